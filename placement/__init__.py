@@ -1,0 +1,1 @@
+"""Chains, the cost and latency model, and the solvers that place chains on a network."""

@@ -1,0 +1,241 @@
+"""Scores and checks any placement, term by term. Every solver's answer passes through here."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from placement.chain import Chain, Placement
+from placement.footprint import queue_name
+from placement.objective import Objective
+from placement.occupancy import TOLERANCE, Occupancy
+from placement.scenario import Scenario
+from topologies.errors import InputError, quoted, suggestion
+from topologies.network import Network
+
+COST_TERMS = ("cpu", "memory", "storage", "license", "site", "energy", "bandwidth")
+LATENCY_TERMS = ("propagation", "link_queue", "virtualization", "server_queue", "switching")
+
+Constraint = Literal[
+    "path",
+    "server",
+    "types",
+    "allowed_nodes",
+    "together",
+    "apart",
+    "cpu",
+    "memory",
+    "storage",
+    "bandwidth",
+    "latency",
+]
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A broken constraint. `excess` is in the constraint's own unit, where it has one."""
+
+    constraint: Constraint
+    subject: str
+    message: str
+    excess: float | None = None
+
+
+@dataclass(frozen=True)
+class ChainScore:
+    """A chain's own terms. Sites and energy are shared, and appear only in the total."""
+
+    cost_terms: dict[str, float]
+    latency_terms_ms: dict[str, float]
+    idle_latency_terms_ms: dict[str, float]
+
+    @property
+    def latency_ms(self) -> float:
+        return sum(self.latency_terms_ms.values())
+
+    @property
+    def idle_latency_ms(self) -> float:
+        return sum(self.idle_latency_terms_ms.values())
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    objective: float
+    cost_terms: dict[str, float]
+    latency_terms_ms: dict[str, float]
+    chains: dict[str, ChainScore]
+    violations: tuple[Violation, ...]
+
+    @property
+    def cost(self) -> float:
+        return sum(self.cost_terms.values())
+
+    @property
+    def latency_ms(self) -> float:
+        return sum(self.latency_terms_ms.values())
+
+
+def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluation:
+    """Score the chains named in `placements` together, and list every constraint they break.
+
+    A chain whose placement is malformed is reported and left out of the score.
+    """
+    chains = {chain.name: chain for chain in scenario.chains}
+    occupancy = Occupancy(scenario.network)
+    violations: list[Violation] = []
+    for name, placement in placements.items():
+        if name not in chains:
+            raise InputError("placements", f"no chain {quoted(name)}{suggestion(name, chains)}")
+        malformed = list(shape_violations(scenario.network, chains[name], placement))
+        violations += malformed or _rule_violations(scenario.network, chains[name], placement)
+        if not malformed:
+            occupancy.add(chains[name], placement)
+    violations += _load_violations(occupancy, scenario.objective)
+
+    scores = {name: score_chain(occupancy, name) for name in occupancy.footprints}
+    cost = Counter[str]()
+    latency_ms = Counter[str]()
+    cost.update(_server_costs(occupancy))
+    for score in scores.values():
+        cost.update(score.cost_terms)
+        latency_ms.update(score.latency_terms_ms)
+    return Evaluation(
+        objective=scenario.objective.value(sum(cost.values()), sum(latency_ms.values())),
+        cost_terms={term: float(cost[term]) for term in COST_TERMS},
+        latency_terms_ms={term: float(latency_ms[term]) for term in LATENCY_TERMS},
+        chains=scores,
+        violations=tuple(violations),
+    )
+
+
+def check_addition(
+    occupancy: Occupancy, objective: Objective, chain: Chain, placement: Placement
+) -> list[Violation]:
+    """Every constraint that would be broken if `chain` joined the chains in `occupancy`."""
+    malformed = list(shape_violations(occupancy.network, chain, placement))
+    if malformed:
+        return malformed
+    with occupancy.trying(chain, placement):
+        overloads = list(_load_violations(occupancy, objective))
+    return [*_rule_violations(occupancy.network, chain, placement), *overloads]
+
+
+def score_chain(occupancy: Occupancy, name: str) -> ChainScore:
+    taken = occupancy.footprints[name]
+    servers = len(occupancy.network.nodes)
+
+    def latency_terms(*, idle: bool) -> dict[str, float]:
+        terms = dict.fromkeys(LATENCY_TERMS, 0.0) | taken.fixed_ms
+        for queue, numerator in taken.numerator.items():
+            term = "server_queue" if queue < servers else "link_queue"
+            terms[term] += occupancy.wait_ms(queue, numerator, idle=idle)
+        return terms
+
+    return ChainScore(taken.cost, latency_terms(idle=False), latency_terms(idle=True))
+
+
+def shape_violations(network: Network, chain: Chain, placement: Placement) -> Iterator[Violation]:
+    """Faults that leave a placement without a score: it does not describe a walk."""
+
+    def fault(constraint: Constraint, message: str) -> Violation:
+        return Violation(constraint, chain.name, f"{chain.name}: {message}")
+
+    count = len(chain.functions)
+    if len(placement.nodes) != count or len(placement.segments) != count + 1:
+        yield fault("path", f"needs {count} nodes and {count + 1} segments")
+        return
+    for function, name in zip(chain.functions, placement.nodes, strict=True):
+        if name not in network.node_index or network.node(name).server is None:
+            yield fault("server", f"{function.name} is on {name}, which has no server")
+    stops = (chain.source, *placement.nodes, chain.destination)
+    for index, path in enumerate(placement.segments):
+        if not path or (path[0], path[-1]) != stops[index : index + 2]:
+            yield fault("path", f"segment {index} must go {stops[index]} to {stops[index + 1]}")
+        if len(set(path)) < len(path):
+            yield fault("path", f"segment {index} has a loop")
+        for a, b in pairwise(path):
+            if (a, b) not in network.link_index:
+                yield fault("path", f"segment {index} needs a link from {a} to {b}")
+
+
+def _rule_violations(network: Network, chain: Chain, placement: Placement) -> Iterator[Violation]:
+    def fault(constraint: Constraint, message: str) -> Violation:
+        return Violation(constraint, chain.name, f"{chain.name}: {message}")
+
+    nodes = placement.nodes
+    for function, name in zip(chain.functions, nodes, strict=True):
+        server = network.node(name).server
+        if server is not None and not server.runs(function.type):
+            yield fault("types", f"server {name} does not run the type {function.type}")
+        if function.allowed_nodes is not None and name not in function.allowed_nodes:
+            yield fault("allowed_nodes", f"{function.name} is not allowed on {name}")
+    names = [function.name for function in chain.functions]
+    for a, b in chain.pairs(chain.together):
+        if nodes[a] != nodes[b]:
+            yield fault("together", f"{names[a]} and {names[b]} must share a server")
+    for a, b in chain.pairs(chain.apart):
+        if nodes[a] == nodes[b]:
+            yield fault("apart", f"{names[a]} and {names[b]} must not share a server")
+
+
+def _load_violations(occupancy: Occupancy, objective: Objective) -> Iterator[Violation]:
+    network = occupancy.network
+    spare = occupancy.capacity - occupancy.load
+    for queue in map(int, np.flatnonzero((spare <= TOLERANCE) & (occupancy.load > 0))):
+        constraint: Constraint = "cpu" if queue < len(network.nodes) else "bandwidth"
+        unit = "cores" if constraint == "cpu" else "Mbit/s"
+        subject = queue_name(network, queue)
+        capacity = float(occupancy.capacity[queue])
+        if spare[queue] < -TOLERANCE:
+            yield _overload(constraint, subject, float(occupancy.load[queue]), capacity, unit)
+        elif objective.alpha < 1 and occupancy.numerator[queue] > 0:
+            message = f"{subject} needs all its {capacity:g} {unit}, so its delay is infinite"
+            yield Violation(constraint, subject, message, 0.0)
+
+    for node in map(int, np.flatnonzero(occupancy.in_use)):
+        server = network.nodes[node].server
+        assert server is not None
+        stores: tuple[tuple[Constraint, float, float | None], ...] = (
+            ("memory", float(occupancy.memory_gb[node]), server.memory_gb),
+            ("storage", float(occupancy.storage_gb[node]), server.storage_gb),
+        )
+        for constraint, used, limit in stores:
+            if limit is not None and used > limit + TOLERANCE:
+                subject = queue_name(network, node)
+                yield _overload(constraint, subject, used, limit, f"GB of {constraint}")
+
+    slack_ms = occupancy.slack_ms()
+    for slot in np.flatnonzero(slack_ms < -TOLERANCE):
+        name = occupancy.bounded[slot]
+        bound = occupancy.footprints[name].chain.max_latency_ms
+        assert bound is not None
+        excess = -float(slack_ms[slot])
+        message = f"chain {name} passes a full queue, so it breaks its bound of {bound:g} ms"
+        if math.isfinite(excess):
+            message = (
+                f"chain {name} takes {bound + excess:.6g} ms, "
+                f"{excess:.4g} over its bound of {bound:g} ms"
+            )
+        yield Violation("latency", name, message, excess)
+
+
+def _overload(
+    constraint: Constraint, subject: str, used: float, limit: float, unit: str
+) -> Violation:
+    message = f"{subject} needs {used:g} {unit}, {used - limit:.4g} more than its {limit:g}"
+    return Violation(constraint, subject, message, used - limit)
+
+
+def _server_costs(occupancy: Occupancy) -> dict[str, float]:
+    site = watts = 0.0
+    for node in np.flatnonzero(occupancy.in_use):
+        server = occupancy.network.nodes[node].server
+        assert server is not None
+        share = float(occupancy.load[node]) / server.cpu
+        site += server.site_price
+        watts += server.idle_watts + (server.peak_watts - server.idle_watts) * share
+    return {"site": site, "energy": occupancy.network.watt_price * watts}

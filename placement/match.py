@@ -1,0 +1,110 @@
+"""Which packets a chain takes. Firewall rules are written the same way."""
+
+import re
+from ipaddress import IPv4Network, ip_network
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    WithJsonSchema,
+    model_validator,
+)
+
+from topologies.errors import InputError, quoted
+from topologies.schema import NUMBER, Schema
+
+PROTOCOL_NUMBERS = {"icmp": 1, "tcp": 6, "udp": 17}
+
+
+class PortRange(NamedTuple):
+    first: int
+    last: int
+
+    def __str__(self) -> str:
+        return str(self.first) if self.first == self.last else f"{self.first}-{self.last}"
+
+
+def _ports(value: object) -> PortRange:
+    found = re.fullmatch(r"\s*([0-9]{1,5})\s*(?:-\s*([0-9]{1,5})\s*)?", str(value))
+    if found:
+        ports = PortRange(int(found[1]), int(found[2] or found[1]))
+        if ports.first <= ports.last and 1 <= ports.last <= 65535:
+            return ports
+    raise ValueError(
+        f'should be a port from 1 to 65535 or a range such as "8000-8080", not {quoted(value)}'
+    )
+
+
+def _prefix(value: object) -> IPv4Network:
+    try:
+        prefix = ip_network(str(value).strip(), strict=False)
+    except ValueError:
+        raise ValueError(
+            f"should be an address or a prefix such as 10.0.0.0/24, not {quoted(value)}"
+        ) from None
+    if not isinstance(prefix, IPv4Network):
+        raise ValueError(f"{prefix} is IPv6, and only IPv4 can be matched")
+    return prefix
+
+
+def _lower_case(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Ports = Annotated[
+    PortRange,
+    PlainValidator(_ports),
+    PlainSerializer(lambda ports: ports.first if ports.first == ports.last else str(ports)),
+    WithJsonSchema(
+        {
+            "anyOf": [
+                {"type": "integer", "minimum": 1, "maximum": 65535},
+                {"type": "string", "pattern": "^[0-9]+-[0-9]+$"},
+            ]
+        }
+    ),
+]
+Prefix = Annotated[
+    IPv4Network,
+    PlainValidator(_prefix),
+    PlainSerializer(str),
+    WithJsonSchema({"type": "string", "examples": ["10.0.0.0/24"]}),
+]
+
+
+class Match(Schema):
+    """Header fields of IPv4 packets. An absent field matches anything."""
+
+    protocol: Annotated[Literal["tcp", "udp", "icmp"], BeforeValidator(_lower_case)] | None = None
+    src: Prefix | None = None
+    dst: Prefix | None = None
+    src_port: Ports | None = None
+    dst_port: Ports | None = None
+    dscp: Annotated[int, Field(ge=0, le=63), NUMBER] | None = None
+
+    @model_validator(mode="after")
+    def _ports_have_a_protocol(self) -> "Match":
+        if self.has_ports and self.protocol not in ("tcp", "udp"):
+            raise InputError("protocol", "should be tcp or udp in a match that has a port")
+        return self
+
+    @property
+    def has_ports(self) -> bool:
+        return self.src_port is not None or self.dst_port is not None
+
+    def overlaps(self, other: "Match") -> bool:
+        """Whether some packet matches both."""
+        values = ((self.protocol, other.protocol), (self.dscp, other.dscp))
+        prefixes = ((self.src, other.src), (self.dst, other.dst))
+        ranges = ((self.src_port, other.src_port), (self.dst_port, other.dst_port))
+        return (
+            all(a is None or b is None or a == b for a, b in values)
+            and all(a is None or b is None or a.overlaps(b) for a, b in prefixes)
+            and all(
+                a is None or b is None or (a.first <= b.last and b.first <= a.last)
+                for a, b in ranges
+            )
+        )

@@ -1,0 +1,72 @@
+"""A scenario: a network, the chains to place on it, and the objective."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import model_validator
+
+from placement.chain import Chain
+from placement.objective import Objective, ObjectiveSpec, resolve_objective
+from topologies.build import build_network, describe_network
+from topologies.documents import read_document
+from topologies.errors import InputError, quoted
+from topologies.network import Network
+from topologies.schema import Schema, require_unique, validate
+from topologies.spec import NetworkSpec
+
+FORMAT_VERSION = 1
+
+
+class _ScenarioSpec(Schema):
+    version: int = FORMAT_VERSION
+    network: NetworkSpec
+    chains: tuple[Chain, ...] | None = None
+    objective: ObjectiveSpec | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_version(cls, data: Any) -> Any:
+        """Checked first, since another version's keys would give misleading errors."""
+        version = data.get("version", FORMAT_VERSION) if isinstance(data, Mapping) else None
+        if version not in (None, FORMAT_VERSION, str(FORMAT_VERSION)):
+            raise InputError(
+                "version", f"is {quoted(version)}, and this sfclab reads version {FORMAT_VERSION}"
+            )
+        return data
+
+
+@dataclass(frozen=True)
+class Scenario:
+    network: Network
+    chains: tuple[Chain, ...]
+    objective: Objective
+
+    def document(self) -> dict[str, Any]:
+        """Plain data that reads back as this scenario, with every default filled in."""
+        return {
+            "version": FORMAT_VERSION,
+            "network": describe_network(self.network),
+            "chains": [chain.document() for chain in self.chains],
+            "objective": asdict(self.objective),
+        }
+
+
+def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
+    """Read a scenario from a YAML or JSON file, or from the same data as a mapping.
+
+    Raises `InputError`, which names the place and the cause of each fault.
+    """
+    data = source if isinstance(source, Mapping) else read_document(Path(source))
+    if not isinstance(data, Mapping):
+        raise InputError(str(source), "should be a mapping with the keys `network` and `chains`")
+    spec = validate(_ScenarioSpec, data)
+    network = build_network(spec.network)
+    chains = spec.chains or ()
+    require_unique([chain.name for chain in chains], "chains")
+    for index, chain in enumerate(chains):
+        chain.check_against(network, f"chains[{index}]")
+    objective = resolve_objective(spec.objective or ObjectiveSpec(), network, chains)
+    return Scenario(network, chains, objective)

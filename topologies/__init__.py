@@ -1,0 +1,1 @@
+"""Networks: the `Network` type, how a file describes one, and the catalogue."""

@@ -1,0 +1,145 @@
+"""Reads a user's YAML or JSON file into plain data. Every input file comes through here."""
+
+import codecs
+import json
+import re
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from topologies.errors import InputError, quoted
+
+MAX_BYTES = 64 * 2**20
+MAX_DEPTH = 32
+MAX_VALUES = 5_000_000
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_document(path: Path) -> Any:
+    """The content of a YAML or JSON file."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(str(path), f"cannot be read: {error.strerror}") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(str(path), f"is larger than the limit of {MAX_BYTES // 2**20} MB")
+    return parse_document(raw, str(path), as_json=path.suffix.lower() == ".json")
+
+
+def parse_document(raw: bytes, origin: str, *, as_json: bool) -> Any:
+    """Parse `raw`. Messages name `origin` and, where it is known, the line."""
+    text = _decode(raw, origin)
+    try:
+        data = _parse_json(text, origin) if as_json else _parse_yaml(text, origin)
+    except RecursionError:
+        raise InputError(origin, f"is nested deeper than {MAX_DEPTH} levels") from None
+    if data is None:
+        raise InputError(origin, "is empty")
+    _check_extent(data, origin)
+    return data
+
+
+def _decode(raw: bytes, origin: str) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{origin}, line {line}",
+            f"byte 0x{error.object[error.start]:02x} is not {error.encoding.upper()}; "
+            "save the file as UTF-8",
+        ) from None
+
+
+def _parse_json(text: str, origin: str) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        mapping: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in mapping:
+                raise ValueError(f"the key {quoted(key)} is given twice in one object")
+            mapping[key] = value
+        return mapping
+
+    try:
+        return json.loads(text, object_pairs_hook=without_repeats) if text.strip() else None
+    except json.JSONDecodeError as error:
+        place = f"{origin}, line {error.lineno}, column {error.colno}"
+        raise InputError(place, f"not valid JSON: {error.msg}") from None
+    except ValueError as error:
+        raise InputError(origin, str(error)) from None
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML in which only JSON's spellings are numbers and booleans.
+
+    By YAML 1.1's rules a node named `NO` is false, `010` is 8, `1e3` is text and a MAC address can
+    be a number in base 60.
+    """
+
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+
+    def flatten_mapping(self, node: yaml.MappingNode) -> None:
+        # A merge copies entries into the node, after which a key may rightly appear twice.
+        if not hasattr(node, "keys_checked"):
+            node.keys_checked = True  # type: ignore[attr-defined]
+            seen = set()
+            for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+                if key.value in seen:
+                    problem = f"the key {quoted(key.value)} is given twice"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                seen.add(key.value)
+        super().flatten_mapping(node)
+        if len(node.value) > MAX_VALUES // 50:
+            raise yaml.MarkedYAMLError(problem="too many keys", problem_mark=node.start_mark)
+
+
+for _tag, _pattern in {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9][0-9]*)",
+    "float": r"[-+]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?",
+    "merge": r"<<",
+}.items():
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"({_pattern})$"), None)
+
+
+def _parse_yaml(text: str, origin: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        place = f"{origin}, line {mark.line + 1}, column {mark.column + 1}" if mark else origin
+        cause = ", ".join(part for part in (error.context, error.problem) if part)
+        raise InputError(place, f"not valid YAML: {cause}") from None
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:
+        # The last three come from a value that its explicit tag does not fit: `!!int x`.
+        raise InputError(origin, f"not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+def _check_extent(data: Any, origin: str) -> None:
+    """Walk the data as a reader would, so that each use of a YAML alias counts."""
+    level, seen = [data], 1
+    for _ in range(MAX_DEPTH + 1):
+        below: list[Any] = []
+        for value in level:
+            if isinstance(value, dict | list):
+                seen += len(value)
+                if seen > MAX_VALUES:
+                    raise InputError(origin, f"holds more than {MAX_VALUES:,} values")
+                below.extend(value.values() if isinstance(value, dict) else value)
+        if not below:
+            return
+        level = below
+    raise InputError(origin, f"is nested deeper than {MAX_DEPTH} levels")

@@ -1,0 +1,120 @@
+"""The base of every schema: frozen, strict about keys, and checked with readable errors."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from topologies.errors import InputError, Problem, join_place, quoted, suggestion
+
+# Far above any real figure, and low enough that sums and products of figures stay finite.
+LARGEST_FIGURE = 1e12
+
+
+def _not_a_bool(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(f"should be a number, not {quoted(value)}")
+    return value
+
+
+def _printable(name: str) -> str:
+    if not name.isprintable():
+        raise ValueError(f"{quoted(name)} holds a character that cannot be printed")
+    return name
+
+
+NUMBER = BeforeValidator(_not_a_bool)
+Amount = Annotated[float, Field(ge=0, le=LARGEST_FIGURE), NUMBER]
+Positive = Annotated[float, Field(gt=0, le=LARGEST_FIGURE), NUMBER]
+Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_printable)]
+
+
+class Schema(BaseModel):
+    """A validator may raise `InputError`, whose place is then read as relative to its own."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        str_strip_whitespace=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if isinstance(data, Mapping):
+            known = cls.model_fields
+            unknown = [
+                Problem(quoted(str(key)).strip('"'), f"unknown key{suggestion(str(key), known)}")
+                for key in data
+                if key not in known
+            ]
+            if unknown:
+                raise InputError(*unknown[0], unknown[1:])
+        return data
+
+
+SchemaT = TypeVar("SchemaT", bound=BaseModel)
+
+
+def validate(schema: type[SchemaT], data: object, place: str = "") -> SchemaT:
+    """Check `data` against `schema`, or raise `InputError` with places that start at `place`."""
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        problems = [
+            problem for detail in error.errors() for problem in _problems(dict(detail), place)
+        ]
+        raise InputError(*problems[0], problems[1:]) from None
+
+
+_EXPECTED = {
+    "model_type": "should be a mapping of keys to values",
+    "dict_type": "should be a mapping of keys to values",
+    "tuple_type": "should be a list",
+    "float_type": "should be a number",
+    "float_parsing": "should be a number",
+    "int_type": "should be a whole number",
+    "int_parsing": "should be a whole number",
+    "int_from_float": "should be a whole number",
+    "bool_type": "should be true or false",
+    "bool_parsing": "should be true or false",
+    "string_type": "should be text",
+}
+
+
+def _problems(detail: dict[str, Any], root: str) -> list[Problem]:
+    place = join_place(root, *detail["loc"])
+    context = detail.get("ctx", {})
+    raised = context.get("error")
+    if isinstance(raised, InputError):
+        return [Problem(join_place(place, inner), cause) for inner, cause in raised.problems]
+    if isinstance(raised, ValueError):
+        return [Problem(place, str(raised))]
+    if detail["type"] == "missing":
+        return [Problem(place, "is required")]
+    if detail["type"] == "too_long":
+        return [Problem(place, f"has too many entries; the limit is {context['max_length']}")]
+    expected = _EXPECTED.get(detail["type"]) or detail["msg"].removeprefix("Input ")
+    return [Problem(place, f"{expected[0].lower()}{expected[1:]}, not {quoted(detail['input'])}")]
+
+
+def require_unique(names: list[str], place: str, key: str = "name") -> None:
+    """Refuse the second use of a value in the list at `place`."""
+    first_use: dict[str, int] = {}
+    for index, name in enumerate(names):
+        if first_use.setdefault(name, index) != index:
+            raise InputError(
+                join_place(place, index, key),
+                f"{quoted(name)} is already the {key} of {join_place(place, first_use[name])}",
+            )
