@@ -22,7 +22,7 @@ from topologies.network import Network
 from topologies.schema import NUMBER, Amount, Name, Positive, Schema, require_unique, validate
 
 MAX_FUNCTIONS = 64
-MAX_PRIORITY = 10_000
+MAX_PRIORITY = 1000
 
 
 class Function(Schema):

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from placement.chain import Chain, Placement
-from placement.footprint import queue_name
+from placement.footprint import footprint, queue_name
 from placement.objective import Objective
 from placement.occupancy import TOLERANCE, Occupancy
 from placement.scenario import Scenario
@@ -99,7 +99,7 @@ def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluat
     scores = {name: score_chain(occupancy, name) for name in occupancy.footprints}
     cost = Counter[str]()
     latency_ms = Counter[str]()
-    cost.update(_server_costs(occupancy))
+    cost.update(_server_costs(occupancy, range(len(scenario.network.nodes))))
     for score in scores.values():
         cost.update(score.cost_terms)
         latency_ms.update(score.latency_terms_ms)
@@ -122,6 +122,23 @@ def check_addition(
     with occupancy.trying(chain, placement):
         overloads = list(_load_violations(occupancy, objective))
     return [*_rule_violations(occupancy.network, chain, placement), *overloads]
+
+
+def added_objective(
+    occupancy: Occupancy, objective: Objective, chain: Chain, placement: Placement
+) -> float:
+    """What `chain` would add to the objective, counting the delay that it causes other chains."""
+    taken = footprint(occupancy.network, chain, placement)
+
+    def shared_part() -> float:
+        cost = sum(_server_costs(occupancy, taken.memory_gb).values())
+        waits = (occupancy.wait_ms(queue, occupancy.numerator[queue]) for queue in taken.load)
+        return objective.value(cost, float(sum(waits)))
+
+    before = shared_part()
+    with occupancy.trying(chain, placement):
+        after = shared_part()
+    return after - before + objective.value(sum(taken.cost.values()), sum(taken.fixed_ms.values()))
 
 
 def score_chain(occupancy: Occupancy, name: str) -> ChainScore:
@@ -230,9 +247,9 @@ def _overload(
     return Violation(constraint, subject, message, used - limit)
 
 
-def _server_costs(occupancy: Occupancy) -> dict[str, float]:
+def _server_costs(occupancy: Occupancy, nodes: Iterable[int]) -> dict[str, float]:
     site = watts = 0.0
-    for node in np.flatnonzero(occupancy.in_use):
+    for node in (node for node in nodes if occupancy.in_use[node]):
         server = occupancy.network.nodes[node].server
         assert server is not None
         share = float(occupancy.load[node]) / server.cpu

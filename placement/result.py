@@ -1,0 +1,86 @@
+"""The outcome of placing a scenario, and its JSON form."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from placement.chain import Chain, Placement
+from placement.evaluator import ChainScore, Evaluation
+from placement.scenario import Scenario
+from placement.solvers.interface import Refusal
+
+
+@dataclass(frozen=True)
+class Result:
+    scenario: Scenario
+    solver: str
+    status: Literal["optimal", "feasible", "infeasible"]
+    lower_bound: float | None
+    placements: dict[str, Placement]
+    refusals: dict[str, Refusal]
+    evaluation: Evaluation
+
+    @property
+    def gap(self) -> float | None:
+        """How far above the optimum the objective can be, as a share of the objective."""
+        objective = self.evaluation.objective
+        if self.lower_bound is None:
+            return None
+        return max(1 - self.lower_bound / objective, 0.0) if objective > 0 else 0.0
+
+    def document(self) -> dict[str, Any]:
+        """What `sfclab place --json` prints."""
+        evaluation, objective = self.evaluation, self.scenario.objective
+        return {
+            "solver": self.solver,
+            "status": self.status,
+            "objective": evaluation.objective,
+            "lower_bound": self.lower_bound,
+            "gap": self.gap,
+            "cost": evaluation.cost,
+            "latency_ms": finite(evaluation.latency_ms),
+            "alpha": objective.alpha,
+            "cost_scale": objective.cost_scale,
+            "latency_scale_ms": objective.latency_scale_ms,
+            "cost_terms": evaluation.cost_terms,
+            "latency_terms_ms": _finite_terms(evaluation.latency_terms_ms),
+            "chains": [
+                refused_row(chain.name, self.refusals[chain.name])
+                if chain.name in self.refusals
+                else accepted_row(chain, self.placements[chain.name], evaluation.chains[chain.name])
+                for chain in self.scenario.chains
+            ],
+        }
+
+
+def accepted_row(chain: Chain, placement: Placement, score: ChainScore) -> dict[str, Any]:
+    return {
+        "name": chain.name,
+        "accepted": True,
+        "functions": [function.name for function in chain.functions],
+        **placement.document(),
+        "latency_ms": finite(score.latency_ms),
+        "idle_latency_ms": finite(score.idle_latency_ms),
+        "max_latency_ms": chain.max_latency_ms,
+        "latency_terms_ms": _finite_terms(score.latency_terms_ms),
+        "cost_terms": score.cost_terms,
+    }
+
+
+def refused_row(name: str, refusal: Refusal) -> dict[str, Any]:
+    return {
+        "name": name,
+        "accepted": False,
+        "reason": refusal.reason,
+        "constraint": refusal.constraint,
+        "shortfall": finite(refusal.shortfall),
+    }
+
+
+def finite(value: float | None) -> float | None:
+    """JSON has no infinity, so the delay of a full queue is `null`."""
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _finite_terms(terms: dict[str, float]) -> dict[str, float | None]:
+    return {term: finite(value) for term, value in terms.items()}

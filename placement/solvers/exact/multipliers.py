@@ -1,0 +1,226 @@
+"""A Lagrangian bound that restores what the layered graph relaxes.
+
+The path through the layers pays a *rent* for each function on each server, and a price for each
+millisecond. Each server pays back the most rent that it could earn from functions that really fit
+on it together, less its site price and the queueing that their runs cause each other. Any rents
+give a valid bound; subgradient steps look for high ones.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from placement.solvers.exact.compiled import Array, inlined, kernel
+from placement.solvers.exact.ledger import ROOM, queue_price, site_price, stores_fit
+from placement.solvers.exact.paths import Paths
+from placement.solvers.exact.problem import Problem, record_type
+from placement.solvers.exact.tables import DUAL, Tables, next_stop, route_so_far, sweep
+
+_MOST_SUBSETS = 4000
+_MOMENTUM = 0.5
+# A subset of functions on one server, of which `last` is the latest and `next` the one to try next.
+# `alone` is the queue cost of its runs priced separately, without the run that is still open.
+_SUBSET = record_type("last next", "cpu memory storage work rent run_cpu run_work alone")
+
+
+class Ascent(NamedTuple):
+    gradient: Array  # [function, node]
+    direction: Array
+    best_rents: Array
+    subsets: Array  # the stack of the search on one server
+    rent_from: Array  # [function]: the sum of rents from there on
+
+
+def new_ascent(p: Problem) -> Ascent:
+    shape = len(p.functions), len(p.servers)
+    return Ascent(
+        np.empty(shape),
+        np.empty(shape),
+        np.empty(shape),
+        np.empty(shape[0] + 1, _SUBSET),
+        np.empty(shape[0] + 1),
+    )
+
+
+@kernel
+def share_out_sites(p: Problem, t: Tables) -> None:
+    """The first rents: each function pays for the share of a new site that it could fill."""
+    for index in range(len(p.functions)):
+        for node in range(len(p.servers)):
+            room = min(p.queues[node].limit, p.functions[0].cpu_from_here)
+            share = p.functions[index].cpu / room if room > ROOM else 0.0
+            t.rents[index, node] = site_price(p, node) * share
+
+
+@kernel
+def raise_bound(
+    p: Problem, paths: Paths, t: Tables, a: Ascent, rounds: int, cutoff: float
+) -> tuple[float, float]:
+    """Improve the multipliers for `rounds`, and leave the DUAL tables filled for the best.
+
+    Returns the bound's two parts: that of what is fixed, and that of the path from there.
+    """
+    focus = t.focus
+    best, best_per_ms, per_ms_direction, pace, stalled = -inf, focus.per_ms, 0.0, 1.5, 0
+    # Measured in this unit, a broken latency bound pulls about as hard as a misplaced function.
+    unit_ms = p.terms.max_latency / 8
+    a.direction[:] = 0.0
+    for _ in range(rounds):
+        fixed, rest, latency = _evaluate(p, paths, t, a)
+        if fixed + rest >= cutoff:
+            return fixed, rest
+        stalled += 1
+        if fixed + rest > best:
+            best, best_per_ms, stalled = fixed + rest, focus.per_ms, 0
+            _copy(t.rents, a.best_rents)
+        elif stalled % 3 == 0:
+            pace /= 2
+        if unit_ms < inf:
+            per_ms_direction *= _MOMENTUM
+            per_ms_direction += (latency - p.terms.max_latency) / unit_ms
+            if focus.per_ms == 0:
+                per_ms_direction = max(per_ms_direction, 0.0)
+        norm = per_ms_direction**2 + _turn(t, a)
+        if norm < 1e-12:
+            break
+        aim = cutoff if cutoff < inf else best + 0.2 * abs(best)
+        step = pace * (aim + 0.05 * (aim - best) - fixed - rest) / norm
+        focus.per_ms = max(focus.per_ms + step * per_ms_direction / unit_ms, 0.0)
+        for index in range(focus.placed, len(p.functions)):
+            for node in range(len(p.servers)):
+                rent = t.rents[index, node] + step * a.direction[index, node]
+                t.rents[index, node] = max(rent, 0.0)
+    if best > -inf:
+        focus.per_ms = best_per_ms
+        _copy(a.best_rents, t.rents)
+    fixed, rest, _ = _evaluate(p, paths, t, a)
+    return fixed, rest
+
+
+@inlined
+def _copy(source: Array, target: Array) -> None:
+    for index in range(source.shape[0]):
+        for node in range(source.shape[1]):
+            target[index, node] = source[index, node]
+
+
+@inlined
+def _turn(t: Tables, a: Ascent) -> float:
+    """Blend the gradient into the direction. Returns the direction's squared length."""
+    norm = 0.0
+    for index in range(t.focus.placed, t.rents.shape[0]):
+        for node in range(t.rents.shape[1]):
+            direction = _MOMENTUM * a.direction[index, node] + a.gradient[index, node]
+            if t.rents[index, node] == 0:
+                direction = max(direction, 0.0)
+            a.direction[index, node] = direction
+            norm += direction * direction
+    return norm
+
+
+@kernel
+def _evaluate(p: Problem, paths: Paths, t: Tables, a: Ascent) -> tuple[float, float, float]:
+    """The bound's two parts and the relaxed path's latency. Fills `a.gradient`."""
+    focus = t.focus
+    rest = sweep(p, paths, t, DUAL)
+    fixed, latency = route_so_far(p, paths, t, DUAL)
+    fixed += focus.server_cost
+    latency += focus.server_latency
+    if focus.per_ms > 0:
+        fixed += focus.per_ms * (focus.server_latency - p.terms.max_latency - ROOM)
+    if rest == inf:
+        return fixed, rest, latency
+
+    a.gradient[:] = 0.0
+    for node in range(len(p.servers)):
+        fixed -= _best_subset(p, t, a, node)
+    layer, node = focus.placed, focus.node
+    while True:
+        stop = next_stop(t, layer, node)
+        latency += stop.latency
+        if layer == len(p.functions):
+            return fixed, rest, latency
+        node = stop.via
+        length = t.length[layer, node]
+        latency += t.runs[layer, node, length - 1].latency
+        for index in range(layer, layer + length):
+            a.gradient[index, node] += 1.0
+        layer += length
+
+
+@inlined
+def _queue_cost(p: Problem, t: Tables, node: int, cpu: float, work: float) -> float:
+    queue = p.queues[node]
+    cost, latency = queue_price(p, node, queue.load, queue.numerator, cpu, work)
+    return cost + t.focus.per_ms * latency if cost < inf else inf
+
+
+@kernel
+def _best_subset(p: Problem, t: Tables, a: Ascent, node: int) -> float:
+    """The most that a server can earn, by a depth-first search. Marks that subset in the gradient."""
+    placed, count = t.focus.placed, len(p.functions)
+    site = site_price(p, node)
+    room = p.queues[node].limit - p.queues[node].load + ROOM
+    a.rent_from[count] = rent_per_core = 0.0
+    for index in range(count - 1, placed - 1, -1):
+        rent = t.rents[index, node] if t.longest[index, node] else 0.0
+        a.rent_from[index] = a.rent_from[index + 1] + rent
+        if rent > 0:
+            rent_per_core = max(rent_per_core, rent / max(p.functions[index].cpu, 1e-30))
+    ceiling = min(a.rent_from[placed], rent_per_core * room) - site
+    if ceiling <= 1e-8 * site:
+        return max(ceiling, 0.0)
+
+    best, depth, tried = 0.0, 0, 0
+    empty = a.subsets[0]
+    empty.last, empty.next = -2, placed
+    empty.cpu = empty.memory = empty.storage = empty.work = 0.0
+    empty.rent = empty.run_cpu = empty.run_work = empty.alone = 0.0
+    while depth >= 0 and tried < _MOST_SUBSETS:
+        subset = a.subsets[depth]
+        index = subset.next
+        hope = subset.rent + min(a.rent_from[index], rent_per_core * (room - subset.cpu))
+        if a.rent_from[index] == 0 or hope - site <= best:
+            depth -= 1
+            continue
+        subset.next += 1
+        tried += 1
+        earned = _extend(p, t, a, node, depth, index) - site
+        if earned > -inf:
+            depth += 1
+            if earned > best:
+                best = earned
+                a.gradient[:, node] = 0.0
+                for member in range(1, depth + 1):
+                    a.gradient[a.subsets[member].last, node] = -1.0
+    p.terms.effort += 2 * tried
+    return best if depth < 0 else ceiling
+
+
+@inlined
+def _extend(p: Problem, t: Tables, a: Ascent, node: int, depth: int, index: int) -> float:
+    """Push the subset at `depth` plus one function. Returns its earnings, or -inf if it is unfit."""
+    subset, function = a.subsets[depth], p.functions[index]
+    memory, storage = subset.memory + function.memory, subset.storage + function.storage
+    if t.longest[index, node] == 0 or not stores_fit(p, node, memory, storage):
+        return -inf
+    for member in range(1, depth + 1):
+        if p.apart[index, a.subsets[member].last]:
+            return -inf
+    together = _queue_cost(p, t, node, subset.cpu + function.cpu, subset.work + function.work)
+    if together == inf:
+        return -inf
+    a.subsets[depth + 1] = subset
+    grown = a.subsets[depth + 1]
+    if subset.last != index - 1:
+        grown.alone += _queue_cost(p, t, node, subset.run_cpu, subset.run_work)
+        grown.run_cpu = grown.run_work = 0.0
+    grown.last, grown.memory, grown.storage = index, memory, storage
+    grown.cpu += function.cpu
+    grown.work += function.work
+    grown.run_cpu += function.cpu
+    grown.run_work += function.work
+    grown.rent += t.rents[index, node]
+    alone = grown.alone + _queue_cost(p, t, node, grown.run_cpu, grown.run_work)
+    return float(grown.rent - max(together - alone, 0.0))

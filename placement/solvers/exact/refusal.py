@@ -1,0 +1,173 @@
+"""Says which constraint keeps a chain out, and by how much.
+
+Constraints are lifted one after another until the chain fits. The last one lifted binds. It is
+then tightened again as far as it will go, and the evaluator describes what is still broken.
+"""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from placement.chain import Chain, Placement
+from placement.evaluator import Constraint, Violation, check_addition, score_chain
+from placement.objective import Objective
+from placement.occupancy import Occupancy
+from placement.solvers.exact.problem import Easing, Weights, allowed_nodes, group_leaders
+from placement.solvers.exact.search import Search, any_placement
+from placement.solvers.interface import Refusal
+
+_UNLIMITED = 1e14
+_MOST_TIGHTENINGS = 24
+_CAPACITIES: tuple[Constraint, ...] = ("latency", "bandwidth", "cpu", "memory", "storage")
+
+
+def explain(occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float) -> Refusal:
+    """`chain` is known not to fit."""
+    refusal = _without_a_home(occupancy, chain)
+    if refusal is not None:
+        return refusal
+    inquiry = _Inquiry(occupancy, objective, chain, seconds)
+    easing = Easing(own_bound=True)
+    if chain.max_latency_ms is not None and inquiry.fit(easing):
+        return inquiry.too_slow(easing)
+    for constraint in _CAPACITIES:
+        easing = _with_extra(easing, constraint, _UNLIMITED)
+        placement = inquiry.fit(easing)
+        if placement is not None:
+            return inquiry.least_excess(easing, constraint, placement)
+    placement = inquiry.fit(replace(easing, affinity=True))
+    if placement is not None:
+        return inquiry.broken_affinity(placement)
+    if inquiry.in_doubt:
+        return Refusal("time_limit", "it does not fit, and the time ran out before the cause was found")
+    return Refusal(
+        "path",
+        f"no route leads from {chain.source} to {chain.destination}"
+        + (" past servers that may host its functions" if chain.functions else ""),
+    )
+
+
+def _with_extra(easing: Easing, constraint: Constraint, amount: float) -> Easing:
+    return replace(easing, **{constraint: amount})  # type: ignore[arg-type]
+
+
+def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
+    """The plain case: one function, or one `together` group, fits on no server even alone."""
+    servers = [node.server for node in occupancy.network.nodes]
+    allowed = allowed_nodes(occupancy, chain)
+    for function, row in zip(chain.functions, allowed, strict=True):
+        if not any(servers):
+            return Refusal(
+                "server", "the network has no server; give a node one, or set network.defaults.server"
+            )
+        if not any(server and server.runs(function.type) for server in servers):
+            return Refusal("types", f"no server runs the type {function.type} ({function.name})")
+        if not row.any():
+            return Refusal(
+                "allowed_nodes",
+                f"none of {function.name}'s allowed_nodes has a server for the type {function.type}",
+            )
+
+    leaders = np.array(group_leaders(chain))
+    spare = {
+        ("cpu", "cpu", "cores"): (occupancy.capacity - occupancy.load)[: len(servers)],
+        ("memory", "memory_gb", "GB of memory"): -occupancy.memory_gb
+        + [math.inf if not s or s.memory_gb is None else s.memory_gb for s in servers],
+        ("storage", "storage_gb", "GB of storage"): -occupancy.storage_gb
+        + [math.inf if not s or s.storage_gb is None else s.storage_gb for s in servers],
+    }
+    for leader in np.unique(leaders):
+        members = [chain.functions[index] for index in np.flatnonzero(leaders == leader)]
+        names = " and ".join(function.name for function in members)
+        homes = allowed[leaders == leader].all(axis=0)
+        if not homes.any():
+            return Refusal("together", f"{names} must be together, and no server may host them all")
+        for (constraint, key, unit), free in spare.items():
+            needed, most = sum(getattr(member, key) for member in members), free[homes].max()
+            if needed > most + 1e-9:
+                subject = f"{names} needs" if len(members) == 1 else f"{names} together need"
+                return Refusal(
+                    constraint,
+                    f"{constraint}: {subject} {needed:g} {unit}; the most free on a server that "
+                    f"may host it is {most:g}, which is {needed - most:.4g} short",
+                    float(needed - most),
+                )
+    return None
+
+
+class _Inquiry:
+    def __init__(
+        self, occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float
+    ) -> None:
+        self._occupancy, self._chain = occupancy, chain
+        # With `alpha` 1 a full queue would show only as a broken bound. Have it named instead.
+        self._objective = replace(objective, alpha=0)
+        self._deadline = time.monotonic() + seconds
+        self._weights = Weights(0, 1, 0, objective.alpha == 1)
+        self.in_doubt = False
+
+    def _share_of_time(self) -> float:
+        return (2 * time.monotonic() + self._deadline) / 3
+
+    def fit(self, easing: Easing) -> Placement | None:
+        search = any_placement(self._occupancy, self._chain, self._weights, easing)
+        search.run(self._share_of_time(), until_found=True)
+        self.in_doubt |= not (search.found or search.finished)
+        return search.placement()
+
+    def too_slow(self, easing: Easing) -> Refusal:
+        bound = self._chain.max_latency_ms
+        assert bound is not None
+        search = Search(self._occupancy, self._chain, self._weights, easing)
+        search.run(self._deadline)
+        placement = search.placement()
+        least, takes = max(search.lower_bound, bound), "takes at least"
+        if placement is not None and search.finished:
+            with self._occupancy.trying(self._chain, placement):
+                least, takes = score_chain(self._occupancy, self._chain.name).latency_ms, "takes"
+        return Refusal(
+            "latency",
+            f"latency: needs {bound:g} ms; the quickest placement {takes} {least:.6g} ms, "
+            f"which is {least - bound:.4g} over",
+            least - bound,
+        )
+
+    def least_excess(self, easing: Easing, constraint: Constraint, placement: Placement) -> Refusal:
+        worst = self._worst(constraint, placement)
+        too_little = 0.0
+        for attempt in range(_MOST_TIGHTENINGS):
+            excess = min(worst.excess or 0.0, _UNLIMITED) if worst else 0.0
+            # Try just under the excess, which ends the search if it fails, and bisect in between.
+            extra = (too_little + excess) / 2 if attempt % 2 else excess * (1 - 1e-6)
+            if extra <= too_little or time.monotonic() > self._deadline:
+                break
+            better = self.fit(_with_extra(easing, constraint, extra))
+            if better is not None:
+                worst = self._worst(constraint, better) or worst
+            elif attempt % 2:
+                too_little = extra
+            else:
+                break
+        if worst is None:  # an earlier, stricter search ran out of time
+            return Refusal(constraint, f"{constraint}: too little is left, with the other limits")
+        return Refusal(constraint, f"{constraint}: at best, {worst.message}", worst.excess)
+
+    def broken_affinity(self, placement: Placement) -> Refusal:
+        broken = self._worst("apart", placement) or self._worst("together", placement)
+        constraint = broken.constraint if broken else "apart"
+        detail = f" ({broken.message})" if broken else ""
+        return Refusal(
+            constraint, f"{constraint}: no choice of servers keeps all the affinity rules{detail}"
+        )
+
+    def _worst(self, constraint: Constraint, placement: Placement) -> Violation | None:
+        """The chain's own bound is lifted throughout, so it is not a candidate."""
+        violations = [
+            violation
+            for violation in check_addition(self._occupancy, self._objective, self._chain, placement)
+            if violation.constraint == constraint
+            and (constraint != "latency" or violation.subject != self._chain.name)
+        ]
+        return max(violations, key=lambda violation: violation.excess or 0, default=None)

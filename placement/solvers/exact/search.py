@@ -1,0 +1,198 @@
+"""The top of the search tree: subproblems in order of their bounds, within a time limit.
+
+A subproblem first gets a short descent. If that does not settle it, its multipliers are improved
+and it gets another. If that fails too, it is split, and each part has its tables computed afresh
+with the load of its own first runs. Easy chains thus never pay for the strong bound.
+"""
+
+import heapq
+import math
+import time
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+import numpy as np
+
+from placement.chain import Chain, Placement
+from placement.occupancy import Occupancy
+from placement.solvers.exact.compiled import Array
+from placement.solvers.exact.descent import explore, new_workspace
+from placement.solvers.exact.ledger import prepare
+from placement.solvers.exact.problem import Easing, Weights, build_problem
+from placement.solvers.exact.routing import PRECISION
+
+# A descent's effort, counted in sweeps of the tables.
+_SWEEPS_PER_DESCENT = 20
+_ROUNDS_AT_THE_ROOT = 60
+_ROUNDS_BELOW = 15
+# Routing one set of hosts doubles its effort this many times before it only starts over.
+_MOST_DOUBLINGS = 24
+# Open subproblems that keep their parent's multipliers take at most about this much memory.
+_MULTIPLIER_BYTES = 2**28
+
+
+@dataclass(frozen=True, order=True)
+class _Subproblem:
+    postponed: int
+    bound: float
+    serial: int
+    hosts: tuple[int, ...] = field(default=(), compare=False)
+    pins: tuple[int, ...] = field(default=(), compare=False)  # by function; empty if there are none
+    multipliers: tuple[Array, float] | None = field(default=None, compare=False)
+    descended: bool = field(default=False, compare=False)
+
+
+class Search:
+    """Looks for the placement of least weight, below `cutoff`. `run` can be called again."""
+
+    def __init__(
+        self,
+        occupancy: Occupancy,
+        chain: Chain,
+        weights: Weights,
+        easing: Easing | None = None,
+        cutoff: float = math.inf,
+    ) -> None:
+        self._network = occupancy.network
+        self._problem = build_problem(occupancy, chain, weights, easing or Easing())
+        prepare(self._problem, occupancy.waits)
+        self._work = new_workspace(self._problem, cutoff)
+        self._best = self._work.router.best
+        self._serials = count(1)
+        self._open = [_Subproblem(0, 0.0, 0)]
+        self._offered: Placement | None = None
+        self._effort_per_s = math.inf
+
+    @property
+    def found(self) -> bool:
+        return bool(self._best["found"]) or self._offered is not None
+
+    @property
+    def finished(self) -> bool:
+        """Whether the placement is proven optimal, or it is proven that there is none."""
+        return not self._open
+
+    @property
+    def lower_bound(self) -> float:
+        return min([float(self._best["cost"]), *(part.bound for part in self._open)])
+
+    def offer(self, placement: Placement, weight: float) -> None:
+        """Start from a placement that was found another way."""
+        if weight < self._best["cutoff"]:
+            self._offered = placement
+            self._best["found"] = 0
+            self._best["cost"] = weight
+            self._best["cutoff"] = weight - PRECISION * abs(weight)
+
+    def run(self, deadline: float, *, until_found: bool = False) -> None:
+        """Go on until `deadline`, on the clock of `time.monotonic`. At least one step is taken."""
+        while self._open and not (until_found and self.found):
+            self.step(deadline)
+            if time.monotonic() >= deadline:
+                return
+
+    def step(self, deadline: float) -> None:
+        part = heapq.heappop(self._open)
+        if part.bound >= self._best["cutoff"]:
+            return
+        finished, bound = self._explore(part, deadline)
+        if finished:
+            return
+        part = replace(part, bound=max(part.bound, bound))
+        if len(part.hosts) == len(self._problem.functions):
+            # Only the routing is left, and it is hard. Let the other subproblems go first.
+            parts = [replace(part, postponed=part.postponed + 1)]
+        elif part.descended:
+            parts = self._split(part)
+        else:
+            parts = [replace(part, descended=True)]
+        for new in parts:
+            heapq.heappush(self._open, new)
+
+    def placement(self) -> Placement | None:
+        if not self._best["found"]:
+            return self._offered
+        router, nodes = self._work.router, self._network.nodes
+        hosts = router.best_hosts.tolist()
+        heads = self._problem.arcs["head"]
+        starts = [int(self._problem.terms["source"]), *hosts]
+        paths = (
+            [start, *heads[arcs[:hops][::-1]].tolist()]
+            for start, arcs, hops in zip(starts, router.best_arcs, router.best_hops, strict=True)
+        )
+        return Placement(
+            nodes=tuple(nodes[host].name for host in hosts),
+            segments=tuple(tuple(nodes[node].name for node in path) for path in paths),
+        )
+
+    def _explore(self, part: _Subproblem, deadline: float) -> tuple[bool, float]:
+        problem, tables = self._problem, self._work.tables
+        problem.functions["pin"] = part.pins or -1
+        tables.rents[:], tables.focus["per_ms"] = part.multipliers or (0.0, 0.0)
+
+        sweep_effort = 2 * len(problem.segments) * (len(problem.servers) + len(problem.arcs))
+        effort = sweep_effort * _SWEEPS_PER_DESCENT * 2 ** min(part.postponed, _MOST_DOUBLINGS)
+        rounds = 0
+        if part.descended:
+            rounds = _ROUNDS_BELOW if part.multipliers else _ROUNDS_AT_THE_ROOT
+        started, effort_before = time.monotonic(), problem.terms["effort"]
+        # The kernels cannot read a clock, so turn the time left into effort. A second at most
+        # keeps Ctrl-C prompt, except for routing, which cannot be resumed.
+        seconds = max(deadline - started, 1e-3)
+        affordable = self._effort_per_s * (seconds if part.postponed else min(seconds, 1))
+        effort, rounds = int(min(effort, affordable)), int(min(rounds, affordable / sweep_effort))
+
+        hosts = np.array(part.hosts, np.int64)
+        result = explore(problem, self._work, hosts, part.multipliers is None, rounds, effort)
+        spent = problem.terms["effort"] - effort_before
+        if spent > sweep_effort * _SWEEPS_PER_DESCENT / 2:
+            self._effort_per_s = spent / max(time.monotonic() - started, 1e-6)
+        return result
+
+    def _split(self, part: _Subproblem) -> list[_Subproblem]:
+        tables, stack = self._work.tables, self._work.stack
+        multipliers = None
+        if len(self._open) * tables.rents.nbytes < 8 * _MULTIPLIER_BYTES:
+            multipliers = tables.rents.copy(), float(tables.focus["per_ms"])
+        part = replace(part, multipliers=multipliers, descended=False)
+
+        # The tables cannot see that distant functions must share a server, so choose it first.
+        leaders = self._problem.functions["leader"].tolist()
+        pins = part.pins or (-1,) * len(leaders)
+        for index, leader in enumerate(leaders):
+            if leader < index and leaders[index - 1] != leader and pins[index] < 0:
+                return [
+                    replace(
+                        part,
+                        serial=next(self._serials),
+                        pins=tuple(
+                            node if other == leader else pin
+                            for other, pin in zip(leaders, pins, strict=True)
+                        ),
+                    )
+                    for node in np.flatnonzero(self._problem.allowed[leader]).tolist()
+                ]
+
+        steps = stack.steps[: stack.levels[0]["end"]]
+        return [
+            _Subproblem(
+                0,
+                max(part.bound, bound),
+                next(self._serials),
+                part.hosts + (node,) * (placed - len(part.hosts)),
+                part.pins,
+                multipliers,
+            )
+            for placed, node, bound in steps[["placed", "node", "bound"]].tolist()
+            if bound < self._best["cutoff"]
+        ]
+
+
+def any_placement(occupancy: Occupancy, chain: Chain, weights: Weights, easing: Easing) -> Search:
+    """A search that asks only whether the chain fits.
+
+    Its cutoff is finite from the start, so its bounds can prove that nothing fits.
+    """
+    per_ms = 0.0 if easing.own_bound or not chain.max_latency_ms else 1 / chain.max_latency_ms
+    weights = Weights(0, per_ms, 0, weights.full_queues_allowed)
+    return Search(occupancy, chain, weights, easing, cutoff=1 + 1e-6)

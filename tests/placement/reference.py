@@ -1,0 +1,181 @@
+"""The model written out again, and a brute-force search over it. Shares no code with the product.
+
+Everything here works on the plain data of a scenario file.
+"""
+
+import math
+from collections import Counter
+from itertools import combinations, pairwise, product
+
+import networkx as nx
+
+EPS = 1e-9
+
+
+def score(scenario, placed):
+    """The objective of `placed`, {chain name: (nodes, segments)}, or None if it is infeasible."""
+    network, goal = scenario["network"], scenario["objective"]
+    servers = {node["name"]: node.get("server") for node in network["nodes"]}
+    links = {frozenset((link["a"], link["b"])): link for link in network["links"]}
+    direction = frozenset if network["duplex"] == "shared" else tuple
+    kbit = network["packet_bytes"] * 8 / 1000
+    chains = [(chain, *placed[chain["name"]]) for chain in scenario["chains"] if chain["name"] in placed]
+
+    cost, used, traffic = 0, Counter(), Counter()
+    for chain, nodes, segments in chains:
+        for function, node in zip(chain["functions"], nodes, strict=True):
+            cost += function["license_price"]
+            for demand, price in ("cpu", "cpu"), ("memory_gb", "memory"), ("storage_gb", "storage"):
+                used[node, demand] += function[demand]
+                cost += function[demand] * servers[node][f"{price}_price"]
+        for path, mbps in zip(segments, chain["bandwidth_mbps"], strict=True):
+            for hop in pairwise(path):
+                for way in [hop, hop[::-1]] if chain["symmetric"] else [hop]:
+                    traffic[direction(way)] += mbps
+                    cost += mbps * links[frozenset(hop)]["price"]
+    if any(amount > servers[node].get(kind, math.inf) + EPS for (node, kind), amount in used.items()):
+        return None
+    if any(mbps > links[frozenset(way)]["bandwidth_mbps"] + EPS for way, mbps in traffic.items()):
+        return None
+    for node in {node for node, _ in used}:
+        server = servers[node]
+        swing = server["peak_watts"] - server["idle_watts"]
+        watts = server["idle_watts"] + swing * used[node, "cpu"] / server["cpu"]
+        cost += server["site_price"] + network["watt_price"] * watts
+
+    def wait(numerator, spare):
+        return 0 if numerator == 0 else numerator / spare if spare > EPS else math.inf
+
+    total_ms = 0
+    for chain, nodes, segments in chains:
+        hops = [hop for path in segments for hop in pairwise(path)]
+        ms = network["switch_delay_ms"] * (len(hops) + len(nodes) + 1)
+        for hop in hops:
+            link = links[frozenset(hop)]
+            ms += link["delay_ms"] + wait(kbit, link["bandwidth_mbps"] - traffic[direction(hop)])
+        for function, node, mbps in zip(chain["functions"], nodes, chain["bandwidth_mbps"], strict=False):
+            default = function["cpu"] / (mbps / kbit) / (2 if chain["symmetric"] else 1)
+            ms += servers[node]["virtualization_delay_ms"]
+            ms += wait(function.get("work_ms", default), servers[node]["cpu"] - used[node, "cpu"])
+        if ms > chain.get("max_latency_ms", math.inf) + EPS:
+            return None
+        total_ms += ms
+    alpha = goal["alpha"]
+    if alpha == 1:
+        return cost / goal["cost_scale"]
+    if total_ms == math.inf:
+        return None
+    return alpha * cost / goal["cost_scale"] + (1 - alpha) * total_ms / goal["latency_scale_ms"]
+
+
+def best_objective(scenario, placed, chain):
+    """The least objective with `chain` added to `placed`, over all nodes and loop-free paths."""
+    network = scenario["network"]
+    graph = nx.Graph((link["a"], link["b"]) for link in network["links"])
+    graph.add_nodes_from(node["name"] for node in network["nodes"])
+    paths = {
+        (a, b): [[a]] if a == b else list(nx.all_simple_paths(graph, a, b))
+        for a, b in product(graph, repeat=2)
+    }
+    homes = [
+        [
+            node["name"]
+            for node in network["nodes"]
+            if node.get("server")
+            and function["type"] in node["server"].get("types", [function["type"]])
+            and node["name"] in function.get("allowed_nodes", [node["name"]])
+        ]
+        for function in chain["functions"]
+    ]
+    scores = []
+    for nodes in product(*homes):
+        at = {function["name"]: node for function, node in zip(chain["functions"], nodes, strict=True)}
+        if any(len({at[name] for name in group}) > 1 for group in chain["together"]):
+            continue
+        if any(at[a] == at[b] for group in chain["apart"] for a, b in combinations(group, 2)):
+            continue
+        stops = [chain["source"], *nodes, chain["destination"]]
+        for segments in product(*(paths[ends] for ends in pairwise(stops))):
+            scores.append(score(scenario, placed | {chain["name"]: (nodes, segments)}))
+    return min((value for value in scores if value is not None), default=None)
+
+
+def random_scenario(rng, nodes=4, chords=1, most_functions=3, chains=3):
+    """A small scenario in which every constraint has a fair chance of binding."""
+    names = [f"n{index}" for index in range(nodes)]
+    ends = {tuple(sorted((names[index], rng.choice(names[:index])))) for index in range(1, nodes)}
+    ends |= {tuple(sorted(rng.sample(names, 2))) for _ in range(chords + 1)}
+    types = ["firewall", "nat", "ids"]
+
+    def maybe(chance, **keys):
+        return keys if rng.random() < chance else {}
+
+    def server():
+        return {
+            "cpu": rng.randint(5, 16),
+            "cpu_price": rng.randint(0, 9),
+            "memory_price": rng.randint(0, 9),
+            "storage_price": rng.choice([0, 0.07]),
+            "site_price": rng.choice([0, 30, 200]),
+            "idle_watts": 240,
+            "peak_watts": rng.choice([240, 400]),
+            "virtualization_delay_ms": rng.choice([0, 0.1, 1]),
+            **maybe(0.5, memory_gb=rng.randint(2, 6)),
+            **maybe(0.3, storage_gb=rng.randint(40, 120)),
+            **maybe(0.2, types=rng.sample(types, 2)),
+        }
+
+    def chain(name):
+        functions = [
+            {
+                "name": f"f{index}",
+                "type": rng.choice(types),
+                "cpu": rng.randint(0, 6),
+                "memory_gb": rng.choice([0, 0.5, 1, 2]),
+                "storage_gb": rng.randint(0, 40),
+                "license_price": rng.choice([0, 20]),
+                **maybe(0.5, work_ms=rng.choice([0, 1, 8])),
+                **maybe(0.2, allowed_nodes=rng.sample(names, 2)),
+            }
+            for index in range(rng.randint(0, most_functions))
+        ]
+
+        def groups():
+            if len(functions) < 2 or rng.random() > 0.25:
+                return []
+            return [[function["name"] for function in rng.sample(functions, 2)]]
+
+        usual = rng.randint(2, 10)
+        return {
+            "name": name,
+            "source": rng.choice(names),
+            "destination": rng.choice(names),
+            "bandwidth_mbps": [rng.choice([usual, usual, 5]) for _ in range(len(functions) + 1)],
+            "symmetric": rng.random() < 0.3,
+            "functions": functions,
+            "together": groups(),
+            "apart": groups(),
+            **maybe(0.6, max_latency_ms=rng.uniform(3, 6 + 5 * len(functions))),
+        }
+
+    return {
+        "network": {
+            "nodes": [{"name": name, **maybe(0.85, server=server())} for name in names],
+            "links": [
+                {
+                    "a": a,
+                    "b": b,
+                    "bandwidth_mbps": rng.choice([10, 15, 20, 30, 100]),
+                    "delay_ms": rng.choice([0, 0.3, 1, 2, 5]),
+                    "price": rng.randint(0, 5),
+                }
+                for a, b in sorted(ends)
+            ],
+            "duplex": rng.choice(["full", "shared"]),
+            "packet_bytes": rng.choice([500, 1500]),
+            "switch_delay_ms": rng.choice([0, 0.1]),
+            "watt_price": rng.choice([0, 0.1]),
+        },
+        "chains": [chain(f"c{index}") for index in range(chains)],
+        "objective": {"alpha": rng.choice([0, 0.5, 0.9, 1]), "cost_scale": 400, "latency_scale_ms": 15},
+    }
