@@ -9,7 +9,7 @@ from placement.evaluator import added_objective, check_addition, evaluate
 from placement.objective import Objective
 from placement.occupancy import Occupancy
 from placement.result import Result
-from placement.scenario import Scenario
+from placement.scenario import Scenario, load_scenario
 from placement.solvers import find_solver
 from placement.solvers.interface import DEFAULT_TIME_LIMIT_S, Refusal, SolverOptions
 
@@ -52,38 +52,57 @@ def decide(
     return Decision(answer.placement, added, lower_bound, answer.optimal)
 
 
+def warm_up(solver: str) -> None:
+    """Have the solver compile or load its kernels now, so that no real chain's time goes on that."""
+    chain = {
+        "name": "c",
+        "source": "A",
+        "destination": "A",
+        "bandwidth_mbps": 1,
+        "functions": ["f"],
+    }
+    scenario = load_scenario(
+        {
+            "network": {"nodes": [{"name": "A", "server": {"cpu": 2}}]},
+            "chains": [chain],
+            "objective": {"cost_scale": 1, "latency_scale_ms": 1},
+        }
+    )
+    decide(
+        Occupancy(scenario.network), scenario.objective, scenario.chains[0], solver, SolverOptions()
+    )
+
+
 def place(
     scenario: Scenario,
     solver: str = "auto",
     *,
     seed: int = 0,
     time_limit_s: float = DEFAULT_TIME_LIMIT_S,
-    on_chain: Callable[[Chain], None] | None = None,
+    on_chain: Callable[[], None] = lambda: None,
 ) -> Result:
     """Place a scenario's chains in their order. `time_limit_s` is for all of them together.
 
-    `on_chain` is called as each chain's turn begins.
+    `on_chain` is called after each chain.
     """
     SolverOptions(time_limit_s, seed)
-    find_solver(solver)
+    warm_up(solver)
     occupancy = Occupancy(scenario.network)
     decisions: dict[str, Decision] = {}
     refusals: dict[str, Refusal] = {}
     left_s = time_limit_s
     for position, chain in enumerate(scenario.chains):
-        if on_chain is not None:
-            on_chain(chain)
         # Most chains need far less than an even share, so a hard one may take several.
         share_s = left_s / (1 + (len(scenario.chains) - position - 1) / 4)
         started = time.monotonic()
         outcome = decide(occupancy, scenario.objective, chain, solver, SolverOptions(share_s, seed))
-        left_s -= min(time.monotonic() - started, share_s)
-        left_s = max(left_s, 1e-3)
+        left_s = max(left_s - (time.monotonic() - started), 1e-3)
         if isinstance(outcome, Refusal):
             refusals[chain.name] = outcome
         else:
             decisions[chain.name] = outcome
             occupancy.add(chain, outcome.placement)
+        on_chain()
     return summarise(scenario, solver, decisions, refusals)
 
 

@@ -71,7 +71,9 @@ def _typical_totals(network: Network, chains: Sequence[Chain]) -> tuple[float, f
         mbps = fmean(chain.segment_mbps) * (2 if chain.symmetric else 1)
         cost += mbps * sum(link.price for link in links)
         cost += sum(function.license_price for function in chain.functions)
-        latency_ms += sum(each.delay_ms + network.packet_kbit / each.bandwidth_mbps for each in links)
+        latency_ms += sum(
+            each.delay_ms + network.packet_kbit / each.bandwidth_mbps for each in links
+        )
         latency_ms += network.switch_delay_ms * (len(links) + len(chain.functions) + 1)
 
     servers = [node.server for node in network.nodes if node.server is not None]

@@ -70,3 +70,18 @@ def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
         chain.check_against(network, f"chains[{index}]")
     objective = resolve_objective(spec.objective or ObjectiveSpec(), network, chains)
     return Scenario(network, chains, objective)
+
+
+def load_chains(path: Path) -> tuple[list[Chain], bool]:
+    """The chains in a file that holds one, a list, or a scenario; and whether it is not just one."""
+    data = read_document(path)
+    if isinstance(data, Mapping) and not {"chains", "network"} & set(data):
+        return [validate(Chain, data)], False
+    listed = data.get("chains") if isinstance(data, Mapping) else data
+    if not isinstance(listed, list) or not listed:
+        raise InputError(
+            str(path), "should hold a chain, a list of chains, or a scenario with some"
+        )
+    chains = [validate(Chain, entry, f"chains[{index}]") for index, entry in enumerate(listed)]
+    require_unique([chain.name for chain in chains], "chains")
+    return chains, True

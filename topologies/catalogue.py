@@ -20,13 +20,17 @@ class Topology:
 
 def catalogue_names() -> list[str]:
     root = Path(topohub.__file__).parent / "data"
-    return sorted(path.relative_to(root).as_posix()[: -len(".json")] for path in root.rglob("*.json"))
+    return sorted(
+        path.relative_to(root).as_posix()[: -len(".json")] for path in root.rglob("*.json")
+    )
 
 
 def read_catalogue(name: str, place: str) -> Topology:
     names = catalogue_names()
     if name not in names:
-        raise InputError(place, f"no network {quoted(name)} in the catalogue{suggestion(name, names)}")
+        raise InputError(
+            place, f"no network {quoted(name)} in the catalogue{suggestion(name, names)}"
+        )
     source = topohub.get(name)
     labels = _unique_names(source["nodes"])
     # Half of SNDlib is drawn in whole pixels. TopoHub reads those as degrees, so its lengths for

@@ -5,7 +5,7 @@ from importlib import import_module
 from placement.solvers.interface import ChainSolver
 from topologies.errors import InputError, quoted, suggestion
 
-__all__ = ["SOLVERS", "find_solver"]
+__all__ = ["SOLVERS", "find_solver", "require_solver"]
 
 SOLVERS = {
     "auto": "placement.solvers.exact",
@@ -13,8 +13,12 @@ SOLVERS = {
 }
 
 
-def find_solver(name: str) -> ChainSolver:
+def require_solver(name: str) -> None:
     if name not in SOLVERS:
         raise InputError("solver", f"no solver {quoted(name)}{suggestion(name, SOLVERS)}")
+
+
+def find_solver(name: str) -> ChainSolver:
+    require_solver(name)
     solve: ChainSolver = import_module(SOLVERS[name]).solve
     return solve

@@ -19,7 +19,9 @@ class SolverOptions:
 
     def __post_init__(self) -> None:
         if not 0 < self.time_limit_s <= LARGEST_FIGURE:
-            raise InputError("time limit", f"should be some seconds above 0, not {self.time_limit_s}")
+            raise InputError(
+                "time limit", f"should be some seconds above 0, not {self.time_limit_s}"
+            )
 
 
 @dataclass(frozen=True)

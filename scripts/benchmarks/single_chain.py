@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from placement.admission import decide
+from placement.admission import decide, warm_up
 from placement.chain import Chain
 from placement.occupancy import Occupancy
 from placement.scenario import load_scenario
@@ -127,6 +127,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
 
+    warm_up("exact")
     print("network        nodes requests median ms   p99 ms  proven worst gap refused")
     median_ms, proven = run("sndlib/geant", args.requests, args.time_limit, args.seed)
     run("gabriel/500/0", max(args.requests // 10, 1), args.time_limit, args.seed)

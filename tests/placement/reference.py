@@ -19,7 +19,9 @@ def score(scenario, placed):
     links = {frozenset((link["a"], link["b"])): link for link in network["links"]}
     direction = frozenset if network["duplex"] == "shared" else tuple
     kbit = network["packet_bytes"] * 8 / 1000
-    chains = [(chain, *placed[chain["name"]]) for chain in scenario["chains"] if chain["name"] in placed]
+    chains = [
+        (chain, *placed[chain["name"]]) for chain in scenario["chains"] if chain["name"] in placed
+    ]
 
     cost, used, traffic = 0, Counter(), Counter()
     for chain, nodes, segments in chains:
@@ -33,7 +35,9 @@ def score(scenario, placed):
                 for way in [hop, hop[::-1]] if chain["symmetric"] else [hop]:
                     traffic[direction(way)] += mbps
                     cost += mbps * links[frozenset(hop)]["price"]
-    if any(amount > servers[node].get(kind, math.inf) + EPS for (node, kind), amount in used.items()):
+    if any(
+        amount > servers[node].get(kind, math.inf) + EPS for (node, kind), amount in used.items()
+    ):
         return None
     if any(mbps > links[frozenset(way)]["bandwidth_mbps"] + EPS for way, mbps in traffic.items()):
         return None
@@ -53,7 +57,9 @@ def score(scenario, placed):
         for hop in hops:
             link = links[frozenset(hop)]
             ms += link["delay_ms"] + wait(kbit, link["bandwidth_mbps"] - traffic[direction(hop)])
-        for function, node, mbps in zip(chain["functions"], nodes, chain["bandwidth_mbps"], strict=False):
+        for function, node, mbps in zip(
+            chain["functions"], nodes, chain["bandwidth_mbps"], strict=False
+        ):
             default = function["cpu"] / (mbps / kbit) / (2 if chain["symmetric"] else 1)
             ms += servers[node]["virtualization_delay_ms"]
             ms += wait(function.get("work_ms", default), servers[node]["cpu"] - used[node, "cpu"])
@@ -89,7 +95,9 @@ def best_objective(scenario, placed, chain):
     ]
     scores = []
     for nodes in product(*homes):
-        at = {function["name"]: node for function, node in zip(chain["functions"], nodes, strict=True)}
+        at = {
+            function["name"]: node for function, node in zip(chain["functions"], nodes, strict=True)
+        }
         if any(len({at[name] for name in group}) > 1 for group in chain["together"]):
             continue
         if any(at[a] == at[b] for group in chain["apart"] for a, b in combinations(group, 2)):
@@ -177,5 +185,9 @@ def random_scenario(rng, nodes=4, chords=1, most_functions=3, chains=3):
             "watt_price": rng.choice([0, 0.1]),
         },
         "chains": [chain(f"c{index}") for index in range(chains)],
-        "objective": {"alpha": rng.choice([0, 0.5, 0.9, 1]), "cost_scale": 400, "latency_scale_ms": 15},
+        "objective": {
+            "alpha": rng.choice([0, 0.5, 0.9, 1]),
+            "cost_scale": 400,
+            "latency_scale_ms": 15,
+        },
     }

@@ -30,10 +30,9 @@ def solve(
 ) -> Solution | Refusal:
     weight = objective.latency_weight
     weights = Weights(objective.cost_weight, weight, weight, objective.alpha == 1)
-    search = Search(occupancy, chain, weights)
-    # The first step may have to compile or load the kernels, which is not search time.
-    search.step(time.monotonic() + options.time_limit_s)
     deadline = time.monotonic() + options.time_limit_s
+    search = Search(occupancy, chain, weights)
+    search.step(deadline)
 
     if not search.found:
         trial = search if search.finished else any_placement(occupancy, chain, weights, Easing())

@@ -150,7 +150,9 @@ def _sites_needed(p: Problem, s: Stack, step: Record) -> float:
     short = p.functions[step.placed].cpu_from_here - step.paid_cpu
     if short <= ROOM:
         return 0.0
-    return inf if s.sites.largest == 0 else float(np.ceil(short / s.sites.largest) * s.sites.cheapest)
+    return (
+        inf if s.sites.largest == 0 else float(np.ceil(short / s.sites.largest) * s.sites.cheapest)
+    )
 
 
 @kernel

@@ -45,7 +45,9 @@ def _pop(heap: Array, size: int) -> tuple[int, int, float, float]:
     last = heap[size]
     position, child = 0, 1
     while child < size:
-        if child + 1 < size and _before(heap[child + 1].weight, heap[child + 1].latency, heap[child]):
+        if child + 1 < size and _before(
+            heap[child + 1].weight, heap[child + 1].latency, heap[child]
+        ):
             child += 1
         if not _before(heap[child].weight, heap[child].latency, last):
             break

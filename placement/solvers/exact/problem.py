@@ -26,7 +26,8 @@ PRICE = record_type(floats="cost latency")
 QUEUE = record_type("first_watch end_watch", "spare limit others load numerator")
 ARC = record_type("tail head twin queue", "delay price")
 SERVER = record_type(
-    "hosted", "memory storage held_memory held_storage site cpu_price memory_price storage_price delay"
+    "hosted",
+    "memory storage held_memory held_storage site cpu_price memory_price storage_price delay",
 )
 # `leader` is the first function of a `together` group. `host` and `pin` are nodes, or -1.
 FUNCTION = record_type("leader host pin", "cpu memory storage work license cpu_from_here")

@@ -41,7 +41,9 @@ def explain(occupancy: Occupancy, objective: Objective, chain: Chain, seconds: f
     if placement is not None:
         return inquiry.broken_affinity(placement)
     if inquiry.in_doubt:
-        return Refusal("time_limit", "it does not fit, and the time ran out before the cause was found")
+        return Refusal(
+            "time_limit", "it does not fit, and the time ran out before the cause was found"
+        )
     return Refusal(
         "path",
         f"no route leads from {chain.source} to {chain.destination}"
@@ -60,7 +62,8 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
     for function, row in zip(chain.functions, allowed, strict=True):
         if not any(servers):
             return Refusal(
-                "server", "the network has no server; give a node one, or set network.defaults.server"
+                "server",
+                "the network has no server; give a node one, or set network.defaults.server",
             )
         if not any(server and server.runs(function.type) for server in servers):
             return Refusal("types", f"no server runs the type {function.type} ({function.name})")
@@ -166,7 +169,9 @@ class _Inquiry:
         """The chain's own bound is lifted throughout, so it is not a candidate."""
         violations = [
             violation
-            for violation in check_addition(self._occupancy, self._objective, self._chain, placement)
+            for violation in check_addition(
+                self._occupancy, self._objective, self._chain, placement
+            )
             if violation.constraint == constraint
             and (constraint != "latency" or violation.subject != self._chain.name)
         ]

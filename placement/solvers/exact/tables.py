@@ -91,7 +91,9 @@ def sweep(p: Problem, paths: Paths, t: Tables, measure: int) -> float:
 def next_stop(t: Tables, layer: int, node: int) -> Record:
     """The label of where to go from `node`. Between two runs, staying is not a choice."""
     between_runs = 0 < layer < len(t.nearest) - 1
-    return t.nearest[layer, node, 1 if between_runs and t.nearest[layer, node, 0].via == node else 0]
+    return t.nearest[
+        layer, node, 1 if between_runs and t.nearest[layer, node, 0].via == node else 0
+    ]
 
 
 @kernel

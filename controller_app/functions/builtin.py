@@ -1,0 +1,70 @@
+"""The built-in function types and their `config`."""
+
+from ipaddress import IPv4Address
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator
+
+from placement.match import Match
+from topologies.schema import NUMBER, Schema
+from topologies.spec import is_unicast
+
+# nftables' token bucket overflows 64 bits a little above this.
+MAX_RATE_MBPS = 100_000
+
+Verdict = Literal["accept", "drop"]
+
+
+class FirewallConfig(Schema):
+    """`deny`, then `allow`, then `default` decide on packets from the chain's source.
+
+    Packets the other way pass if they belong to a known connection, else `unsolicited` decides.
+    """
+
+    deny: tuple[Match, ...] = Field(default=(), max_length=1000)
+    allow: tuple[Match, ...] = Field(default=(), max_length=1000)
+    default: Verdict = "accept"
+    unsolicited: Verdict = "drop"
+
+
+class NatConfig(Schema):
+    address: IPv4Address | None = None
+
+    @field_validator("address")
+    @classmethod
+    def _unicast(cls, address: IPv4Address | None) -> IPv4Address | None:
+        if address is not None and not is_unicast(address):
+            raise ValueError(f"{address} cannot be a source address")
+        return address
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+class IdsConfig(Schema):
+    model_config = ConfigDict(str_strip_whitespace=False)
+
+    signature: Annotated[
+        tuple[Annotated[str, Field(min_length=1, max_length=200)], ...],
+        Field(max_length=50),
+        BeforeValidator(_as_list),
+    ] = ()
+    action: Literal["count", "drop"] = "count"
+
+
+class MonitorConfig(Schema):
+    pass
+
+
+class RateLimiterConfig(Schema):
+    rate_mbps: Annotated[float, Field(gt=0, le=MAX_RATE_MBPS), NUMBER] | None = None
+
+
+BUILTIN_TYPES: dict[str, type[Schema]] = {
+    "firewall": FirewallConfig,
+    "nat": NatConfig,
+    "ids": IdsConfig,
+    "monitor": MonitorConfig,
+    "rate-limiter": RateLimiterConfig,
+}

@@ -1,0 +1,76 @@
+"""The function types that one controller can start: the built-in ones and the operator's own."""
+
+import json
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from controller_app.functions.builtin import BUILTIN_TYPES, MAX_RATE_MBPS, NatConfig
+from controller_app.functions.driver import Command
+from placement.chain import Chain, Function
+from topologies.documents import read_document
+from topologies.errors import InputError, join_place, quoted, suggestion
+from topologies.schema import Name, Schema, validate
+
+# A command gets its config in one environment variable, which Linux limits to 128 kB.
+_MAX_CONFIG_BYTES = 100_000
+
+
+class Catalogue(Schema):
+    """The controller's configuration file. Commands come from here and never from a request."""
+
+    version: Literal[1] = 1
+    function_types: dict[Name, Command] = Field(default_factory=dict)
+
+    @field_validator("function_types")
+    @classmethod
+    def _new_names(cls, types: dict[str, Command]) -> dict[str, Command]:
+        for name in types:
+            if name in BUILTIN_TYPES:
+                raise InputError(name, "is a built-in type; choose another name")
+        return types
+
+    def translates_source(self, function: Function) -> bool:
+        program = self.function_types.get(function.type)
+        return program.translates_source if program else function.type == "nat"
+
+    def configs(self, chain: Chain, place: str = "") -> list[dict[str, Any]]:
+        """Each function's checked config. Raises `InputError` if one cannot be started."""
+        return [
+            self._config(function, mbps, join_place(place, "functions", index))
+            for index, (function, mbps) in enumerate(
+                zip(chain.functions, chain.segment_mbps, strict=False)
+            )
+        ]
+
+    def _config(self, function: Function, mbps: float, place: str) -> dict[str, Any]:
+        config_place = f"{place}.config"
+        if function.type in self.function_types:
+            if len(json.dumps(function.config)) > _MAX_CONFIG_BYTES:
+                raise InputError(config_place, f"is larger than {_MAX_CONFIG_BYTES:,} bytes")
+            if not self.translates_source(function):
+                return function.config
+            stated = validate(NatConfig, {"address": function.config.get("address")}, config_place)
+            return function.config | stated.model_dump(mode="json")
+        if function.type not in BUILTIN_TYPES:
+            known = [*BUILTIN_TYPES, *self.function_types]
+            raise InputError(
+                f"{place}.type",
+                f"the controller cannot start the type {quoted(function.type)}"
+                f"{suggestion(function.type, known)}",
+            )
+        checked = validate(BUILTIN_TYPES[function.type], function.config, config_place)
+        config = checked.model_dump(mode="json", exclude_none=True)
+        if function.type == "rate-limiter":
+            config.setdefault("rate_mbps", min(mbps, MAX_RATE_MBPS))
+        return config
+
+
+def load_catalogue(path: Path | None) -> Catalogue:
+    if path is None:
+        return Catalogue()
+    data = read_document(path)
+    if not isinstance(data, dict):
+        raise InputError(str(path), "should be a mapping with the key `function_types`")
+    return validate(Catalogue, data)

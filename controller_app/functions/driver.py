@@ -1,0 +1,54 @@
+"""What the controller asks of whatever starts functions on a server."""
+
+from typing import Annotated, Any, Protocol
+
+from pydantic import Field
+
+from topologies.schema import Amount, Name, Schema
+
+# The names of an instance's two interfaces. The first faces the chain's source.
+INSIDE, OUTSIDE = "inside", "outside"
+
+
+class FunctionError(RuntimeError):
+    """A function could not be started, stopped or read."""
+
+
+class Command(Schema):
+    """How to run a type of function that an operator has added."""
+
+    command: tuple[str, ...] = Field(min_length=1)
+    ready: str | None = Field(default=None, description="Text that it prints once it forwards.")
+    translates_source: bool = Field(
+        default=False, description="It rewrites the source address to `address` in its config."
+    )
+
+
+class Instance(Schema):
+    """One running function of one chain, with its own two switch ports."""
+
+    id: Annotated[str, Field(pattern=r"^[0-9a-f]{12}$")]
+    node: Name
+    inside_port: int
+    outside_port: int
+    type: Name
+    config: dict[str, Any]
+    symmetric: bool
+    work_ms: Amount
+    source_address: str | None = Field(default=None, description="Set if it rewrites the source.")
+    program: Command | None = Field(default=None, description="Set if the type is not built in.")
+
+
+class FunctionDriver(Protocol):
+    """Every method raises `FunctionError` on failure."""
+
+    def start(self, instance: Instance) -> None:
+        """Return once the instance is attached and forwarding. Leave nothing behind on failure."""
+
+    def stop(self, instance_id: str) -> None:
+        """Remove the instance with its ports and processes. An unknown id is no error."""
+
+    def running(self, node: str) -> set[str]:
+        """The ids of the instances on a node."""
+
+    def counters(self, instance_id: str) -> dict[str, int]: ...

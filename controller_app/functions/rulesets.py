@@ -1,0 +1,98 @@
+"""The nftables rules of the functions that run in the kernel.
+
+Only checked numbers, addresses and fixed words are written into a ruleset; no text from a request.
+"""
+
+import math
+from collections.abc import Callable
+
+from controller_app.functions.builtin import FirewallConfig, NatConfig, RateLimiterConfig
+from controller_app.functions.driver import INSIDE, OUTSIDE, Instance
+from placement.match import Match
+
+# Connection tracking needs the IP stack, so these types route packets. The others pass frames on.
+ROUTED_TYPES = ("firewall", "nat")
+
+
+def _firewall(instance: Instance) -> str:
+    config = FirewallConfig.model_validate(instance.config)
+    outcome = {"accept": "counter name accepted accept", "drop": "counter name dropped drop"}
+    rules = [
+        f'iifname "{OUTSIDE}" ct state established,related {outcome["accept"]}',
+        f'iifname "{OUTSIDE}" {outcome[config.unsolicited]}',
+        # A firewall that sees one direction only would find most of a TCP connection invalid.
+        *([f"ct state invalid {outcome['drop']}"] if instance.symmetric else []),
+        *(f"{_expression(match)} {outcome['drop']}" for match in config.deny),
+        *(f"{_expression(match)} {outcome['accept']}" for match in config.allow),
+        outcome[config.default],
+    ]
+    forward = _chain("screen", "filter hook forward priority 0", rules)
+    return _take_frames() + _table("ip", ["accepted", "dropped"], forward)
+
+
+def _nat(instance: Instance) -> str:
+    address = NatConfig.model_validate(instance.config).address
+    drop = "counter name dropped drop"
+    screen = [f"ct state invalid {drop}", f'iifname "{OUTSIDE}" ct state new {drop}']
+    translate = [f'oifname "{OUTSIDE}" counter name connections snat to {address}']
+    chains = _chain("screen", "filter hook forward priority 0", screen)
+    chains += _chain("translate", "nat hook postrouting priority 100", translate)
+    return _take_frames() + _table("ip", ["connections", "dropped"], chains)
+
+
+def _monitor(instance: Instance) -> str:
+    protocols = ["tcp", "udp", "icmp"]
+    rules = [f"ip protocol {protocol} counter name {protocol}_packets" for protocol in protocols]
+    return _table("netdev", [f"{protocol}_packets" for protocol in protocols], _pass_frames(rules))
+
+
+def _rate_limiter(instance: Instance) -> str:
+    rate_mbps = RateLimiterConfig.model_validate(instance.config).rate_mbps
+    assert rate_mbps is not None
+    # The bucket holds a second's worth, plus a burst that lets a jumbo frame pass at any rate.
+    limit = f"limit rate over {math.ceil(rate_mbps * 1e6 / 8)} bytes/second burst 10000 bytes"
+    return _table("netdev", ["dropped"], _pass_frames([f"{limit} counter name dropped drop"]))
+
+
+RULESETS: dict[str, Callable[[Instance], str]] = {
+    "firewall": _firewall,
+    "nat": _nat,
+    "monitor": _monitor,
+    "rate-limiter": _rate_limiter,
+}
+
+
+def _expression(match: Match) -> str:
+    fields = {
+        "ip protocol": match.protocol,
+        "ip saddr": match.src,
+        "ip daddr": match.dst,
+        "ip dscp": match.dscp,
+        f"{match.protocol} sport": match.src_port,
+        f"{match.protocol} dport": match.dst_port,
+    }
+    return " ".join(f"{field} {value}" for field, value in fields.items() if value is not None)
+
+
+def _take_frames() -> str:
+    """Frames are addressed to the next host, so tell the IP stack that they are its own."""
+    chains = (_ingress(port, ["meta pkttype set host"]) for port in (INSIDE, OUTSIDE))
+    return _table("netdev", [], "".join(chains))
+
+
+def _pass_frames(rules: list[str]) -> str:
+    directions = ((INSIDE, OUTSIDE), (OUTSIDE, INSIDE))
+    return "".join(_ingress(port, [*rules, f'fwd to "{other}"']) for port, other in directions)
+
+
+def _ingress(port: str, rules: list[str]) -> str:
+    return _chain(f"from_{port}", f'filter hook ingress device "{port}" priority 0', rules)
+
+
+def _chain(name: str, hook: str, rules: list[str]) -> str:
+    return "\n".join([f"chain {name} {{", f"type {hook};", *rules, "}\n"])
+
+
+def _table(family: str, counters: list[str], chains: str) -> str:
+    declared = "".join(f"counter {name} {{}}\n" for name in counters)
+    return f"table {family} sfclab {{\n{declared}{chains}}}\n"

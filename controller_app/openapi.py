@@ -1,0 +1,142 @@
+"""The API's description. The chain's schema is the one that checks files and requests."""
+
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from placement.chain import Chain
+
+_TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
+_NUMBER_OR_NULL = {"type": ["number", "null"]}
+
+
+def _ref(name: str) -> dict[str, str]:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+def _list(items: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "array", "items": items}
+
+
+def _object(**properties: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "object", "properties": properties}
+
+
+def _reply(description: str, schema: dict[str, Any], media: str = "application/json") -> Any:
+    return {"description": description, "content": {media: {"schema": schema}}}
+
+
+def _problem(description: str) -> Any:
+    return _reply(description, _ref("Problem"), "application/problem+json")
+
+
+def _operation(summary: str, responses: dict[str, Any], **more: Any) -> dict[str, Any]:
+    return {"summary": summary, **more, "responses": responses | {"default": _problem("An error")}}
+
+
+def _schemas() -> dict[str, Any]:
+    chain = Chain.model_json_schema(ref_template="#/components/schemas/{model}")
+    parts = chain.pop("$defs")
+    chain["properties"]["functions"]["items"] = {"anyOf": [_TEXT, _ref("Function")]}
+    terms = {"type": "object", "additionalProperties": _NUMBER_OR_NULL}
+    state = {"enum": ["up", "down"]}
+    counters = {"type": ["object", "null"], "additionalProperties": {"type": "integer"}}
+    return parts | {
+        "Chain": chain,
+        "Row": _object(
+            name=_TEXT,
+            accepted={"type": "boolean"},
+            state={"enum": ["active", "pending", "down", "planned"]},
+            reason=_TEXT,
+            functions=_list(_TEXT),
+            nodes=_list(_TEXT),
+            segments=_list(_list(_TEXT)),
+            latency_ms=_NUMBER_OR_NULL,
+            idle_latency_ms=_NUMBER_OR_NULL,
+            max_latency_ms=_NUMBER_OR_NULL,
+            latency_terms_ms=terms,
+            cost_terms=terms,
+            solve=_object(
+                status={"enum": ["optimal", "feasible"]},
+                added_objective=_NUMBER,
+                lower_bound=_NUMBER_OR_NULL,
+                gap=_NUMBER_OR_NULL,
+            ),
+            instances=_list(
+                _object(name=_TEXT, id=_TEXT, type=_TEXT, node=_TEXT, counters=counters)
+            ),
+            request=_ref("Chain"),
+        ),
+        "Network": _object(
+            nodes=_list(_object(name=_TEXT, state=state, server={"type": ["object", "null"]})),
+            links=_list(
+                _object(a=_TEXT, b=_TEXT, state=state, bandwidth_mbps=_NUMBER, load_mbps=_NUMBER)
+            ),
+            hosts=_list(_object(name=_TEXT, node=_TEXT, ip=_TEXT, mac=_TEXT)),
+        ),
+        "Problem": _object(
+            type=_TEXT,
+            title=_TEXT,
+            status={"type": "integer"},
+            detail=_TEXT,
+            errors=_list(_object(place=_TEXT, cause=_TEXT)),
+            reason=_TEXT,
+            constraint=_TEXT,
+            shortfall=_NUMBER_OR_NULL,
+        ),
+    }
+
+
+@cache
+def describe_api() -> dict[str, Any]:
+    row = _ref("Row")
+    submission = {
+        "parameters": [{"name": "dry_run", "in": "query", "schema": {"type": "boolean"}}],
+        "requestBody": {
+            "required": True,
+            "content": {"application/json": {"schema": _ref("Chain")}},
+        },
+    }
+    outcomes = {
+        "200": _reply("A dry run's plan, or a replaced chain that is active", row),
+        "201": _reply("Active: every switch has confirmed its rules", row),
+        "202": _reply("Stored, and pending until a switch that it needs connects", row),
+        "409": _problem("Refused, with the reason"),
+        "422": _problem("Invalid, with the place and cause of each fault"),
+        "502": _problem("A switch or a function failed, and the request was rolled back"),
+    }
+    missing = {"404": _problem("No such chain")}
+    chains = _reply("The chains", _object(chains=_list(row)))
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "sfclab controller", "version": version("sfclab")},
+        "security": [{}, {"token": []}],
+        "paths": {
+            "/v1/chains": {
+                "get": _operation("List the chains", {"200": chains}),
+                "post": _operation("Place and deploy a chain", outcomes, **submission),
+            },
+            "/v1/chains/{name}": {
+                "parameters": [{"name": "name", "in": "path", "required": True, "schema": _TEXT}],
+                "get": _operation(
+                    "Show a chain with counters", {"200": _reply("It", row)} | missing
+                ),
+                "put": _operation("Create or replace a chain", outcomes, **submission),
+                "delete": _operation("Delete a chain", {"204": {"description": "Gone"}} | missing),
+            },
+            "/v1/network": {
+                "get": _operation("Show state and load", {"200": _reply("It", _ref("Network"))})
+            },
+            "/healthz": {
+                "get": _operation("Liveness", {"200": _reply("Up", _object(status=_TEXT))})
+            },
+            "/metrics": {
+                "get": _operation("Prometheus", {"200": _reply("Text", _TEXT, "text/plain")})
+            },
+            "/openapi.json": {"get": _operation("This document", {"200": _reply("It", _object())})},
+        },
+        "components": {
+            "schemas": _schemas(),
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+    }

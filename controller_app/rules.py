@@ -1,0 +1,67 @@
+"""Flow rules as plain data, in OpenFlow 1.3's field names."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+ENTRY_TABLE, PLAIN_TABLE = 0, 1
+IN_PORT, CONTROLLER_PORT = 0xFFFFFFF8, 0xFFFFFFFD
+UNTAGGED, TAG_PRESENT = 0x0000, 0x1000
+IPV4, ARP = 0x0800, 0x0806
+ARP_REQUEST = 1
+
+# A cookie is this mark, the rule's stage, and a digest of the rule. So the cookies in a switch say
+# which of sfclab's rules it has, and rules without the mark are someone else's.
+COOKIE_MARK, COOKIE_MASK = 0x5FC << 52, 0xFFF << 52
+_STAGE_SHIFT = 50
+
+# ("output", port), ("push_vlan",), ("pop_vlan",), ("set", field, value) or ("goto", table).
+Action = tuple[Any, ...]
+
+
+class Stage(IntEnum):
+    """Rules go in stage by stage, so that a packet never meets half a path."""
+
+    TRANSIT = 0  # nothing reaches these until a later stage sends it
+    RETURN = 1  # from a function back into its chain
+    CLASSIFIER = 2  # from a host into a chain
+    PLAIN = 3  # from a host into plain forwarding, which must not overtake the classifiers
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A match value is exact, or a pair of value and mask. No actions is a drop."""
+
+    node: str
+    stage: Stage
+    table: int
+    priority: int
+    match: tuple[tuple[str, Any], ...]
+    actions: tuple[Action, ...]
+
+    @cached_property
+    def cookie(self) -> int:
+        content = repr((self.table, self.priority, self.match, self.actions)).encode()
+        digest = int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), "big")
+        return COOKIE_MARK | self.stage << _STAGE_SHIFT | digest >> (64 - _STAGE_SHIFT)
+
+    def dropping(self) -> "Rule":
+        return replace(self, actions=())
+
+
+def make_rule(
+    node: str,
+    stage: Stage,
+    priority: int,
+    match: Mapping[str, Any],
+    actions: Sequence[Action],
+    table: int = ENTRY_TABLE,
+) -> Rule:
+    return Rule(node, stage, table, priority, tuple(sorted(match.items())), tuple(actions))
+
+
+def stage_of(cookie: int) -> Stage:
+    return Stage(cookie >> _STAGE_SHIFT & 3)

@@ -1,0 +1,91 @@
+"""What the testbed needs of this machine, and the command that mends each lack."""
+
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+# Debian and Ubuntu packages, with the programs that the testbed uses from each.
+PACKAGES = {
+    "mininet": ("mnexec",),
+    "openvswitch-switch": ("ovs-vswitchd", "ovsdb-server", "ovsdb-tool", "ovs-vsctl"),
+    "iproute2": ("ip",),
+    "net-tools": ("ifconfig",),
+    "nftables": ("nft",),
+    "socat": ("socat",),
+    "util-linux": ("unshare",),
+}
+
+_NFTABLES_TRIAL = """
+table netdev trial { chain c { type filter hook ingress device lo priority 0; fwd to lo; }; }
+table ip trial {
+  chain c { type nat hook postrouting priority 100; ct state new limit rate 1/second snat to 192.0.2.1; }
+}
+"""
+_PRIVILEGED = "in a container, start it with --privileged"
+
+
+class MachineError(RuntimeError):
+    """The machine lacks something, or the testbed could not run on it."""
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    ok: bool
+    remedy: str
+    required: bool = True
+
+
+def check_machine() -> list[Check]:
+    """Trials that need root are left out without it."""
+    if sys.platform != "linux":
+        return [Check("Linux", False, "run the testbed in a Linux virtual machine")]
+    is_root = os.geteuid() == 0
+    search = os.pathsep.join(
+        [os.environ.get("PATH", os.defpath), *([] if is_root else ["/usr/sbin"])]
+    )
+    checks = [Check("root", is_root, "run it with sudo")]
+    checks += [
+        Check(
+            f"{package} ({', '.join(programs)})",
+            all(shutil.which(program, path=search) for program in programs),
+            f"apt-get install {package}",
+        )
+        for package, programs in PACKAGES.items()
+    ]
+    has_mininet = importlib.util.find_spec("mininet") is not None
+    checks.append(Check("Mininet's Python package", has_mininet, "pip install mininet"))
+    checks.append(
+        Check("tap devices", Path("/dev/net/tun").exists(), f"modprobe tun; {_PRIVILEGED}")
+    )
+    if is_root and shutil.which("unshare"):
+        isolated = ["unshare", "--net", "--mount", "--pid", "--fork"]
+        can_isolate = _succeeds([*isolated, "sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward"])
+        checks.append(Check("namespaces", can_isolate, _PRIVILEGED))
+        if can_isolate and shutil.which("nft"):
+            works = _succeeds([*isolated, "nft", "--file", "-"], _NFTABLES_TRIAL)
+            remedy = "modprobe -a nft_fwd_netdev nft_ct nft_nat nft_chain_nat nft_limit"
+            checks.append(Check("nftables in the kernel", works, remedy))
+        remedy = f"delays will be less exact without it; {_PRIVILEGED}"
+        checks.append(
+            Check("real-time scheduling", _succeeds(["chrt", "-f", "1", "true"]), remedy, False)
+        )
+    return checks
+
+
+def require_machine() -> None:
+    lacking = [check for check in check_machine() if check.required and not check.ok]
+    if lacking:
+        lines = "".join(f"\n  {check.name}: {check.remedy}" for check in lacking)
+        raise MachineError(f"the testbed needs:{lines}")
+
+
+def _succeeds(argv: list[str], script: str = "") -> bool:
+    try:
+        return subprocess.run(argv, input=script, text=True, capture_output=True).returncode == 0
+    except OSError:
+        return False

@@ -1,0 +1,169 @@
+"""Mininet's hosts, switches and links, changed to live in the sandbox and to need no kernel module."""
+
+import os
+import shutil
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mininet.link import Link
+from mininet.node import Host, Node, Switch
+
+from controller_app.functions.namespaces import NO_IPV6, NO_PATH_CHECK, Namespace, run_command
+from emulation.machine import MachineError
+from emulation.sandbox import Sandbox
+
+_START_TIMEOUT_S = 50
+
+
+class _SandboxedNode(Node):
+    def __init__(self, name: str, sandbox: Sandbox, **params: Any) -> None:
+        self.sandbox = sandbox
+        super().__init__(name, **params | {"inNamespace": True})
+        self.namespace = Namespace(f"/proc/{self.pid}/ns/net")
+        self.namespace.set_sysctls(NO_IPV6 | NO_PATH_CHECK | {"ipv4/ip_forward": 0})
+        # The shell has a mount namespace of its own. Let `ps` there agree with `kill`.
+        self.cmd("mount -t proc proc /proc")
+
+    def _popen(self, cmd: Sequence[str], **params: Any) -> "subprocess.Popen[Any]":
+        # So that `ovs-ofctl dump-flows s1` finds this testbed's switch.
+        params.setdefault("env", os.environ | {"OVS_RUNDIR": str(self.sandbox.folder)})
+        return self.sandbox.popen(cmd, shielded=False, **params)
+
+    def release(self) -> None:
+        """Close what this process holds of the node, once the sandbox has ended its processes."""
+        self.cleanup()
+        self.namespace.close()
+
+
+class SandboxedHost(_SandboxedNode, Host):
+    pass
+
+
+class UserspaceSwitch(_SandboxedNode, Switch):
+    """One Open vSwitch, with its own daemon and database, on the userspace datapath.
+
+    One daemon for all bridges would poll every port for every packet, which adds up to a
+    millisecond at each switch of a 22-node network.
+    """
+
+    def __init__(self, name: str, sandbox: Sandbox, description: str, **params: Any) -> None:
+        super().__init__(name, sandbox, **params)
+        self._description = description
+        self._database = sandbox.folder / f"{name}.db.sock"
+
+    def vsctl(self, *arguments: str) -> str:
+        options = [f"--db=unix:{self._database}", f"--timeout={_START_TIMEOUT_S}"]
+        return run_command(self.sandbox.popen, ["ovs-vsctl", *options, *arguments])
+
+    def add_ports(self, ports: dict[str, int]) -> None:
+        self.vsctl(*self._port_commands(ports))
+        self._check_ports(ports)
+
+    def remove_ports(self, names: Sequence[str]) -> None:
+        self.vsctl(*(word for name in names for word in ("--", "--if-exists", "del-port", name)))
+
+    def start(self, controllers: object = ()) -> None:
+        """Start the database. `batchStartup` does the rest, for all switches side by side."""
+        folder = self.sandbox.folder
+        empty, file = folder / "empty.db", folder / f"{self.name}.db"
+        if not empty.exists():
+            run_command(self.sandbox.popen, ["ovsdb-tool", "create", str(empty)])
+        shutil.copy(empty, file)
+        self._daemon = self._start_daemon("ovsdb-server", file, f"--remote=punix:{self._database}")
+
+    @classmethod
+    def batchStartup(cls, switches: Sequence["UserspaceSwitch"]) -> Sequence["UserspaceSwitch"]:
+        for switch in switches:
+            switch._await(switch._database.exists)
+            switch._configure()
+            switch._daemon = switch._start_daemon("ovs-vswitchd", f"unix:{switch._database}")
+        for switch in switches:
+            switch._await((switch.sandbox.folder / f"{switch.name}.mgmt").exists)
+            switch.vsctl("wait-until", "Interface", switch.name, "ofport!=[]")
+            switch._check_ports(switch._cabled_ports())
+        return switches
+
+    def connected(self) -> bool:
+        return "true" in self.vsctl("--bare", "--columns=is_connected", "list", "Controller")
+
+    def dpctl(self, command: str, *arguments: str) -> str:
+        return str(self.cmd("ovs-ofctl -O OpenFlow13", command, self.name, *arguments))
+
+    def _configure(self) -> None:
+        self.vsctl(
+            *("--no-wait", "init"),
+            # Without a flow cache, a rule applies as soon as its barrier is answered, and not when
+            # the cache is next revalidated.
+            *("--", "set", "Open_vSwitch", ".", "other_config:flow-limit=0"),
+            *("other_config:n-handler-threads=1", "other_config:n-revalidator-threads=1"),
+            *("--", "--id=@controller", "create", "Controller", "max_backoff=1000"),
+            f'target="unix:{controller_socket(self.sandbox)}"',
+            "connection_mode=out-of-band",
+            *("--", "add-br", self.name),
+            *("--", "set", "Bridge", self.name, "datapath_type=netdev", "controller=@controller"),
+            *("fail_mode=secure", "protocols=OpenFlow13", f"other_config:datapath-id={self.dpid}"),
+            f'other_config:dp-desc="{self._description}"',
+            *self._port_commands(self._cabled_ports()),
+        )
+
+    def _cabled_ports(self) -> dict[str, int]:
+        return {interface.name: number for interface, number in self.ports.items()}
+
+    def _port_commands(self, ports: dict[str, int]) -> list[str]:
+        return [
+            word
+            for name, number in ports.items()
+            for word in (
+                *("--", "add-port", self.name, name),
+                *("--", "set", "Interface", name, f"ofport_request={number}"),
+            )
+        ]
+
+    def _check_ports(self, ports: dict[str, int]) -> None:
+        """Open vSwitch only logs a port that it cannot open, or must number differently."""
+        listed = self.vsctl(
+            "--format=csv", "--data=bare", "--columns=name,ofport,error", "list", "Interface"
+        )
+        rows = {line.partition(",")[0]: line for line in listed.splitlines()}
+        for name, number in ports.items():
+            if rows.get(name) != f"{name},{number},":
+                raise MachineError(f"switch {self.name} cannot use port {number}: {rows.get(name)}")
+
+    def _start_daemon(self, program: str, *arguments: str | Path) -> "subprocess.Popen[Any]":
+        folder = self.sandbox.folder
+        argv = [
+            program,
+            *arguments,
+            f"--unixctl={folder}/{self.name}.{program}.ctl",
+            "-vsyslog:off",
+        ]
+        environment = {name: str(folder) for name in ("OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR")}
+        with self.namespace.entered():
+            return self.sandbox.start_daemon(self.name, argv, env=os.environ | environment)
+
+    def _await(self, is_ready: Callable[[], bool]) -> None:
+        deadline = time.monotonic() + _START_TIMEOUT_S
+        while not is_ready():
+            if self._daemon.poll() is not None or time.monotonic() > deadline:
+                log = self.sandbox.log_tail(self.name)
+                raise MachineError(f"Open vSwitch did not start for {self.name}: {log}")
+            time.sleep(0.005)
+
+
+def controller_socket(sandbox: Sandbox) -> Path:
+    """Where switches reach the controller. A file is visible from every network namespace."""
+    return sandbox.folder / "controller.sock"
+
+
+class CableLink(Link):
+    """A link whose two interfaces are made by `plug(name1, name2)`, in place of a veth pair."""
+
+    def __init__(self, *nodes: Node, plug: Callable[[str, str], None], **params: Any) -> None:
+        self._plug = plug
+        super().__init__(*nodes, **params)
+
+    def makeIntfPair(self, name1: str, name2: str, *unused: Any, **also_unused: Any) -> None:
+        self._plug(name1, name2)

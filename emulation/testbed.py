@@ -1,0 +1,173 @@
+"""A network, running in Mininet. It touches no system Open vSwitch and no route of the host."""
+
+import contextlib
+import re
+import resource
+import time
+from collections.abc import Callable
+from functools import partial
+
+from mininet.net import Mininet
+
+from controller_app.functions.agent import AgentServer, advertise
+from controller_app.functions.namespaces import CommandError
+from controller_app.functions.runner import FunctionRunner
+from emulation.cables import Cables, End
+from emulation.machine import MachineError, require_machine
+from emulation.nodes import CableLink, SandboxedHost, UserspaceSwitch, controller_socket
+from emulation.sandbox import Sandbox
+from emulation.servers import ServerCabling
+from topologies.errors import InputError
+from topologies.network import Host, Link, Network
+from topologies.wiring import default_wiring
+
+HOST_INTERFACE = "eth0"
+_ETHERNET_BYTES = 14
+_LARGEST_FRAME_BYTES = 9014
+# Room for the chain's tag, so that a host can still send full-size packets.
+_TRUNK_EXTRA_BYTES = 8
+
+
+def check_emulable(network: Network) -> None:
+    if network.packet_bytes > _LARGEST_FRAME_BYTES:
+        cause = f"the testbed carries frames of up to {_LARGEST_FRAME_BYTES:,} bytes"
+        raise InputError("network.packet_bytes", cause)
+
+
+class Testbed:
+    """Making one opens its sandbox, and `start` fills it. `close` ends everything in it."""
+
+    __test__ = False  # not a test class, whatever pytest makes of its name
+
+    def __init__(self, network: Network) -> None:
+        check_emulable(network)
+        require_machine()
+        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 2**16), most_files))
+        self.network = network
+        self.switches: dict[str, UserspaceSwitch] = {}  # by node
+        self.hosts: dict[str, SandboxedHost] = {}
+        self._wiring = default_wiring(network)
+        self._mtu = max(1500, network.packet_bytes - _ETHERNET_BYTES)
+        self._held = contextlib.ExitStack()
+        self.mininet = _new_mininet()
+        self.sandbox = Sandbox()
+
+    def start(
+        self, controller: tuple[str, int], on_node: Callable[[], None] = lambda: None
+    ) -> None:
+        """Start the network, with its switches pointed at an OpenFlow controller's TCP address."""
+        try:
+            self._start(controller, on_node)
+        except (OSError, CommandError) as error:
+            raise MachineError(f"the testbed did not start: {error}") from error
+
+    def await_controller(self, timeout_s: float = 5) -> bool:
+        """Wait until a controller has given every switch some rules. Returns whether it has."""
+        deadline = time.monotonic() + timeout_s + 0.1 * len(self.switches)
+        for switch in self.switches.values():
+            while "flow_count=0" in switch.dpctl("dump-aggregate", "table=0"):
+                if time.monotonic() > deadline:
+                    return False
+                time.sleep(0.1)
+        return True
+
+    def close(self) -> None:
+        try:
+            self.sandbox.close()
+        finally:
+            self._held.close()
+
+    def __enter__(self) -> "Testbed":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _start(self, controller: tuple[str, int], on_node: Callable[[], None]) -> None:
+        sandbox, network = self.sandbox, self.network
+        self.cables = Cables(sandbox)
+        self._held.callback(self.cables.close)
+        host, port = controller
+        target = f"TCP:[{host}]" if ":" in host else f"TCP:{host}"
+        source = f"UNIX-LISTEN:{controller_socket(sandbox)},fork,backlog=1024"
+        sandbox.start_daemon("relay", ["socat", source, f"{target}:{port},nodelay"])
+
+        cabling = ServerCabling(network, self.switches, self.cables, self._mtu)
+        runner = FunctionRunner(cabling, sandbox.popen, sandbox.folder / "functions")
+        self._held.callback(runner.release)
+        agent = sandbox.folder / "agent.sock"
+        self._held.callback(AgentServer(runner, agent).close)
+
+        for node, number in self._wiring.datapath_id.items():
+            self.switches[node] = self.mininet.addSwitch(
+                f"s{number}", dpid=f"{number:016x}", sandbox=sandbox, description=advertise(agent)
+            )
+            self._held.callback(self.switches[node].release)
+            for attached in network.hosts_at[node]:
+                self._add_host(attached)
+            on_node()
+        for link in network.links:
+            self.mininet.addLink(
+                self.switches[link.a],
+                self.switches[link.b],
+                self._wiring.link_port[link.a][link.b],
+                self._wiring.link_port[link.b][link.a],
+                plug=partial(self._plug_link, link),
+                addr1=None,
+                addr2=None,
+            )
+        self.mininet.start()
+
+    def _add_host(self, host: Host) -> None:
+        node = self.hosts[host.name] = self.mininet.addHost(
+            self._mininet_name(host),
+            sandbox=self.sandbox,
+            ip=f"{host.ip}/32",
+            mac=host.mac,
+            defaultRoute=f"dev {HOST_INTERFACE}",
+        )
+        self._held.callback(node.release)
+        switch = self.switches[host.node]
+
+        def plug(host_side: str, switch_side: str) -> None:
+            ends = [
+                End(node.namespace, host_side, self._mtu),
+                End(switch.namespace, switch_side, self._mtu, self.network.switch_delay_ms),
+            ]
+            self.cables.plug(switch_side, ends)
+
+        port = self._wiring.host_port[host.name]
+        self.mininet.addLink(
+            node, switch, 0, port, intfName1=HOST_INTERFACE, plug=plug, addr1=None, addr2=None
+        )
+
+    def _mininet_name(self, host: Host) -> str:
+        """A host's own name, unless Mininet's prompt could not tell it from something else."""
+        if re.fullmatch(r"(?!s\d+$|host\d+$)[A-Za-z]\w{0,30}", host.name, re.ASCII):
+            return host.name
+        return f"host{self.network.hosts.index(host) + 1}"
+
+    def _plug_link(self, link: Link, a_side: str, b_side: str) -> None:
+        shared = self.network.duplex == "shared"
+        ends = [
+            End(
+                self.switches[here].namespace,
+                interface,
+                self._mtu + _TRUNK_EXTRA_BYTES,
+                delay_ms=self.network.switch_delay_ms + link.delay_ms,
+                queue=f"link {link.a} - {link.b}" if shared else f"link {here} -> {there}",
+                rate_mbps=link.bandwidth_mbps,
+            )
+            for here, there, interface in ((link.a, link.b, a_side), (link.b, link.a, b_side))
+        ]
+        self.cables.plug(a_side, ends)
+
+
+def _new_mininet() -> Mininet:
+    """Mininet's one-time set-up raises kernel limits for the whole machine, so skip it."""
+    was_inited, Mininet.inited = Mininet.inited, True
+    try:
+        return Mininet(switch=UserspaceSwitch, host=SandboxedHost, link=CableLink, controller=None)
+    finally:
+        Mininet.inited = was_inited

@@ -1,0 +1,3 @@
+from sfclab.cli import main
+
+main()

@@ -1,0 +1,65 @@
+"""The `sfclab` command. Each command imports what it needs when it runs, so `--help` is quick."""
+
+import contextlib
+import os
+import signal
+import sys
+from types import FrameType
+from typing import Annotated
+
+import typer
+
+from sfclab.cli import chain, doctor, place, serve, testbed
+from sfclab.cli.exits import reporting_errors
+
+app = typer.Typer(
+    help="Place service function chains, steer real packets through them, and measure them.",
+    epilog="Example: sudo sfclab demo",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command, _example in (
+    (testbed.demo, "sudo sfclab demo"),
+    (place.place, "sfclab place scenario.yaml --json"),
+    (testbed.measure, "sudo sfclab measure scenario.yaml --duration 10 --out results"),
+    (testbed.emulate, "sudo sfclab emulate scenario.yaml"),
+    (serve.serve, "sfclab serve scenario.yaml --state chains.db"),
+    (doctor.doctor, "sudo sfclab doctor"),
+):
+    app.command(epilog=f"Example: {_example}")(_command)
+app.add_typer(chain.app, name="chain")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"sfclab {version('sfclab')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _terminated(number: int, frame: FrameType | None) -> None:
+    raise SystemExit(128 + number)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _terminated)
+    # Names from a scenario must not crash a terminal that cannot show them.
+    with contextlib.suppress(AttributeError):
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # `sudo` keeps the system's folders on the path, but plain `su` does not.
+    os.environ["PATH"] = f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
+    with reporting_errors():
+        app(prog_name="sfclab")

@@ -1,0 +1,120 @@
+"""Results as text for a terminal."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from sfclab.report.figures import figure, percent, route_text
+
+
+def print_json(document: object) -> None:
+    print(json.dumps(document, indent=2, allow_nan=False))
+
+
+def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """A heading that ends in `>` is that of a column of figures. Nothing is cut or wrapped."""
+    cells = [
+        [heading.rstrip(">") for heading in headings],
+        *([str(c) for c in row] for row in rows),
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for line in cells:
+        padded = (
+            cell.rjust(width) if heading.endswith(">") else cell.ljust(width)
+            for cell, width, heading in zip(line, widths, headings, strict=True)
+        )
+        print("  ".join(padded).rstrip())
+
+
+def print_chains(rows: Sequence[dict[str, Any]]) -> None:
+    accepted = [row for row in rows if row["accepted"]]
+    states = ["state"] if any("state" in row for row in accepted) else []
+    if accepted:
+        print_table(
+            ["chain", *states, "latency ms>", "bound ms>", "route"],
+            [
+                [
+                    row["name"],
+                    *(row[key] for key in states),
+                    figure(row["latency_ms"], "infinite"),
+                    figure(row["max_latency_ms"]),
+                    route_text(row),
+                ]
+                for row in accepted
+            ],
+        )
+    print_reasons(rows)
+
+
+def print_reasons(rows: Sequence[dict[str, Any]]) -> None:
+    for row in rows:
+        if "reason" in row:
+            print(f"{row['name']} is {row.get('state', 'refused')}: {row['reason']}")
+
+
+def print_placement(document: dict[str, Any]) -> None:
+    print_chains(document["chains"])
+    accepted = sum(row["accepted"] for row in document["chains"])
+    proof = ""
+    if document["status"] == "feasible" and document["lower_bound"] is not None:
+        proof = f", lower bound {document['lower_bound']:.6g} (gap {document['gap']:.2%})"
+    print(
+        f"\n{document['status']}: {accepted} of {len(document['chains'])} chains placed by "
+        f"{document['solver']}, objective {document['objective']:.6g}{proof}"
+    )
+    for title, total, terms in (
+        ("cost", document["cost"], document["cost_terms"]),
+        ("latency ms", document["latency_ms"], document["latency_terms_ms"]),
+    ):
+        parts = [
+            f"{term} {figure(value, 'infinite')}" for term, value in terms.items() if value != 0
+        ]
+        print(f"{title} {figure(total, 'infinite')}" + f" = {' + '.join(parts)}" * bool(parts))
+    print(
+        f"alpha {document['alpha']:g}, cost_scale {document['cost_scale']:g}, "
+        f"latency_scale_ms {document['latency_scale_ms']:g}"
+    )
+
+
+def print_measurement(document: dict[str, Any]) -> None:
+    rows = [row for row in document["chains"] if row["accepted"]]
+    if rows:
+        print("One-way latency in ms, and the median's error against each model:\n")
+        print_table(
+            [
+                *("chain", "functions>", "model>", "calibrated>", "measured>", "p5 - p95>"),
+                *("probes>", "plain>", "calib.>"),
+            ],
+            [
+                [
+                    row["name"],
+                    len(row["functions"]),
+                    figure(row["model_ms"]),
+                    figure(row["calibrated_model_ms"]),
+                    figure(row["measured"]["median_ms"]),
+                    f"{figure(row['measured']['p5_ms'])} - {figure(row['measured']['p95_ms'])}",
+                    f"{row['measured']['received']}/{row['measured']['sent']}",
+                    percent(row["model_error"]),
+                    percent(row["calibrated_error"]),
+                ]
+                for row in rows
+            ],
+        )
+        print()
+    for title, key in (("calibrated", "calibrated_error"), ("plain", "model_error")):
+        if errors := document[key]:
+            print(
+                f"Error against the {title} model: "
+                f"{errors['median']:.1%} at the median, {errors['worst']:.1%} at worst"
+            )
+    fitted = document["calibration"]
+    print(
+        f"Testbed overhead, fitted on {len(fitted['observations'])} other chains: "
+        f"{fitted['per_switch_ms']:.3f} ms a switch, {fitted['per_function_ms']:.3f} ms a function"
+    )
+    faults = [f"{row['name']}: {fault}" for row in rows for fault in row["faults"]]
+    if rows:
+        print("\n".join(faults) or "Every probe arrived, and passed its functions in order.")
+    for queue, count in document["queue_drops"].items():
+        print(f"{queue} dropped {count} frames")
+    print_reasons(document["chains"])

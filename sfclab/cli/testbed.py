@@ -1,0 +1,148 @@
+"""`sfclab demo`, `measure` and `emulate`: the commands that start the testbed."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller_app.address import parse_address
+from sfclab.cli.exits import REFUSED
+from sfclab.cli.options import (
+    TIME_LIMIT_S,
+    AsJson,
+    Config,
+    ScenarioFile,
+    Seed,
+    Solver,
+    TimeLimit,
+    token_from_environment,
+)
+from sfclab.cli.tables import print_chains, print_json, print_measurement, print_table
+from sfclab.progress import TerminalProgress
+from topologies.errors import InputError, quoted
+
+if TYPE_CHECKING:
+    from emulation.testbed import Testbed
+
+DEMO_SCENARIO = Path(__file__).parents[1] / "data" / "geant.yaml"
+_REPORT_FOLDER = Path("sfclab-report")
+_DURATION_S = 4.0
+
+Duration = Annotated[float, typer.Option(metavar="S", help="Seconds of probing for each chain.")]
+Out = Annotated[
+    Path,
+    typer.Option(
+        metavar="DIR", help="For report.html, report.json and report.csv.", readable=False
+    ),
+]
+
+
+def demo(
+    duration: Duration = _DURATION_S, out: Out = _REPORT_FOLDER, as_json: AsJson = False
+) -> None:
+    """Measure seven chains on GEANT against the model. Needs root."""
+    measure(DEMO_SCENARIO, duration=duration, out=out, as_json=as_json)
+
+
+def measure(
+    scenario: ScenarioFile,
+    load: Annotated[
+        str, typer.Option(metavar="idle", help="The traffic beside the probes.")
+    ] = "idle",
+    duration: Duration = _DURATION_S,
+    out: Out = _REPORT_FOLDER,
+    config: Config = None,
+    solver: Solver = "auto",
+    seed: Seed = 0,
+    time_limit: TimeLimit = TIME_LIMIT_S,
+    as_json: AsJson = False,
+) -> None:
+    """Deploy a scenario's chains in the testbed, and measure them against the model. Needs root."""
+    from placement.scenario import load_scenario
+    from placement.solvers.interface import SolverOptions
+    from sfclab import measure as measuring
+    from sfclab.lab import ControllerSettings
+    from sfclab.report import check_folder, write_report
+
+    if load != "idle":
+        raise InputError("--load", f"only idle is available, not {quoted(load)}")
+    loaded = load_scenario(scenario)
+    settings = ControllerSettings(solver, SolverOptions(time_limit, seed), config)
+    check_folder(out)
+    measured = measuring.measure(loaded, settings, duration_s=duration, progress=TerminalProgress())
+    document = measured.document()
+    (print_json if as_json else print_measurement)(document)
+    page = write_report(document, loaded.network, scenario.name, out)
+    print(f"Report: {page}", file=sys.stderr if as_json else sys.stdout)
+    if not measured.passed:
+        raise typer.Exit(REFUSED)
+
+
+def emulate(
+    scenario: ScenarioFile,
+    controller: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="A running controller's OpenFlow address."),
+    ] = None,
+    api: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT", help="For its own controller; the default is any free port."
+        ),
+    ] = None,
+    config: Config = None,
+    solver: Solver = "auto",
+    seed: Seed = 0,
+    time_limit: TimeLimit = TIME_LIMIT_S,
+) -> None:
+    """Start the testbed and give Mininet's prompt. Needs root.
+
+    Without --controller it starts one of its own, and deploys the scenario's chains.
+    """
+    from emulation.testbed import Testbed
+    from placement.scenario import load_scenario
+    from placement.solvers.interface import SolverOptions
+    from sfclab.lab import ControllerSettings, deploy, open_lab, start_testbed
+
+    loaded, progress = load_scenario(scenario), TerminalProgress()
+    if controller is not None:
+        if api is not None or config is not None:
+            raise InputError(
+                "--controller", "goes without --api and --config; give those to `serve`"
+            )
+        address = parse_address(controller, "--controller")
+        with Testbed(loaded.network) as testbed:
+            start_testbed(testbed, address, progress)
+            with progress.step("Waiting for the switches to connect"):
+                if not testbed.await_controller():
+                    print(f"No controller answers at {address} yet; the switches keep trying.")
+            _prompt(testbed)
+        return
+
+    settings = ControllerSettings(
+        solver,
+        SolverOptions(time_limit, seed),
+        config,
+        parse_address(api or ":0", "--api"),
+        token_from_environment(),
+    )
+    with open_lab(loaded, settings, progress) as lab:
+        print_chains(deploy(lab.client, loaded, solver, progress).document()["chains"])
+        print(f"\nREST API on {lab.client.url}; try `sfclab chain list --api {lab.client.url}`")
+        _prompt(lab.testbed)
+
+
+def _prompt(testbed: "Testbed") -> None:
+    from emulation.prompt import run_prompt
+
+    rows = []
+    for node, switch in testbed.switches.items():
+        hosts = testbed.network.hosts_at[node]
+        rows.append(
+            [node, switch.name, ", ".join(f"{testbed.hosts[h.name].name} {h.ip}" for h in hosts)]
+        )
+    print()
+    print_table(["node", "switch", "hosts"], rows)
+    print(flush=True)
+    run_prompt(testbed)

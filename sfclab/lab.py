@@ -1,0 +1,132 @@
+"""A testbed with a controller of its own, in a process that ends with the testbed."""
+
+import contextlib
+import json
+import os
+import secrets
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from controller_app.address import Address, parse_address
+from controller_app.controller import check_deployable
+from controller_app.functions.catalogue import load_catalogue
+from emulation.machine import MachineError
+from emulation.sandbox import Sandbox
+from emulation.testbed import Testbed
+from placement.admission import Decision, summarise
+from placement.chain import Placement
+from placement.result import Result
+from placement.scenario import Scenario
+from placement.solvers import require_solver
+from placement.solvers.interface import SolverOptions
+from sfclab.client import ApiError, Client, refusal_in
+from sfclab.progress import Progress
+
+_CONNECT_TIMEOUT_S = 120
+
+
+@dataclass(frozen=True)
+class ControllerSettings:
+    solver: str = "auto"
+    options: SolverOptions = field(default_factory=SolverOptions)
+    config: Path | None = None
+    api: Address = Address("127.0.0.1", 0)  # noqa: RUF009
+    # A secret by default: the controller runs as root, and other users can reach loopback.
+    token: str | None = field(default_factory=secrets.token_urlsafe)
+
+
+@dataclass(frozen=True)
+class Lab:
+    testbed: Testbed
+    client: Client
+
+
+@contextlib.contextmanager
+def open_lab(
+    scenario: Scenario, settings: ControllerSettings | None = None, progress: Progress | None = None
+) -> Iterator[Lab]:
+    """Yields once every switch is programmed. The scenario's chains are checked, not submitted."""
+    settings, progress = settings or ControllerSettings(), progress or Progress()
+    require_solver(settings.solver)
+    catalogue = load_catalogue(settings.config)
+    for index, chain in enumerate(scenario.chains):
+        check_deployable(scenario.network, catalogue, chain, f"chains[{index}]")
+    with Testbed(scenario.network) as testbed:
+        with progress.step("Starting the controller (its first start compiles the solver)"):
+            api, openflow = _start_controller(testbed.sandbox, scenario, settings)
+        client = Client(f"http://{api}", settings.token)
+        start_testbed(testbed, openflow, progress)
+        with progress.step("Waiting for the switches to connect"):
+            _await_switches(client)
+        yield Lab(testbed, client)
+
+
+def start_testbed(testbed: Testbed, controller: Address, progress: Progress) -> None:
+    count = len(testbed.network.nodes)
+    with progress.step(f"Starting {count} switches", count) as advance:
+        testbed.start(controller, advance)
+
+
+def deploy(client: Client, scenario: Scenario, solver: str, progress: Progress) -> Result:
+    """Submit the scenario's chains in order, and score what the controller made of them."""
+    decisions, refusals = {}, {}
+    with progress.step(f"Deploying {len(scenario.chains)} chains", len(scenario.chains)) as advance:
+        for chain in scenario.chains:
+            try:
+                row = client.add(chain.document())
+            except ApiError as error:
+                refusals[chain.name] = refusal_in(error)
+            else:
+                solve = row["solve"]
+                decisions[chain.name] = Decision(
+                    Placement.from_document(row),
+                    solve["added_objective"],
+                    solve["lower_bound"],
+                    solve["status"] == "optimal",
+                )
+            advance()
+    return summarise(scenario, solver, decisions, refusals)
+
+
+def _start_controller(
+    sandbox: Sandbox, scenario: Scenario, settings: ControllerSettings
+) -> tuple[Address, Address]:
+    file = sandbox.folder / "scenario.json"
+    file.write_text(json.dumps(scenario.document()))
+    argv = [sys.executable, "-m", "sfclab", "serve", str(file), "--no-chains", "--json"]
+    argv += ["--api", str(settings.api), "--openflow", "127.0.0.1:0", "--solver", settings.solver]
+    argv += [
+        "--seed",
+        str(settings.options.seed),
+        "--time-limit",
+        str(settings.options.time_limit_s),
+    ]
+    if settings.config is not None:
+        argv += ["--config", str(settings.config.resolve())]
+    process = sandbox.start_daemon(
+        "controller",
+        argv,
+        stdout=subprocess.PIPE,
+        cwd=sandbox.folder,
+        env=os.environ | {"SFCLAB_TOKEN": settings.token or ""},
+    )
+    assert process.stdout is not None
+    with process.stdout:
+        line = process.stdout.readline()
+    if not line:
+        process.wait()
+        raise MachineError(f"the controller did not start: {sandbox.log_tail('controller')}")
+    addresses = json.loads(line)
+    return parse_address(addresses["api"], "api"), parse_address(addresses["openflow"], "openflow")
+
+
+def _await_switches(client: Client) -> None:
+    deadline = time.monotonic() + _CONNECT_TIMEOUT_S
+    while absent := [node["name"] for node in client.network()["nodes"] if node["state"] != "up"]:
+        if time.monotonic() > deadline:
+            raise MachineError(f"these switches did not reach the controller: {', '.join(absent)}")
+        time.sleep(0.1)

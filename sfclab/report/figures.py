@@ -1,0 +1,28 @@
+"""How figures and routes are written, on the page and in the terminal alike."""
+
+from typing import Any
+
+
+def figure(value: float | None, absent: str = "-") -> str:
+    if value is None:
+        return absent
+    return f"{value:.2f}" if value == 0 or abs(value) >= 1 else f"{value:#.3g}"
+
+
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:+.1%}"
+
+
+def stops(row: dict[str, Any]) -> list[tuple[str, list[str]]]:
+    """Each node that a chain reaches, in order, with the functions that it passes there."""
+    route: list[tuple[str, list[str]]] = [(row["segments"][0][0], [])]
+    for index, path in enumerate(row["segments"]):
+        route += [(node, []) for node in path[1:]]
+        route[-1][1].extend(row["functions"][index : index + 1])
+    return route
+
+
+def route_text(row: dict[str, Any]) -> str:
+    return " > ".join(
+        f"{node} [{', '.join(names)}]" if names else node for node, names in stops(row)
+    )

@@ -1,0 +1,79 @@
+"""Where the page draws each node, link and route."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import fmean
+
+import networkx as nx
+import numpy as np
+
+from topologies.network import Network
+
+WIDTH, _MOST_HEIGHT, _MARGIN = 960, 620, 50
+_LANE = 3.5  # between routes on one link
+
+Point = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class NetworkMap:
+    height: float
+    points: dict[str, Point]
+    moved: list[str]  # nodes too far away to draw where they are
+    on_coordinates: bool
+
+
+def lay_out(network: Network) -> NetworkMap:
+    raw = _coordinates(network)
+    places = np.array(list((raw or nx.spring_layout(network.graph, seed=1)).values()), dtype=float)
+    names = list(network.node_index)
+
+    # One far node, such as New York in GEANT, would squeeze all the others into a corner.
+    pulled = places
+    if raw and len(names) >= 10:
+        low, high = np.percentile(places, [10, 90], axis=0)
+        reach = 0.6 * (high - low).max()
+        pulled = places.clip(low - reach, high + reach) if reach > 0 else places
+    moved = [name for name, far in zip(names, (pulled != places).any(axis=1), strict=True) if far]
+
+    extent = np.maximum(np.ptp(pulled, axis=0), 1e-9)
+    scale = min((WIDTH - 2 * _MARGIN) / extent[0], (_MOST_HEIGHT - 2 * _MARGIN) / extent[1])
+    height = extent[1] * scale + 2 * _MARGIN
+    drawn = (pulled - pulled.min(axis=0) - extent / 2) * scale + (WIDTH / 2, height / 2)
+    points = {name: (float(x), float(y)) for name, (x, y) in zip(names, drawn, strict=True)}
+    return NetworkMap(float(height), points, moved, raw is not None)
+
+
+def _coordinates(network: Network) -> dict[str, Point] | None:
+    """With y downwards. None unless every node has the same kind of position."""
+    degrees = {
+        n.name: (n.lon, n.lat) for n in network.nodes if n.lon is not None and n.lat is not None
+    }
+    if len(degrees) == len(network.nodes):
+        squeeze = math.cos(math.radians(fmean(lat for _, lat in degrees.values())))
+        return {name: (lon * squeeze, -lat) for name, (lon, lat) in degrees.items()}
+    plane = {n.name: (n.x, n.y) for n in network.nodes if n.x is not None and n.y is not None}
+    return plane if len(plane) == len(network.nodes) else None
+
+
+def route_paths(drawing: NetworkMap, routes: list[list[str]]) -> list[str]:
+    """An SVG path for each route. Crossings of one link lie side by side."""
+    crossings = Counter(frozenset(hop) for route in routes for hop in pairwise(route))
+    drawn = Counter[frozenset[str]]()
+    paths = []
+    for route in routes:
+        corners = []
+        for hop in pairwise(route):
+            link = frozenset(hop)
+            lane = (drawn[link] - (crossings[link] - 1) / 2) * min(_LANE, 30 / crossings[link])
+            drawn[link] += 1
+            (x1, y1), (x2, y2) = (drawing.points[node] for node in sorted(hop))
+            length = math.hypot(x2 - x1, y2 - y1) or 1
+            dx, dy = lane * (y1 - y2) / length, lane * (x2 - x1) / length
+            corners += [
+                f"{drawing.points[n][0] + dx:.1f},{drawing.points[n][1] + dy:.1f}" for n in hop
+            ]
+        paths.append(f"M{' L'.join(corners)}" if corners else "")
+    return paths

@@ -1,0 +1,57 @@
+"""The report as one HTML page, with its charts as inline SVG."""
+
+import math
+from importlib.resources import files
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from sfclab.report.figures import figure, percent, stops
+from sfclab.report.network_map import WIDTH, lay_out, route_paths
+from topologies.network import Network
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
+_TERMS = {
+    "propagation": ("Propagation", "#4477aa"),
+    "link_queue": ("Link queues", "#66ccee"),
+    "virtualization": ("Virtualization", "#228833"),
+    "server_queue": ("Server queues", "#ccbb44"),
+    "switching": ("Switching", "#aa3377"),
+}
+
+
+def render_page(document: dict[str, Any], network: Network, title: str) -> str:
+    drawing = lay_out(network)
+    rows = [row | {"stops": stops(row)} for row in document["chains"] if row["accepted"]]
+    paths = route_paths(drawing, [[node for node, _ in row["stops"]] for row in rows])
+    for index, (row, path) in enumerate(zip(rows, paths, strict=True)):
+        row |= {"path": path, "colour": _COLOURS[index % len(_COLOURS)]}
+    longest_ms = max(
+        (max(row["calibrated_model_ms"], row["measured"]["p95_ms"] or 0) for row in rows), default=1
+    )
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"figure": figure, "percent": percent}
+    template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
+    return template.render(
+        title=title,
+        run=document,
+        rows=rows,
+        refused=[row for row in document["chains"] if not row["accepted"]],
+        network=network,
+        drawing=drawing,
+        hosting={node for row in rows for node in row["nodes"]},
+        width=WIDTH,
+        ticks=_ticks(longest_ms or 1),
+        terms=_TERMS,
+    )
+
+
+def _ticks(longest: float) -> list[float]:
+    """Round steps from 0 to just past `longest`."""
+    power = 10 ** math.floor(math.log10(longest / 8))
+    step = next(power * factor for factor in (1, 2, 5, 10) if longest / (power * factor) <= 8)
+    return [index * step for index in range(math.ceil(longest / step) + 1)]
