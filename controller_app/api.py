@@ -118,7 +118,7 @@ def _body() -> dict[str, Any]:
 
 
 def _dry_run() -> bool:
-    """A misspelt parameter is an error, since it would otherwise deploy what was meant as a trial."""
+    """A misspelt parameter is an error, or it would deploy what was meant as a trial."""
     for key in request.args:
         if key != "dry_run":
             raise InputError("query", f"no parameter {quoted(key)}{suggestion(key, ['dry_run'])}")

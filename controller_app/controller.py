@@ -28,7 +28,7 @@ from topologies.network import Network
 from topologies.wiring import default_wiring
 
 _LOG = logging.getLogger(__name__)
-_MOST_DRAIN_S = 2.0
+_LEAST_DRAIN_S, _MOST_DRAIN_S = 0.05, 2.0
 
 
 class RefusedError(Exception):
@@ -159,7 +159,7 @@ class Controller:
                 _LOG.exception("reconciling failed, and will be tried again")
 
     def close(self) -> None:
-        """Switches keep their rules and functions keep running, so chains go on carrying traffic."""
+        """Switches keep their rules and functions keep running, so traffic goes on."""
         with self._turn:
             self._closed = True
             self._store.close()
@@ -190,11 +190,8 @@ class Controller:
 
     def _change(self, name: str, old: Deployment | None, new: Deployment | None) -> None:
         """Go from `old` to `new`, or back to `old` if a switch or a function fails."""
-        drain_s = 0.0
-        if old is not None:
-            drain_s = min(
-                0.02 + 2 * score_chain(self._occupancy, name).latency_ms / 1000, _MOST_DRAIN_S
-            )
+        in_flight_ms = score_chain(self._occupancy, name).latency_ms if old is not None else 0
+        drain_s = min(_LEAST_DRAIN_S + 2 * in_flight_ms / 1000, _MOST_DRAIN_S)
         self._record(name, new)
         if new is not None:
             self._allocator.hold(new)

@@ -4,7 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from concurrent import futures
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from controller_app.functions.driver import FunctionDriver
@@ -24,6 +24,13 @@ class _Known:
     driver: FunctionDriver | None
 
 
+@dataclass
+class _Wish:
+    rule: Rule
+    replaces: bool  # it takes the place of its owner's earlier rule, which packets may be using
+    owners: list[object] = field(default_factory=list)
+
+
 class Fabric:
     """Rules have owners. Two owners may want the same rule, which stays until neither does."""
 
@@ -31,7 +38,7 @@ class Fabric:
         self._known: dict[str, _Known] = {}
         self._distrusted: set[str] = set()
         self._owned: dict[object, list[Rule]] = {}
-        self._wanted: dict[str, dict[int, tuple[Rule, list[object]]]] = defaultdict(dict)
+        self._wanted: dict[str, dict[int, _Wish]] = defaultdict(dict)
         self._unsettled: dict[str, set[int]] = defaultdict(set)  # cookies that may need a flow-mod
 
     def refresh(self, switches: Mapping[str, Switch]) -> set[str]:
@@ -66,29 +73,38 @@ class Fabric:
 
     def want(self, owner: object, rules: Iterable[Rule]) -> None:
         """Replace all that `owner` wants."""
+        slots = {rule.slot for rule in self._owned.get(owner, ())}
         for rule in self._owned.pop(owner, ()):
-            owners = self._wanted[rule.node][rule.cookie][1]
+            owners = self._wanted[rule.node][rule.cookie].owners
             owners.remove(owner)
             if not owners:
                 del self._wanted[rule.node][rule.cookie]
             self._unsettled[rule.node].add(rule.cookie)
         for rule in rules:
             self._owned.setdefault(owner, []).append(rule)
-            self._wanted[rule.node].setdefault(rule.cookie, (rule, []))[1].append(owner)
+            wish = _Wish(rule, replaces=rule.slot in slots)
+            self._wanted[rule.node].setdefault(rule.cookie, wish).owners.append(owner)
             self._unsettled[rule.node].add(rule.cookie)
 
-    def add_missing(self, stage: Stage) -> dict[object, str]:
-        """Install one stage and wait for the barriers. Returns errors by the rule's owner."""
-        missing = self._differing([stage], wanted=True)
+    def add_missing(self, stage: Stage, *, replacing: bool) -> dict[object, str]:
+        """Install one stage and wait for the barriers. Returns errors by the rule's owner.
+
+        A rule that replaces another takes effect at once, so it is left out unless `replacing`.
+        """
+        missing = {
+            node: chosen
+            for node, cookies in self._differing([stage], wanted=True).items()
+            if (chosen := {c for c in cookies if replacing or not self._wanted[node][c].replaces})
+        }
         sent = {
-            node: self._known[node].switch.change([self._wanted[node][c][0] for c in cookies], ())
+            node: self._known[node].switch.change([self._wanted[node][c].rule for c in cookies], ())
             for node, cookies in missing.items()
         }
         errors: dict[object, str] = {}
         for node, refused in _replies({node: self._known[node].switch for node in sent}, sent):
             self._known[node].cookies |= missing[node] - set(refused)
             for cookie, error in refused.items():
-                for owner in self._wanted[node][cookie][1]:
+                for owner in self._wanted[node][cookie].owners:
                     errors[owner] = f"switch {node} refused a rule: {error}"
         return errors
 

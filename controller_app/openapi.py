@@ -36,7 +36,7 @@ def _operation(summary: str, responses: dict[str, Any], **more: Any) -> dict[str
 
 def _schemas() -> dict[str, Any]:
     chain = Chain.model_json_schema(ref_template="#/components/schemas/{model}")
-    parts = chain.pop("$defs")
+    parts: dict[str, Any] = chain.pop("$defs")
     chain["properties"]["functions"]["items"] = {"anyOf": [_TEXT, _ref("Function")]}
     terms = {"type": "object", "additionalProperties": _NUMBER_OR_NULL}
     state = {"enum": ["up", "down"]}

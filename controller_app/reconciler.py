@@ -8,6 +8,7 @@ import logging
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Literal
 
 from controller_app.compiler import compile_chain
@@ -77,7 +78,7 @@ class Reconciler:
     def reconcile(
         self, switches: Mapping[str, Switch], *, drain_s: float = 0, on_trial: str | None = None
     ) -> None:
-        """One pass. If the chain `on_trial` fails, raise `DeployError` with its old rules in place."""
+        """One pass. If the chain `on_trial` fails, raise `DeployError` and remove nothing."""
         fabric = self.fabric
         self._take_in(switches)
         opening = []
@@ -94,8 +95,8 @@ class Reconciler:
                     fabric.want(name, chain.rules)
                     opening.append(name)
 
-        for stage in Stage:
-            self._install(stage, opening, on_trial)
+        for stage, replacing in product(Stage, (False, True)):
+            self._install(stage, replacing, opening, on_trial)
         fabric.remove_stale([Stage.CLASSIFIER, Stage.PLAIN])
         if fabric.has_stale([Stage.TRANSIT, Stage.RETURN]):
             time.sleep(drain_s)
@@ -121,13 +122,15 @@ class Reconciler:
                 self._unsettled[name] = None
                 chain.retry_at = 0.0
 
-    def _install(self, stage: Stage, opening: list[str], on_trial: str | None) -> None:
+    def _install(
+        self, stage: Stage, replacing: bool, opening: list[str], on_trial: str | None
+    ) -> None:
         # A switch that fell away during an earlier stage may lack rules that this one leads to.
         for name in list(opening):
             if absent := self._absent(self._chains[name]):
                 opening.remove(name)
                 self._hold(name, absent)
-        errors = self.fabric.add_missing(stage)
+        errors = self.fabric.add_missing(stage, replacing=replacing)
         failed = [name for name in opening if name in errors]
         for owner, error in errors.items():
             if owner not in failed:
@@ -136,7 +139,7 @@ class Reconciler:
             opening.remove(name)
             self._fail(name, errors[name], on_trial)
         if failed and stage == Stage.CLASSIFIER:
-            self.fabric.add_missing(stage)
+            self.fabric.add_missing(stage, replacing=True)  # the drops
 
     def _absent(self, chain: _Chain) -> Status | None:
         absent = sorted(node for node in chain.deployment.switches if not self.fabric.is_up(node))
@@ -150,7 +153,7 @@ class Reconciler:
         self._hold(name, Status("down", reason))
 
     def _hold(self, name: str, status: Status) -> None:
-        """Fail closed: the chain keeps the rules it has, gains none, and drops the rest at the door.
+        """Fail closed: the chain keeps the rules it has, gains none, and drops its other traffic.
 
         Keeping them lets traffic flow while switches reconnect one by one to a new controller.
         """

@@ -48,6 +48,11 @@ class Rule:
         digest = int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), "big")
         return COOKIE_MARK | self.stage << _STAGE_SHIFT | digest >> (64 - _STAGE_SHIFT)
 
+    @property
+    def slot(self) -> tuple[object, ...]:
+        """A switch holds one rule for each slot: adding another overwrites it."""
+        return self.node, self.table, self.priority, self.match
+
     def dropping(self) -> "Rule":
         return replace(self, actions=())
 

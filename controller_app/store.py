@@ -32,7 +32,7 @@ class Store:
     def _open(self) -> bool:
         db = self._db
         try:
-            # The lock is then kept until the connection closes, which shuts out a second controller.
+            # The lock then lasts as long as the connection, and shuts out a second controller.
             db.execute("PRAGMA locking_mode = EXCLUSIVE")
             db.execute("BEGIN EXCLUSIVE")
             (application,) = db.execute("PRAGMA application_id").fetchone()

@@ -1,7 +1,6 @@
-"""What readers see of the controller. It has its own copy of the load, so no solve holds them up."""
+"""What readers see of the controller. It keeps its own copy of the load, so they never wait."""
 
 import threading
-from collections import Counter
 from ipaddress import IPv4Address
 from typing import Any
 
@@ -75,7 +74,7 @@ class View:
             return self._claims.leads_to(node, address)
 
     def count(self, state: str) -> int:
-        return Counter(status.state for status in list(self._reconciler.status.values()))[state]
+        return sum(status.state == state for status in list(self._reconciler.status.values()))
 
     def row(self, name: str, *, with_counters: bool = False) -> dict[str, Any]:
         """Raises `KeyError` if there is no such chain."""

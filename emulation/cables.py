@@ -44,7 +44,7 @@ class End:
 
 @dataclass(frozen=True)
 class Trace:
-    """The witnesses that saw a probe, in order, and how long queues and delays held it on purpose."""
+    """The witnesses that saw a probe, in order, and how long it was held on purpose."""
 
     passed: list[str]
     held_ms: float

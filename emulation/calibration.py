@@ -1,10 +1,13 @@
 """Fits the testbed's own overhead: what it adds for each switch and each function crossed.
 
 Overhead is a probe's latency less the time that queues and delays held it on purpose. It is
-measured on chains made for the purpose, before the scenario's own, and the model plays no part.
+measured on chains made for the purpose, and neither the model nor the scenario's own probes play a
+part. Those chains are probed in turn with the scenario's, because a shared machine's speed drifts
+by a quarter within seconds, and a fit made beforehand would be out by as much.
 """
 
 import random
+import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median
@@ -14,7 +17,8 @@ import numpy as np
 
 from controller_app.functions.builtin import BUILTIN_TYPES, MAX_RATE_MBPS
 from emulation.probes import Probe
-from placement.chain import Chain, Function, Placement
+from placement.chain import MAX_PRIORITY, Chain, Function, Placement
+from placement.match import Match
 from topologies.network import Network
 
 _FUNCTION_COUNTS = (0, 6, 1, 8, 0, 3, 5, 2)
@@ -42,7 +46,11 @@ class Calibration:
 
 
 def _switches(placement: Placement) -> int:
-    return sum(len(path) for path in placement.segments)
+    """The way out of a function and back is part of that function's overhead, not counted here.
+
+    It costs less than a switch on the route, whose daemon has to be woken from cold.
+    """
+    return 1 + sum(len(path) - 1 for path in placement.segments)
 
 
 def calibration_chains(network: Network, chains: Sequence[Chain]) -> list[Chain]:
@@ -64,10 +72,14 @@ def calibration_chains(network: Network, chains: Sequence[Chain]) -> list[Chain]
         chosen = sorted(rng.choices(range(len(steps)), k=count)) if steps else []
         made.append(
             Chain(
-                name=f"calibration-{number}",
+                name=f"calibration-{secrets.token_hex(4)}",
                 source=source,
                 destination=destination,
                 bandwidth_mbps=1e-6,
+                match=Match.model_validate(
+                    {"protocol": "udp", "src_port": 9, "dst_port": 9 + number}
+                ),
+                priority=MAX_PRIORITY,
                 functions=tuple(_weightless(*steps[index]) for index in chosen),
             )
         )

@@ -22,7 +22,9 @@ PACKAGES = {
 _NFTABLES_TRIAL = """
 table netdev trial { chain c { type filter hook ingress device lo priority 0; fwd to lo; }; }
 table ip trial {
-  chain c { type nat hook postrouting priority 100; ct state new limit rate 1/second snat to 192.0.2.1; }
+  chain c {
+    type nat hook postrouting priority 100; ct state new limit rate 1/second snat to 192.0.2.1;
+  }
 }
 """
 _PRIVILEGED = "in a container, start it with --privileged"

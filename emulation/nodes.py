@@ -1,4 +1,4 @@
-"""Mininet's hosts, switches and links, changed to live in the sandbox and to need no kernel module."""
+"""Mininet's hosts, switches and links, made to live in the sandbox with no kernel module."""
 
 import os
 import shutil

@@ -59,7 +59,8 @@ class Sandbox:
         Shielding blocks the signals. A new session would do too, but the scheduler would then give
         each process a share of its own, and idle-priority work would no longer yield to the rest.
         """
-        with self._lock, _blocked(_TERMINAL_SIGNALS if shielded else set()), self._pids.entered():
+        blocked = _TERMINAL_SIGNALS if shielded else set()
+        with _uninterrupted(), self._lock, _blocked(blocked), self._pids.entered():
             self._children = [child for child in self._children if child.returncode is None]
             self._children.append(subprocess.Popen(argv, **options))
             return self._children[-1]
@@ -69,17 +70,17 @@ class Sandbox:
     ) -> "subprocess.Popen[Any]":
         """Start a process whose output goes to a log in the run folder."""
         with (self.folder / f"{name}.log").open("a") as log:
-            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+            streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             return self.popen(argv, **streams | options)
 
     def log_tail(self, name: str) -> str:
         return (self.folder / f"{name}.log").read_text(errors="replace")[-1500:].strip()
 
     def close(self) -> None:
-        with self._lock:
+        with _uninterrupted(), self._lock:
             self._pids.close()
             self._end_processes()
-        shutil.rmtree(self.folder, ignore_errors=True)
+            shutil.rmtree(self.folder, ignore_errors=True)
 
     def _end_processes(self) -> None:
         pipe = self._keeper.stdin
@@ -92,6 +93,24 @@ class Sandbox:
         for process in (*self._children, self._keeper):
             with contextlib.suppress(subprocess.TimeoutExpired):
                 process.wait(max(deadline - time.monotonic(), 0))
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C and SIGTERM, whose exception could lose us a child that has just been forked."""
+    put_off: list[int] = []
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if callable(signal.getsignal(number)):
+                handlers[number] = signal.signal(number, lambda heard, _: put_off.append(heard))
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if put_off:
+            signal.raise_signal(put_off[0])
 
 
 @contextlib.contextmanager

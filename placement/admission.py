@@ -53,7 +53,7 @@ def decide(
 
 
 def warm_up(solver: str) -> None:
-    """Have the solver compile or load its kernels now, so that no real chain's time goes on that."""
+    """Have the solver compile or load its kernels now, and not in a real chain's time."""
     chain = {
         "name": "c",
         "source": "A",

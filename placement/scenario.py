@@ -73,7 +73,7 @@ def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
 
 
 def load_chains(path: Path) -> tuple[list[Chain], bool]:
-    """The chains in a file that holds one, a list, or a scenario; and whether it is not just one."""
+    """The chains in a file that holds one, a list or a scenario; and whether it has a list."""
     data = read_document(path)
     if isinstance(data, Mapping) and not {"chains", "network"} & set(data):
         return [validate(Chain, data)], False

@@ -1,26 +1,25 @@
-"""One measurement from end to end: testbed up, calibrate, chains in by REST, probe, all down."""
+"""One measurement from end to end: testbed up, chains in by REST, probe and calibrate, all down."""
 
-import time
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 from emulation.calibration import Calibration, calibration_chains, fit, observe
 from emulation.frames import Header
+from emulation.headers import candidate_headers, endpoints
 from emulation.machine import MachineError
-from emulation.probes import Probe, candidate_headers, cores_awake, endpoints, probing
+from emulation.probes import Probe, Prober, Series
 from placement.chain import Chain, Placement
 from placement.result import Result
 from placement.scenario import Scenario
-from sfclab.client import ApiError
-from sfclab.lab import ControllerSettings, Lab, deploy, open_lab
+from sfclab.client import ApiError, Client
+from sfclab.lab import ControllerSettings, deploy, open_lab
 from sfclab.measurement import ChainMeasurement, Measurement
 from sfclab.progress import Progress
 from topologies.errors import InputError
+from topologies.network import Network
 
-_CALIBRATION_SHARE = 0.25  # of a chain's duration, for each calibration chain
-_LEAST_PROBES = 5
-# After a probe, the switches have housekeeping to do, which the next must not wait behind.
-_REST_S = 0.002
+_CALIBRATION_SHARE = 0.35  # of a chain's duration, for each calibration chain
 
 
 def measure(
@@ -30,98 +29,114 @@ def measure(
     duration_s: float,
     progress: Progress | None = None,
 ) -> Measurement:
-    """Probe each admitted chain in turn for `duration_s`, on a network that is otherwise idle."""
+    """Give each admitted chain `duration_s` of probing, on a network that is otherwise idle."""
     if not 0 < duration_s <= 86_400:
         raise InputError("--duration", f"should be above 0 and at most a day, not {duration_s:g} s")
     if not scenario.chains:
         raise InputError("chains", "there are none to measure")
     settings, progress = settings or ControllerSettings(), progress or Progress()
-    with open_lab(scenario, settings, progress) as lab:
-        calibration = _calibrate(lab, scenario, min(duration_s * _CALIBRATION_SHARE, 2), progress)
+    network = scenario.network
+    with (
+        open_lab(scenario, settings, progress) as lab,
+        contextlib.closing(Prober(lab.testbed)) as prober,
+    ):
         result = deploy(lab.client, scenario, settings.solver, progress)
         admitted = [chain for chain in scenario.chains if chain.name in result.placements]
-        chains = {}
-        with progress.step(f"Measuring {len(admitted)} chains", len(admitted)) as advance:
+        if not admitted:
+            return Measurement(result, duration_s, None, {}, {})
+        with progress.step("Deploying the calibration chains"):
+            extras = list(_deploy_calibration(lab.client, network, admitted))
+        rows = {row["name"]: row for row in lab.client.chains()}
+
+        with progress.step(f"Measuring {len(admitted)} chains", 100) as advance:
+            series = {
+                chain.name: _plan(prober, network, chain, rows[chain.name], duration_s * share)
+                for chains, share in ((admitted, 1), (extras, _CALIBRATION_SHARE))
+                for chain in chains
+            }
             for chain in admitted:
-                chains[chain.name] = _measure_chain(lab, chain, result, calibration, duration_s)
-                advance()
+                series[chain.name].interval_s = min(_interval_s(network, chain), duration_s)
+            prober.interleave(list(series.values()), advance)
+
+        observed = (
+            observe(Placement.from_document(rows[c.name]), series[c.name].probes) for c in extras
+        )
+        observations = [each for each in observed if each is not None]
+        if not observations:
+            raise MachineError("no calibration chain carried a probe, so nothing can be trusted")
+        calibration = fit(observations)
+        owners = {
+            each["id"]: (name, each["name"]) for name in rows for each in rows[name]["instances"]
+        }
+        chains = {
+            chain.name: _summarise(
+                lab.client.show(chain.name), series[chain.name], owners, result, calibration
+            )
+            for chain in admitted
+        }
         return Measurement(result, duration_s, calibration, chains, lab.testbed.cables.drops())
 
 
-def _calibrate(lab: Lab, scenario: Scenario, duration_s: float, progress: Progress) -> Calibration:
-    chains = calibration_chains(scenario.network, scenario.chains)
-    observations = []
-    with progress.step("Calibrating", len(chains)) as advance:
-        for chain in chains:
-            advance()
-            try:
-                row = lab.client.add(chain.document())
-            except ApiError:
-                continue  # a function that cannot start is reported with the chain that needs it
-            _, probes = _probe(lab, chain, row, duration_s, interval_s=0)
-            lab.client.remove(chain.name)
-            if observation := observe(Placement.from_document(row), probes):
-                observations.append(observation)
-    if not observations:
-        raise MachineError("no calibration probe arrived; the testbed does not carry packets")
-    return fit(observations)
+def _deploy_calibration(client: Client, network: Network, chains: list[Chain]) -> Iterator[Chain]:
+    """One that is refused, say because its link is full, is done without."""
+    for chain in calibration_chains(network, chains):
+        with contextlib.suppress(ApiError):
+            client.add(chain.document())
+            yield chain
 
 
-def _measure_chain(
-    lab: Lab, chain: Chain, result: Result, calibration: Calibration, duration_s: float
-) -> ChainMeasurement:
+def _plan(
+    prober: Prober, network: Network, chain: Chain, row: dict[str, Any], duration_s: float
+) -> Series:
+    """One pilot for each candidate header finds one that the chain carries. Pilots do not count."""
+    source, destination = endpoints(network, chain)
+    instances = [instance["id"] for instance in row["instances"]]
+    timeout_s = 1 + 3 * row["idle_latency_ms"] / 1e3
+
+    def is_carried(header: Header) -> bool:
+        pilot = prober.send(source, destination, header, timeout_s)
+        return pilot.latency_ms is not None and pilot.passed == instances
+
+    headers = candidate_headers(chain, source, destination)
+    header = next(filter(is_carried, headers), headers[0])
+    return Series(source, destination, header, timeout_s, duration_s)
+
+
+def _interval_s(network: Network, chain: Chain) -> float:
+    """Probes use at most half of the chain's bandwidth, and of any rate limit in it."""
     limits = [
         each.config.get("rate_mbps") for each in chain.functions if each.type == "rate-limiter"
     ]
     rate_mbps = min([*chain.segment_mbps, *(float(limit) for limit in limits if limit)])
-    interval_s = min(2 * lab.testbed.network.packet_kbit / rate_mbps / 1e3, duration_s)
-    header, probes = _probe(lab, chain, lab.client.show(chain.name), duration_s, interval_s)
+    return 2 * network.packet_kbit / rate_mbps / 1e3
 
-    names = {
-        instance["id"]: instance["name"]
-        if row["name"] == chain.name
-        else f"{row['name']}/{instance['name']}"
-        for row in lab.client.chains()
-        for instance in row["instances"]
-    }
+
+def _summarise(
+    row: dict[str, Any],
+    series: Series,
+    owners: dict[str, tuple[str, str]],
+    result: Result,
+    calibration: Calibration,
+) -> ChainMeasurement:
+    """`owners` has the chain and function of each instance id."""
+    name = row["name"]
 
     def visit(probe: Probe) -> tuple[str, ...]:
-        return tuple(names.get(instance, instance) for instance in probe.passed)
+        passed = (owners[instance] for instance in probe.passed)
+        return tuple(
+            function if chain == name else f"{chain}/{function}" for chain, function in passed
+        )
 
-    model_ms = result.evaluation.chains[chain.name].idle_latency_ms
+    probes = series.probes
+    model_ms = result.evaluation.chains[name].idle_latency_ms
     return ChainMeasurement(
-        functions=tuple(function.name for function in chain.functions),
-        header=header,
+        functions=tuple(row["functions"]),
+        header=series.header,
         sent=len(probes),
         latencies_ms=[probe.latency_ms for probe in probes if probe.latency_ms is not None],
         visits=[visit(probe) for probe in probes if probe.latency_ms is not None],
         furthest=max((visit(p) for p in probes if p.latency_ms is None), key=len, default=()),
         model_ms=model_ms,
-        calibrated_model_ms=model_ms + calibration.overhead_ms(result.placements[chain.name]),
-        counters={
-            each["name"]: each["counters"] for each in lab.client.show(chain.name)["instances"]
-        },
+        calibrated_model_ms=model_ms + calibration.overhead_ms(result.placements[name]),
+        counters={each["name"]: each["counters"] for each in row["instances"]},
     )
-
-
-def _probe(
-    lab: Lab, chain: Chain, row: dict[str, Any], duration_s: float, interval_s: float
-) -> tuple[Header, Sequence[Probe]]:
-    """One pilot for each candidate header finds one that the chain carries. Pilots do not count."""
-    source, destination = endpoints(lab.testbed.network, chain)
-    headers = candidate_headers(chain, source, destination)
-    instances = [instance["id"] for instance in row["instances"]]
-    patience_s = 1 + 3 * row["idle_latency_ms"] / 1e3
-    with probing(lab.testbed, source, destination) as prober, cores_awake(lab.testbed.sandbox):
-
-        def is_carried(header: Header) -> bool:
-            pilot = prober.send(header, patience_s)
-            return pilot.latency_ms is not None and pilot.passed == instances
-
-        header = next(filter(is_carried, headers), headers[0])
-        probes: list[Probe] = []
-        end = time.monotonic() + duration_s
-        while (sent := time.monotonic()) < end or len(probes) < _LEAST_PROBES:
-            probes.append(prober.send(header, patience_s))
-            time.sleep(max(sent + interval_s - time.monotonic(), _REST_S))
-    return header, probes

@@ -77,7 +77,7 @@ class ChainMeasurement:
 class Measurement:
     result: Result
     duration_s: float
-    calibration: Calibration
+    calibration: Calibration | None  # None if no chain was admitted
     chains: dict[str, ChainMeasurement]
     drops: dict[str, int]
 
@@ -103,6 +103,6 @@ class Measurement:
             "passed": self.passed,
             "model_error": spread("model_error"),
             "calibrated_error": spread("calibrated_error"),
-            "calibration": asdict(self.calibration),
+            "calibration": self.calibration and asdict(self.calibration),
             "queue_drops": self.drops,
         }

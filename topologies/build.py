@@ -1,7 +1,7 @@
 """Turns a `NetworkSpec` into a `Network`: the topology, then overrides, then defaults."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from ipaddress import IPv4Address
 from itertools import count
 from typing import Any
@@ -65,7 +65,7 @@ def _nodes(spec: NetworkSpec, base: Topology, defaults: Defaults) -> dict[str, N
     if not entries:
         raise InputError("network", "has no nodes; give `topology`, or `nodes` and `links`")
     return {
-        name: Node(**entry | {"server": _server(entry, defaults, place)})
+        name: replace(Node(**entry), server=_server(entry, defaults, place))
         for name, (place, entry) in entries.items()
     }
 

@@ -107,11 +107,12 @@ def print_measurement(document: dict[str, Any]) -> None:
                 f"Error against the {title} model: "
                 f"{errors['median']:.1%} at the median, {errors['worst']:.1%} at worst"
             )
-    fitted = document["calibration"]
-    print(
-        f"Testbed overhead, fitted on {len(fitted['observations'])} other chains: "
-        f"{fitted['per_switch_ms']:.3f} ms a switch, {fitted['per_function_ms']:.3f} ms a function"
-    )
+    if fitted := document["calibration"]:
+        print(
+            f"Testbed overhead, fitted on {len(fitted['observations'])} other chains: "
+            f"{fitted['per_switch_ms']:.3f} ms a switch, "
+            f"{fitted['per_function_ms']:.3f} ms a function"
+        )
     faults = [f"{row['name']}: {fault}" for row in rows for fault in row["faults"]]
     if rows:
         print("\n".join(faults) or "Every probe arrived, and passed its functions in order.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from topologies.network import Network
 
-WIDTH, _MOST_HEIGHT, _MARGIN = 960, 620, 50
+WIDTH, _MOST_HEIGHT, _MARGIN = 960, 760, 50
 _LANE = 3.5  # between routes on one link
 
 Point = tuple[float, float]
@@ -21,6 +21,7 @@ Point = tuple[float, float]
 class NetworkMap:
     height: float
     points: dict[str, Point]
+    labels: dict[str, Point]  # the middle of each name, from its node
     moved: list[str]  # nodes too far away to draw where they are
     on_coordinates: bool
 
@@ -43,7 +44,23 @@ def lay_out(network: Network) -> NetworkMap:
     height = extent[1] * scale + 2 * _MARGIN
     drawn = (pulled - pulled.min(axis=0) - extent / 2) * scale + (WIDTH / 2, height / 2)
     points = {name: (float(x), float(y)) for name, (x, y) in zip(names, drawn, strict=True)}
-    return NetworkMap(float(height), points, moved, raw is not None)
+    return NetworkMap(float(height), points, _labels(points), moved, raw is not None)
+
+
+def _labels(points: dict[str, Point]) -> dict[str, Point]:
+    """Put each name on the side of its node where it covers the fewest nodes and earlier names."""
+    boxes = np.array([(x, y, 8, 8) for x, y in points.values()])  # middles and half sizes
+    labels = {}
+    for name, (x, y) in points.items():
+        half = 3.5 * min(len(name), 20)
+        sides = [(0.0, -19.0), (0.0, 19.0), (half + 13, 0.0), (-half - 13, 0.0)]
+        covered = [
+            (np.abs(boxes[:, :2] - (x + dx, y + dy)) < boxes[:, 2:] + (half, 7)).all(axis=1).sum()
+            for dx, dy in sides
+        ]
+        dx, dy = labels[name] = sides[int(np.argmin(covered))]
+        boxes = np.vstack([boxes, (x + dx, y + dy, half, 7)])
+    return labels
 
 
 def _coordinates(network: Network) -> dict[str, Point] | None:

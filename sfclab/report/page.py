@@ -1,6 +1,7 @@
 """The report as one HTML page, with its charts as inline SVG."""
 
 import math
+from collections import Counter
 from importlib.resources import files
 from typing import Any
 
@@ -25,8 +26,11 @@ def render_page(document: dict[str, Any], network: Network, title: str) -> str:
     drawing = lay_out(network)
     rows = [row | {"stops": stops(row)} for row in document["chains"] if row["accepted"]]
     paths = route_paths(drawing, [[node for node, _ in row["stops"]] for row in rows])
+    hosting = Counter[str]()
     for index, (row, path) in enumerate(zip(rows, paths, strict=True)):
-        row |= {"path": path, "colour": _COLOURS[index % len(_COLOURS)]}
+        rings = {node: hosting[node] for node in row["nodes"]}
+        hosting.update(list(rings))
+        row |= {"path": path, "colour": _COLOURS[index % len(_COLOURS)], "rings": rings}
     longest_ms = max(
         (max(row["calibrated_model_ms"], row["measured"]["p95_ms"] or 0) for row in rows), default=1
     )
@@ -43,7 +47,7 @@ def render_page(document: dict[str, Any], network: Network, title: str) -> str:
         refused=[row for row in document["chains"] if not row["accepted"]],
         network=network,
         drawing=drawing,
-        hosting={node for row in rows for node in row["nodes"]},
+        hosting=hosting,
         width=WIDTH,
         ticks=_ticks(longest_ms or 1),
         terms=_TERMS,

@@ -1,4 +1,4 @@
-"""Depth-first branch and bound over one subproblem. Each step puts a run of functions on a server."""
+"""Depth-first branch and bound on one subproblem. A step puts a run of functions on a server."""
 
 from math import inf
 from typing import NamedTuple

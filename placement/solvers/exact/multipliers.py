@@ -158,7 +158,7 @@ def _queue_cost(p: Problem, t: Tables, node: int, cpu: float, work: float) -> fl
 
 @kernel
 def _best_subset(p: Problem, t: Tables, a: Ascent, node: int) -> float:
-    """The most that a server can earn, by a depth-first search. Marks that subset in the gradient."""
+    """The most that a server can earn, by depth-first search. Marks the subset in the gradient."""
     placed, count = t.focus.placed, len(p.functions)
     site = site_price(p, node)
     room = p.queues[node].limit - p.queues[node].load + ROOM
@@ -200,7 +200,7 @@ def _best_subset(p: Problem, t: Tables, a: Ascent, node: int) -> float:
 
 @inlined
 def _extend(p: Problem, t: Tables, a: Ascent, node: int, depth: int, index: int) -> float:
-    """Push the subset at `depth` plus one function. Returns its earnings, or -inf if it is unfit."""
+    """Push the subset at `depth` plus one function. Returns its earnings, or -inf if unfit."""
     subset, function = a.subsets[depth], p.functions[index]
     memory, storage = subset.memory + function.memory, subset.storage + function.storage
     if t.longest[index, node] == 0 or not stores_fit(p, node, memory, storage):

@@ -71,7 +71,7 @@ def _fill(label: Array, node: int, via: int, weight: float, latency: float) -> N
 def spread(
     p: Problem, paths: Paths, prices: Array, per_cost: float, per_ms: float, start: int, stop: int
 ) -> None:
-    """Label the best paths from `start`, as far as node `stop`, or to all nodes if that is NOWHERE."""
+    """Label the best paths from `start`, as far as node `stop`, which may be NOWHERE."""
     labels, heap = paths.labels, paths.heap
     p.terms.effort += len(labels) + len(prices)
     for node in range(len(labels)):

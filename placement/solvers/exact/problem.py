@@ -215,7 +215,7 @@ def _layout(occupancy: Occupancy) -> _Layout:
 def _server(server: Server | None, watt_price: float) -> tuple[float, ...]:
     """Energy is linear in the load, so it joins the site price and the price of a core."""
     if server is None:
-        return (0,) * len(SERVER)
+        return (0,) * len(SERVER.names or ())
     return (
         0,
         math.inf if server.memory_gb is None else server.memory_gb,

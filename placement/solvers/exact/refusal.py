@@ -70,7 +70,7 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
         if not row.any():
             return Refusal(
                 "allowed_nodes",
-                f"none of {function.name}'s allowed_nodes has a server for the type {function.type}",
+                f"none of {function.name}'s allowed_nodes has a server that runs {function.type}",
             )
 
     leaders = np.array(group_leaders(chain))

@@ -1,0 +1,36 @@
+import os
+import shutil
+from functools import cache
+
+import pytest
+
+from emulation.machine import check_machine
+from placement.admission import warm_up
+
+
+def find_browser():
+    names = ("chromium", "chromium-browser", "google-chrome")
+    return next(filter(None, map(shutil.which, names)), None), shutil.which("chromedriver")
+
+
+@cache
+def _lacking(marker):
+    if marker == "browser":
+        return "" if all(find_browser()) else "Chromium and chromedriver on the path"
+    return ", ".join(check.name for check in check_machine() if check.required and not check.ok)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    for marker in ("testbed", "browser"):
+        if item.get_closest_marker(marker) and _lacking(marker):
+            reason = f"{item.nodeid} needs {_lacking(marker)}"
+            if os.environ.get("CI", "").lower() == "true":
+                pytest.fail(f"{reason}, and CI may not skip it", pytrace=False)
+            pytest.skip(reason)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compiled_solver():
+    """Compile once, so that no test's time limit or child process pays for it."""
+    warm_up("exact")

@@ -1,0 +1,17 @@
+import pytest
+
+from controller_app import controller
+from tests.controller_app.fakes import FakeNetwork
+from tests.samples import ring
+
+
+@pytest.fixture(autouse=True)
+def _no_draining(monkeypatch):
+    """A traced packet takes no time, so none is ever in flight."""
+    monkeypatch.setattr(controller, "_MOST_DRAIN_S", 0)
+
+
+@pytest.fixture
+def net():
+    """The ring. Hosts h1 to h4 are at A to D."""
+    return FakeNetwork(ring())

@@ -1,0 +1,196 @@
+"""Switches as flow tables that a packet can be traced through, and functions that only rewrite."""
+
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address
+
+from controller_app.controller import Controller
+from controller_app.functions.driver import FunctionError
+from controller_app.rules import CONTROLLER_PORT, IN_PORT, IPV4, TAG_PRESENT
+from controller_app.store import Store
+from controller_app.switch import Survey
+from placement.chain import Chain
+from sfclab import load_scenario
+
+
+class FakeDriver:
+    def __init__(self):
+        self.instances = {}
+        self.broken_types = set()
+
+    def start(self, instance):
+        if instance.type in self.broken_types:
+            raise FunctionError("it is broken")
+        assert self.at(instance.node, instance.inside_port) is None
+        assert self.at(instance.node, instance.outside_port) is None
+        self.instances[instance.id] = instance
+
+    def stop(self, instance_id):
+        self.instances.pop(instance_id, None)
+
+    def running(self, node):
+        return {key for key, instance in self.instances.items() if instance.node == node}
+
+    def counters(self, instance_id):
+        return {"packets_in": 7}
+
+    def at(self, node, port):
+        for instance in self.instances.values():
+            if instance.node == node and port in (instance.inside_port, instance.outside_port):
+                return instance
+        return None
+
+
+class FakeSwitch:
+    """One connection to a table, which outlives it."""
+
+    def __init__(self, network, node):
+        self.network, self.table = network, network.tables[node]
+        self.connected = True
+        self.refuses = lambda rule: False
+
+    def survey(self):
+        return _done(Survey({rule.cookie for rule in self.table.values()}, self.network.driver))
+
+    def change(self, add, delete):
+        errors = {}
+        for rule in add:
+            if self.refuses(rule):
+                errors[rule.cookie] = "the table is full"
+            else:
+                self.table[rule.table, rule.priority, rule.match] = rule
+                self.network.on_flow_mod()
+        for key in [key for key, rule in self.table.items() if rule.cookie in delete]:
+            del self.table[key]
+            self.network.on_flow_mod()
+        return _done(errors)
+
+    def close(self):
+        self.connected = False
+
+
+def _done(result):
+    future = Future()
+    future.set_result(result)
+    return future
+
+
+@dataclass
+class Journey:
+    packet: dict
+    switches: list = field(default_factory=list)
+    instances: list = field(default_factory=list)
+    host: str | None = None
+
+
+class FakeNetwork:
+    def __init__(self, document, state=None, connect=True, **options):
+        self.scenario = load_scenario(document)
+        self.network = self.scenario.network
+        self.tables = {node.name: {} for node in self.network.nodes}
+        self.driver, self.switches = FakeDriver(), {}
+        self.on_flow_mod = lambda: None
+        self._translations = {}
+        self.start_controller(state, **options)
+        if connect:
+            self.connect(*self.tables)
+
+    def start_controller(self, state, **options):
+        self.controller = Controller(self.scenario, Store(state), **options)
+
+    def connect(self, *nodes):
+        for node in nodes:
+            self.switches[node] = FakeSwitch(self, node)
+            self.controller.switch_connected(node, self.switches[node])
+        self.controller.reconcile()
+
+    def submit(self, request, **options):
+        return self.controller.submit(Chain.model_validate(request), **options)[0]
+
+    def snapshot(self):
+        tables = {node: dict(table) for node, table in self.tables.items()}
+        view = self.controller.view
+        return tables, dict(self.driver.instances), view.rows(), view.network()
+
+    def send(self, source, destination, protocol="tcp", src_port=40000, dst_port=80, **fields):
+        """`destination` is a host's name or an address."""
+        ips = {host.name: str(host.ip) for host in self.network.hosts}
+        packet = {
+            "eth_type": IPV4,
+            "ipv4_src": ips[source],
+            "ipv4_dst": ips.get(destination, destination),
+            "ip_proto": {"icmp": 1, "tcp": 6, "udp": 17}[protocol],
+            "ip_dscp": 0,
+            f"{protocol}_src": src_port,
+            f"{protocol}_dst": dst_port,
+        }
+        return self.trace(source, packet | fields)
+
+    def trace(self, source, packet):
+        wiring, journey = self.controller.wiring, Journey({"vlan_vid": 0} | packet)
+        node = next(host.node for host in self.network.hosts if host.name == source)
+        port = wiring.host_port[source]
+        while len(journey.switches) < 200:
+            journey.switches.append(node)
+            output = self._apply(node, port, journey.packet)
+            if output in (None, port, CONTROLLER_PORT):  # a switch never sends back by port number
+                return journey
+            output = port if output == IN_PORT else output
+            neighbours = {number: other for other, number in wiring.link_port[node].items()}
+            if output in neighbours:
+                node, port = neighbours[output], wiring.link_port[neighbours[output]][node]
+                continue
+            assert journey.packet["vlan_vid"] == 0, "only switches may see a tag"
+            if instance := self.driver.at(node, output):
+                journey.instances.append(instance.id)
+                forward = output == instance.inside_port
+                port = instance.outside_port if forward else instance.inside_port
+                self._translate(instance, forward, journey.packet)
+                continue
+            hosts = self.network.hosts_at[node]
+            journey.host = next((h.name for h in hosts if wiring.host_port[h.name] == output), None)
+            return journey
+        raise AssertionError("the packet loops")
+
+    def _translate(self, instance, forward, packet):
+        if instance.source_address and forward:
+            self._translations[instance.id] = packet["ipv4_src"]
+            packet["ipv4_src"] = instance.source_address
+        elif instance.source_address:
+            assert packet["ipv4_dst"] == instance.source_address
+            packet["ipv4_dst"] = self._translations[instance.id]
+
+    def _apply(self, node, in_port, packet, table=0):
+        headers = packet | {"in_port": in_port}
+        hits = [
+            rule
+            for rule in self.tables[node].values()
+            if rule.table == table and all(_matches(headers.get(k), v) for k, v in rule.match)
+        ]
+        top = [rule for rule in hits if rule.priority == max(hit.priority for hit in hits)]
+        assert len({rule.actions for rule in top}) <= 1, "OpenFlow leaves this tie undefined"
+        for kind, *arguments in top[0].actions if top else ():
+            if kind == "goto":
+                return self._apply(node, in_port, packet, arguments[0])
+            if kind == "output":
+                return arguments[0]
+            if kind == "set":
+                if arguments[0] == "vlan_vid":
+                    assert packet["vlan_vid"]
+                    assert TAG_PRESENT + 1 <= arguments[1] <= TAG_PRESENT + 4094
+                packet[arguments[0]] = arguments[1]
+            else:
+                assert bool(packet["vlan_vid"]) == (kind == "pop_vlan")
+                packet["vlan_vid"] = TAG_PRESENT if kind == "push_vlan" else 0
+        return None
+
+
+def _matches(actual, wanted):
+    if actual is None or not isinstance(wanted, tuple):
+        return actual == wanted
+    actual, value, mask = (int(IPv4Address(each)) for each in (actual, *wanted))
+    return actual & mask == value
+
+
+def ids(row):
+    return [instance["id"] for instance in row["instances"]]

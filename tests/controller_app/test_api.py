@@ -1,0 +1,194 @@
+import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from controller_app import controller
+from controller_app.api import create_api
+from controller_app.functions.catalogue import Catalogue
+from tests.controller_app.fakes import FakeNetwork
+from tests.samples import chain, on, ring
+
+
+@pytest.fixture
+def api(net):
+    return create_api(net.controller).test_client()
+
+
+def problem(response, status):
+    assert (response.status_code, response.mimetype) == (status, "application/problem+json")
+    assert response.json["status"] == status
+    assert {"type", "title", "detail"} <= set(response.json)
+    return response.json["detail"]
+
+
+def test_the_life_of_a_chain(api):
+    created = api.post("/v1/chains", json=chain("café #1", [on("B")]))
+    assert (created.status_code, created.json["state"]) == (201, "active")
+    assert (created.json["nodes"], created.json["segments"]) == (["B"], [["A", "B"], ["B", "C"]])
+    assert api.get("/v1/chains").json == {"chains": [created.json]}
+    assert api.get(created.location).json["instances"][0]["counters"] == {"packets_in": 7}
+    assert "exists" in problem(api.post("/v1/chains", json=chain("café #1")), 409)
+
+    unchanged = api.put(created.location, json=created.json["request"])
+    assert (unchanged.status_code, unchanged.json) == (200, created.json)
+    moved = api.put(created.location, json=chain("café #1", [on("D")]))
+    assert (moved.status_code, moved.json["nodes"]) == (200, ["D"])
+
+    assert api.delete(created.location).status_code == 204
+    assert "no chain" in problem(api.get(created.location), 404)
+    assert "no chain" in problem(api.delete(created.location), 404)
+
+
+def test_put_creates_and_takes_its_name_from_the_url(api):
+    nameless = {key: value for key, value in chain().items() if key != "name"}
+    assert api.put("/v1/chains/new", json=nameless).status_code == 201
+    assert "the URL says" in problem(api.put("/v1/chains/new", json=chain("other")), 422)
+
+
+def test_a_chain_is_pending_without_its_switches():
+    api = create_api(FakeNetwork(ring(), connect=False).controller).test_client()
+    response = api.post("/v1/chains", json=chain())
+    assert (response.status_code, response.json["state"]) == (202, "pending")
+    assert {node["state"] for node in api.get("/v1/network").json["nodes"]} == {"down"}
+
+
+def test_a_dry_run_changes_nothing(api, net):
+    api.post("/v1/chains", json=chain())
+    before = net.snapshot()
+    planned = api.put("/v1/chains/web?dry_run=true", json=chain(functions=[on("D")]))
+    assert (planned.status_code, planned.json["state"], planned.json["nodes"]) == (
+        200,
+        "planned",
+        ["D"],
+    )
+    assert api.post("/v1/chains?dry_run=true", json=chain("new", priority=1)).status_code == 200
+    problem(api.post("/v1/chains?dry_run=true", json=chain("overlaps")), 409)
+    problem(api.post("/v1/chains?dryrun=true", json=chain("new", priority=1)), 422)
+    problem(api.post("/v1/chains?dry_run=maybe", json=chain("new", priority=1)), 422)
+    problem(api.delete("/v1/chains/web?dry_run=true"), 422)
+    assert net.snapshot() == before
+
+
+def configured(function_type, **config):
+    return json.dumps(chain(functions=[{"type": function_type, "config": config}]))
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "words"),
+    [
+        ("{", 422, "not valid JSON"),
+        ("[]", 422, "should be one chain"),
+        ("", 422, "is empty"),
+        pytest.param('{"name": "%s"}' % ("x" * 2**20), 413, "", id="huge"),
+        (json.dumps(chain(bandwidth_mbps=float("inf"))), 422, "bandwidth_mbps"),
+        (json.dumps(chain(name="\ud800")), 422, "name"),
+        (json.dumps(chain(source="Z")), 422, 'source: no node "Z"'),
+        (json.dumps(chain(functions=["firewal"])), 422, 'did you mean "firewall"'),
+        (
+            json.dumps(chain(functions=[{"type": "x", "command": ["id"]}])),
+            422,
+            "command: unknown key",
+        ),
+        (
+            configured("firewall", deny=[{"src": "1.2.3.4; flush ruleset"}]),
+            422,
+            "config.deny[0].src",
+        ),
+        (configured("firewall", dney=[]), 422, 'did you mean "deny"'),
+        (configured("nat", address="10.0.0.2"), 422, "the address of host h2"),
+        (configured("ids", signature=""), 422, "config.signature"),
+        (configured("rate-limiter", rate_mbps=0), 422, "config.rate_mbps"),
+        (json.dumps(chain(max_latency_ms=1)), 409, "latency: needs 1 ms"),
+    ],
+)
+def test_a_bad_request_says_why_and_changes_nothing(api, net, body, status, words):
+    before = net.snapshot()
+    assert words in problem(
+        api.post("/v1/chains", data=body, content_type="application/json"), status
+    )
+    assert net.snapshot() == before
+
+
+def test_a_switch_error_reaches_the_caller(api, net):
+    net.switches["B"].refuses = lambda rule: True
+    detail = problem(api.post("/v1/chains", json=chain()), 502)
+    assert "switch B refused a rule: the table is full" in detail
+
+
+def test_an_operator_type_gets_its_command_from_the_catalogue_alone():
+    types = {"dpi": {"command": ["/opt/dpi"], "translates_source": True}}
+    net = FakeNetwork(ring(), catalogue=Catalogue.model_validate({"function_types": types}))
+    net.submit(chain(functions=[{"type": "dpi", "config": {"command": "id"}}]))
+    (instance,) = net.driver.instances.values()
+    assert instance.program.command == ("/opt/dpi",)
+    assert instance.config == {"command": "id", "address": instance.source_address}
+
+
+def test_network_health_and_metrics(api):
+    api.post("/v1/chains", json=chain(functions=[on("B", cpu=3)]))
+    network = api.get("/v1/network").json
+    assert [node["server"] and node["server"]["cpu_load"] for node in network["nodes"]] == [
+        None,
+        3,
+        0,
+        0,
+    ]
+    assert [(link["a_to_b_mbps"], link["b_to_a_mbps"]) for link in network["links"][1:3]] == [
+        (50, 0),
+        (0, 0),
+    ]
+    assert {each["state"] for each in network["nodes"] + network["links"]} == {"up"}
+    assert api.get("/healthz").json == {"status": "ok"}
+    metrics = api.get("/metrics").text
+    assert 'sfclab_admissions_total{outcome="accepted"} 1.0' in metrics
+    assert 'sfclab_chains{state="active"} 1.0' in metrics
+    problem(api.get("/nowhere"), 404)
+    assert "POST" in api.patch("/v1/chains").headers["Allow"]
+
+
+def test_the_description_covers_every_route_and_row_field(api):
+    description = api.get("/openapi.json").json
+    served = {
+        (rule.rule.replace("<name>", "{name}"), method.lower())
+        for rule in api.application.url_map.iter_rules()
+        for method in rule.methods - {"HEAD", "OPTIONS"}
+    }
+    paths = description["paths"]
+    assert {(path, key) for path in paths for key in paths[path] if key != "parameters"} == served
+    row = api.post("/v1/chains", json=chain()).json
+    assert set(row) <= set(description["components"]["schemas"]["Row"]["properties"])
+
+
+def test_a_web_page_cannot_drive_the_api(api, net):
+    problem(api.post("/v1/chains", json=chain(), headers={"Origin": "https://example.org"}), 403)
+    problem(api.post("/v1/chains", json=chain(), headers={"Host": "rebound.example.org"}), 403)
+    problem(api.post("/v1/chains", data=json.dumps(chain()), content_type="text/plain"), 415)
+    assert net.controller.view.rows() == []
+
+
+def test_a_token_guards_all_but_liveness(net):
+    api = create_api(net.controller, "secret").test_client()
+    problem(api.get("/v1/chains"), 401)
+    problem(api.get("/v1/chains", headers={"Authorization": "Bearer wröng"}), 401)
+    assert api.get("/v1/chains", headers={"Authorization": "Bearer secret"}).status_code == 200
+    assert api.get("/healthz").status_code == 200
+
+
+def test_reads_go_on_during_a_solve(api, net, monkeypatch):
+    net.submit(chain())
+    solving, release, decide = threading.Event(), threading.Event(), controller.decide
+
+    def slow_decide(*arguments):
+        solving.set()
+        assert release.wait(30)
+        return decide(*arguments)
+
+    monkeypatch.setattr(controller, "decide", slow_decide)
+    with ThreadPoolExecutor() as pool:
+        replacing = pool.submit(net.submit, chain(functions=["ids"]), replace=True)
+        assert solving.wait(30)
+        assert api.get("/v1/chains/web").json["functions"] == ["firewall", "monitor"]
+        release.set()
+        assert replacing.result()["functions"] == ["ids"]

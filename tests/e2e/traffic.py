@@ -1,0 +1,100 @@
+"""Ordinary sockets and commands inside the testbed's hosts."""
+
+import os
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+
+def open_socket(testbed, host, kind, port=0, timeout_s=10):
+    with testbed.hosts[host].namespace.entered():
+        opened = socket.socket(socket.AF_INET, kind)
+    opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    opened.settimeout(timeout_s)
+    opened.bind(("", port))
+    return opened
+
+
+def address(testbed, host):
+    return testbed.hosts[host].IP()
+
+
+def tcp_echo(testbed, source, destination, port, data, timeout_s=10):
+    """Returns what came back, and the address that the server saw."""
+
+    def echo():
+        connection, (peer, _) = server.accept()
+        with connection, connection.makefile("rb") as stream:
+            connection.settimeout(timeout_s)
+            connection.sendall(stream.read())
+        return peer
+
+    with (
+        open_socket(testbed, destination, socket.SOCK_STREAM, port, timeout_s) as server,
+        open_socket(testbed, source, socket.SOCK_STREAM, 0, timeout_s) as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        server.listen()
+        served = pool.submit(echo)
+        client.connect((address(testbed, destination), port))
+        client.sendall(data)
+        client.shutdown(socket.SHUT_WR)
+        with client.makefile("rb") as stream:
+            return stream.read(), served.result()
+
+
+def udp_delivered(testbed, source, destination, port, datagrams, gap_s=0.002):
+    """Those that arrive before the network has been quiet for a while."""
+    with (
+        open_socket(testbed, destination, socket.SOCK_DGRAM, port, timeout_s=0.7) as server,
+        open_socket(testbed, source, socket.SOCK_DGRAM) as client,
+    ):
+        server.setsockopt(socket.SOL_SOCKET, 33, 2**23)  # SO_RCVBUFFORCE
+        for datagram in datagrams:
+            client.sendto(datagram, (address(testbed, destination), port))
+            time.sleep(gap_s)
+        arrived = []
+        try:
+            while True:
+                arrived.append(server.recv(65535))
+        except TimeoutError:
+            return arrived
+
+
+def pings(testbed, source, destination, *options, wait_s=5):
+    argv = ["ping", "-c", "1", "-W", str(wait_s), *options, address(testbed, destination)]
+    return testbed.hosts[source].pexec(argv)[2] == 0
+
+
+def eventually(condition, timeout_s=30):
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.05)
+    return True
+
+
+def descendants(root=None):
+    """The live processes below `root`, with their command lines."""
+    parents, commands = {}, {}
+    for folder in Path("/proc").glob("[0-9]*"):
+        try:
+            state, parent = (folder / "stat").read_text().rpartition(")")[2].split()[:2]
+            commands[int(folder.name)] = (folder / "cmdline").read_text().replace("\0", " ")
+        except OSError:
+            continue
+        if state != "Z":
+            parents[int(folder.name)] = int(parent)
+    found, level = {}, {root or os.getpid()}
+    while level := {pid for pid, parent in parents.items() if parent in level}:
+        found |= {pid: commands[pid] for pid in level}
+    return found
+
+
+def is_alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False

@@ -1,0 +1,59 @@
+"""Small scenarios and a way to run the command, for tests in every folder."""
+
+import json
+import subprocess
+import sys
+from contextlib import contextmanager
+
+
+def ring(**network):
+    """A - B - C - D - A, with servers at B, C and D. The way through B is the quickest to C."""
+    server = {"cpu": 32, "virtualization_delay_ms": 0.2}
+    return {
+        "network": {
+            "nodes": [{"name": "A"}, *({"name": name, "server": dict(server)} for name in "BCD")],
+            "links": [
+                {"a": a, "b": b, "delay_ms": delay_ms, "bandwidth_mbps": 1000}
+                for a, b, delay_ms in (("A", "B", 2), ("B", "C", 3), ("C", "D", 4), ("D", "A", 5))
+            ],
+            **network,
+        },
+        "chains": [],
+        "objective": {"alpha": 0.5, "cost_scale": 100, "latency_scale_ms": 10},
+    }
+
+
+def chain(name="web", functions=("firewall", "monitor"), **keys):
+    ends = {"source": "A", "destination": "C", "bandwidth_mbps": 50}
+    return {"name": name, **ends, "functions": list(functions), **keys}
+
+
+def on(node, function_type="monitor", **keys):
+    return {"type": function_type, "allowed_nodes": [node], **keys}
+
+
+def write(path, document):
+    path.write_text(json.dumps(document))
+    return path
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "sfclab", *map(str, arguments)]
+
+
+def sfclab(*arguments, **options):
+    done = subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=240, **options
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+@contextmanager
+def serving(scenario, *arguments):
+    argv = command("serve", scenario, "--api", ":0", "--openflow", ":0", "--json", *arguments)
+    with subprocess.Popen(argv, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process, json.loads(process.stdout.readline())
+        finally:
+            process.kill()

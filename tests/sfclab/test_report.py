@@ -1,0 +1,116 @@
+import csv
+import json
+import os
+from dataclasses import replace
+from ipaddress import IPv4Address
+
+import pytest
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+from emulation.calibration import Observation, fit
+from emulation.frames import Header
+from sfclab import load_scenario, place
+from sfclab.measurement import ChainMeasurement, Measurement
+from sfclab.report import write_report
+from tests.conftest import find_browser
+from tests.samples import chain, ring
+
+MARKUP = "<img src=x onerror=alert(1)>"
+ORDER = ("firewall", "monitor")
+GOOD = ChainMeasurement(
+    functions=ORDER,
+    header=Header("udp", IPv4Address("10.0.0.1"), IPv4Address("10.0.0.3"), 1, 2),
+    sent=3,
+    latencies_ms=[6.0, 6.6, 9.0],
+    visits=[ORDER] * 3,
+    furthest=(),
+    model_ms=5.5,
+    calibrated_model_ms=6.0,
+    counters={},
+)
+LOST = replace(GOOD, latencies_ms=[], visits=[], furthest=("firewall",))
+
+
+@pytest.fixture
+def report(tmp_path):
+    chains = [chain(MARKUP), chain("=1+1", source="D"), chain("slow", max_latency_ms=1)]
+    document = ring() | {"chains": chains}
+    for node, (lon, lat) in zip(
+        document["network"]["nodes"], [(0, 50), (5, 55), (10, 50), (5, 45)], strict=True
+    ):
+        node |= {"lon": lon, "lat": lat}
+    scenario = load_scenario(document)
+    calibration = fit([Observation(2, 0, 0.4, 9), Observation(2, 2, 0.5, 9)])
+    measurement = Measurement(
+        place(scenario), 1, calibration, {MARKUP: GOOD, "=1+1": LOST}, {"link A -> B": 4}
+    )
+    write_report(measurement.document(), scenario.network, MARKUP, tmp_path / "out")
+    return tmp_path / "out"
+
+
+def test_one_stray_probe_shows_among_many_good_ones():
+    stray = replace(GOOD, visits=[ORDER, ("monitor",), ORDER])
+    assert (GOOD.visited, GOOD.faults()) == (ORDER, [])
+    assert stray.visited == ("monitor",)
+    assert stray.faults() == ["1 probes passed [monitor] instead of [firewall, monitor]"]
+    assert LOST.faults() == ["3 of 3 probes were lost, after firewall"]
+
+
+def test_json_and_csv(report):
+    document = json.loads((report / "report.json").read_text())
+    good, lost, _ = document["chains"]
+    assert (good["measured"]["median_ms"], good["measured"]["mean_ms"]) == pytest.approx((6.6, 7.2))
+    assert (good["model_error"], good["calibrated_error"]) == pytest.approx((0.2, 0.1))
+    assert (lost["measured"]["median_ms"], document["passed"]) == (None, False)
+    rows = list(csv.DictReader((report / "report.csv").read_text().splitlines()))
+    assert [(row["name"], row["median_ms"]) for row in rows] == [
+        (MARKUP, "6.6"),
+        ("'=1+1", ""),
+        ("slow", ""),
+    ]
+    assert "needs 1 ms" in rows[2]["reason"]
+
+
+@pytest.fixture
+def browser(tmp_path):
+    options = webdriver.ChromeOptions()
+    options.binary_location, driver = find_browser()
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
+    flags += ["disable-background-networking", "disable-component-update", "disable-dev-shm-usage"]
+    flags += [
+        f"user-data-dir={tmp_path / 'profile'}",
+        *(["no-sandbox"] if os.geteuid() == 0 else []),
+    ]
+    for flag in flags:
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+        yield browser
+
+
+@pytest.mark.browser
+def test_the_page_in_a_browser(report, browser):
+    browser.get((report / "report.html").as_uri())
+
+    def find(selector):
+        return browser.find_elements(By.CSS_SELECTOR, selector)
+
+    assert browser.get_log("browser") == []
+    assert find("img, script, [src]") == []
+    assert find("#measured tbody tr")[0].text.startswith(
+        f"{MARKUP} 5.50 6.00 6.60 6.06 \N{EN DASH} 8.76"
+    )
+    faults = " ".join(element.text for element in find(".fault"))
+    assert all(
+        words in faults for words in ("3 of 3 probes were lost", "slow was refused", "dropped 4")
+    )
+
+    west, north, east, south = (node.rect for node in find("#map .node circle"))
+    assert west["x"] < north["x"] < east["x"]
+    assert north["y"] < west["y"] < south["y"]
+    assert find("#map .chain-1 path")[0].rect["width"] == pytest.approx(
+        east["x"] - west["x"], abs=12
+    )
+    find("input[value='2']")[0].click()
+    assert [route.value_of_css_property("opacity") for route in find("#map .chain")] == ["0.1", "1"]
