@@ -6,6 +6,7 @@ cores. Each figure is the whole admission: the search, the evaluator's check, an
 
 import argparse
 import random
+import subprocess
 import sys
 import time
 from typing import Any
@@ -17,6 +18,7 @@ from placement.chain import Chain
 from placement.occupancy import Occupancy
 from placement.scenario import load_scenario
 from placement.solvers.interface import Refusal, SolverOptions
+from sfclab.cli.testbed import DEMO_SCENARIO
 from topologies.catalogue import read_catalogue
 
 LOAD = 0.6
@@ -120,6 +122,17 @@ def run(topology: str, requests: int, time_limit_s: float, seed: int) -> tuple[f
     return float(median_ms), proven / requests
 
 
+def command_seconds() -> float:
+    """The median time of the whole command `sfclab place`, on the demo's scenario."""
+    times = []
+    for _ in range(5):
+        started = time.perf_counter()
+        argv = [sys.executable, "-m", "sfclab", "place", str(DEMO_SCENARIO)]
+        subprocess.run(argv, check=True, capture_output=True)
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--requests", type=int, default=2000, help="on GEANT; a tenth on 500 nodes")
@@ -131,6 +144,7 @@ def main() -> int:
     print("network        nodes requests median ms   p99 ms  proven worst gap refused")
     median_ms, proven = run("sndlib/geant", args.requests, args.time_limit, args.seed)
     run("gabriel/500/0", max(args.requests // 10, 1), args.time_limit, args.seed)
+    print(f"`sfclab place` on the demo's scenario: {command_seconds():.2f} s")
     met = median_ms <= TARGET_MEDIAN_MS and proven >= TARGET_PROVEN
     verdict = "met" if met else "MISSED"
     print(f"GEANT target, median {TARGET_MEDIAN_MS} ms and {TARGET_PROVEN:.0%} proven: {verdict}")

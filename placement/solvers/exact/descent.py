@@ -10,10 +10,11 @@ from placement.solvers.exact.ledger import ROOM, host_run, price_runs, release_a
 from placement.solvers.exact.multipliers import Ascent, new_ascent, raise_bound, share_out_sites
 from placement.solvers.exact.paths import NOWHERE, Paths, new_paths, spread
 from placement.solvers.exact.problem import PRICE, Problem, record_type
-from placement.solvers.exact.routing import Router, new_router, route
+from placement.solvers.exact.routing import Router, new_router, route, trial_router
 from placement.solvers.exact.tables import (
     COST,
     DUAL,
+    GUESS,
     LATENCY,
     Tables,
     arc_weights,
@@ -25,9 +26,10 @@ from placement.solvers.exact.tables import (
 
 # A partial placement. `cost`, `latency` and `dual` count its servers exactly and its segments by
 # their separate shortest paths. `bound` and `quickest` are lower bounds on any completion.
+# `guess` orders the steps.
 # `paid_cpu` is the room left on servers that need no further site price.
 STEP = record_type(
-    "placed node", "cost latency dual server_cost server_latency paid_cpu bound quickest"
+    "placed node", "cost latency dual server_cost server_latency paid_cpu bound quickest guess"
 )
 _LEVEL = record_type("first end")
 _ROW_KEY = record_type("origin", "per_ms")
@@ -50,6 +52,7 @@ class Workspace(NamedTuple):
     tables: Tables
     ascent: Ascent
     router: Router
+    trial: Router  # for routes that are only asked to exist
     stack: Stack
 
 
@@ -65,7 +68,10 @@ def new_workspace(p: Problem, cutoff: float) -> Workspace:
         row_keys=np.zeros((3, slots), _ROW_KEY),
         sites=np.zeros(1, _SITES)[0],
     )
-    return Workspace(new_paths(p), new_tables(p), new_ascent(p), new_router(p, cutoff), stack)
+    router = new_router(p, cutoff)
+    return Workspace(
+        new_paths(p), new_tables(p), new_ascent(p), router, trial_router(router), stack
+    )
 
 
 @entry_point
@@ -99,7 +105,35 @@ def explore(
     root.bound = max(bound, root.dual + rest)
     if root.bound >= best.cutoff:
         return True, root.bound
+    if 0 < s.sites.cheapest < inf:
+        sweep(p, w.paths, t, GUESS)
+    if rounds > 0 and _cannot_be_routed(p, w, p.terms.effort + effort):
+        return True, inf
     return _descend(p, w, p.terms.effort + effort), root.bound
+
+
+@kernel
+def _cannot_be_routed(p: Problem, w: Workspace, effort: int) -> bool:
+    """Whether the links are already too narrow for the fixed hosts, which no table can see.
+
+    The rest of the chain stands in as one segment from the last host, as thin as its thinnest.
+    """
+    focus, count = w.tables.focus, len(p.functions)
+    if not 0 < focus.placed < count:
+        return False
+    last = p.segments[count]
+    kind, mbps = last.kind, last.mbps
+    for index in range(focus.placed, count):
+        p.functions[index].host = focus.node
+        if p.segments[index].mbps < last.mbps:
+            p.segments[count] = p.segments[index]
+    trial = w.trial
+    trial.best.found, trial.best.cutoff = 0, inf
+    finished = route(p, w.paths, trial, 0.0, focus.server_latency, effort)
+    last.kind, last.mbps = kind, mbps
+    for index in range(focus.placed, count):
+        p.functions[index].host = -1
+    return finished and not trial.best.found
 
 
 @kernel
@@ -209,8 +243,8 @@ def _take_step(s: Stack, depth: int, cutoff: float) -> bool:
 
 @inlined
 def _more_promising(step: Record, other: Record) -> bool:
-    if abs(step.bound - other.bound) > 1e-12 * abs(other.bound):
-        return bool(step.bound < other.bound)
+    if abs(step.guess - other.guess) > 1e-12 * abs(other.guess):
+        return bool(step.guess < other.guess)
     return bool(step.quickest < other.quickest)
 
 
@@ -255,7 +289,18 @@ def _list_steps(p: Problem, w: Workspace, step: Record, level: Record) -> None:
                 new.dual + t.leaving[DUAL, end, node],
             )
             if new.bound < cutoff and new.quickest <= max_latency:
+                new.guess = _guess(p, t, s, new)
                 level.end += 1
+
+
+@inlined
+def _guess(p: Problem, t: Tables, s: Stack, step: Record) -> float:
+    if not 0 < s.sites.cheapest < inf:
+        return float(step.bound)
+    guess = step.cost + t.leaving[GUESS, step.placed, step.node]
+    if t.focus.per_ms > 0:
+        guess += t.focus.per_ms * (step.latency - p.terms.max_latency)
+    return float(max(guess, step.bound))
 
 
 @inlined

@@ -23,7 +23,7 @@ _FREE, _HELD, _BARRED = 0, 1, 2
 _LATENCY_PRICE_ROUNDS = 8
 # `cost` and `latency` are those of what was held before the decision.
 _DECISION = record_type("segment arc", "cost latency")
-_BEST = record_type("found", "cost cutoff")
+_BEST = record_type("found any_will_do", "cost cutoff")
 
 
 class Router(NamedTuple):
@@ -46,11 +46,16 @@ def new_router(p: Problem, cutoff: float) -> Router:
         decisions=np.empty(segments * arcs + 1, _DECISION),
         arcs=np.empty((segments, nodes), np.int64),
         hops=np.zeros(segments, np.int64),
-        best=np.array([(0, inf, cutoff)], _BEST)[0],
+        best=np.array([(0, False, inf, cutoff)], _BEST)[0],
         best_hosts=np.zeros(len(p.functions), np.int64),
         best_arcs=np.empty((segments, nodes), np.int64),
         best_hops=np.zeros(segments, np.int64),
     )
+
+
+def trial_router(router: Router) -> Router:
+    """One that shares `router`'s scratch space, stops at its first success, and keeps no paths."""
+    return router._replace(best=np.array([(0, True, inf, inf)], _BEST)[0])
 
 
 @kernel
@@ -206,6 +211,9 @@ def _try_paths(
 @kernel
 def _keep(p: Problem, r: Router, cost: float) -> None:
     r.best.found = 1
+    if r.best.any_will_do:
+        r.best.cutoff = -inf
+        return
     r.best.cost = cost
     r.best.cutoff = cost - PRECISION * abs(cost)
     for index in range(len(p.functions)):

@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.solvers.exact.compiled import Array, Record, constant, inlined, kernel
-from placement.solvers.exact.ledger import price_runs
+from placement.solvers.exact.ledger import price_runs, site_price
 from placement.solvers.exact.paths import LABEL, Paths, gather, spread
 from placement.solvers.exact.problem import PRICE, Problem, record_type
 
 # The three measures that are bounded. DUAL is the cost with the Lagrange multipliers added.
 COST, LATENCY, DUAL = constant(0), constant(1), constant(2)
+# No bound, but a better guide: each run on an unused server pays its whole site price.
+GUESS = constant(3)
 
 # The subproblem: `placed` functions have hosts, the last on `node`, and the next goes elsewhere.
 _FOCUS = record_type("placed node", "server_cost server_latency per_ms")
@@ -39,8 +41,8 @@ def new_tables(p: Problem) -> Tables:
         focus=np.zeros(1, _FOCUS)[0],
         runs=np.empty((count, nodes, count), PRICE),
         longest=np.empty((count, nodes), np.int64),
-        entering=np.empty((3, count + 1, nodes)),
-        leaving=np.empty((3, count + 1, nodes)),
+        entering=np.empty((4, count + 1, nodes)),
+        leaving=np.empty((4, count + 1, nodes)),
         nearest=np.empty((count + 1, nodes, 2), LABEL),
         length=np.empty((count, nodes), np.int64),
         rents=np.zeros((count, nodes)),
@@ -52,7 +54,7 @@ def arc_weights(t: Tables, measure: int) -> tuple[float, float]:
     """What a unit of cost and a millisecond weigh in a measure."""
     if measure == LATENCY:
         return 0.0, 1.0
-    return 1.0, t.focus.per_ms if measure == DUAL else 0.0
+    return 1.0, t.focus.per_ms if measure != COST else 0.0
 
 
 @kernel
@@ -70,7 +72,7 @@ def sweep(p: Problem, paths: Paths, t: Tables, measure: int) -> float:
     for layer in range(count, t.focus.placed - 1, -1):
         for node in range(nodes):
             best = 0.0 if layer == count and node == p.terms.target else inf
-            rent = 0.0
+            rent = site_price(p, node) if measure == GUESS else 0.0
             for length in range(1, t.longest[layer, node] + 1 if layer < count else 0):
                 run = t.runs[layer, node, length - 1]
                 if measure == DUAL:
