@@ -18,6 +18,7 @@ from os_ken.controller.ofp_handler import OFPHandler
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
+from controller_app.address import is_loopback
 from controller_app.controller import Controller
 from controller_app.functions.agent import advertised_driver
 from controller_app.rules import COOKIE_MARK, COOKIE_MASK, Rule
@@ -90,7 +91,10 @@ class _Connection:
         elif batch.errors:
             batch.future.set_exception(ConnectionError(f"cannot read its table: {batch.errors[0]}"))
         else:
-            batch.future.set_result(Survey(batch.found, advertised_driver(batch.description)))
+            # The description names a socket on this machine, so only a local switch is believed.
+            is_local = is_loopback(self._datapath.address[0])
+            driver = advertised_driver(batch.description) if is_local else None
+            batch.future.set_result(Survey(batch.found, driver))
 
     def _send(self, requests: list[tuple[Any, int]], is_survey: bool) -> Future[Any]:
         batch = _Batch(Future(), {}, is_survey)

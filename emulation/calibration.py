@@ -6,28 +6,40 @@ part. Those chains are probed in turn with the scenario's, because a shared mach
 by a quarter within seconds, and a fit made beforehand would be out by as much.
 """
 
-import random
-import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass
+from itertools import product
 from statistics import median
 
-import networkx as nx
 import numpy as np
 
-from controller_app.functions.builtin import BUILTIN_TYPES, MAX_RATE_MBPS
+from controller_app.functions.rulesets import RULESETS
 from emulation.probes import Probe
-from placement.chain import MAX_PRIORITY, Chain, Function, Placement
-from placement.match import Match
-from topologies.network import Network
+from placement.chain import Chain, Placement
 
-_FUNCTION_COUNTS = (0, 6, 1, 8, 0, 3, 5, 2)
+
+@dataclass(frozen=True)
+class Effort:
+    """What the testbed has to do to carry one packet through a chain."""
+
+    switches: int  # on the route; the way out to a function and back counts with the function
+    ports: int  # Open vSwitch polls all of a switch's ports each time that a packet passes it
+    functions: int
+    processes: int  # the functions that are not in the kernel, and have to be woken
+
+
+def effort(chain: Chain, placement: Placement, ports_at: Mapping[str, int]) -> Effort:
+    return Effort(
+        switches=1 + sum(len(path) - 1 for path in placement.segments),
+        ports=sum(ports_at[node] for path in placement.segments for node in path),
+        functions=len(chain.functions),
+        processes=sum(function.type not in RULESETS for function in chain.functions),
+    )
 
 
 @dataclass(frozen=True)
 class Observation:
-    switches: int
-    functions: int
+    effort: Effort
     overhead_ms: float
     probes: int
 
@@ -35,95 +47,43 @@ class Observation:
 @dataclass(frozen=True)
 class Calibration:
     per_switch_ms: float
+    per_port_ms: float
     per_function_ms: float
+    per_process_ms: float
     residual_ms: float  # the root mean square of what the fit leaves unexplained
     observations: tuple[Observation, ...]
 
-    def overhead_ms(self, placement: Placement) -> float:
-        return self.per_switch_ms * _switches(placement) + self.per_function_ms * len(
-            placement.nodes
+    def overhead_ms(self, effort: Effort) -> float:
+        return (
+            self.per_switch_ms * effort.switches
+            + self.per_port_ms * effort.ports
+            + self.per_function_ms * effort.functions
+            + self.per_process_ms * effort.processes
         )
 
 
-def _switches(placement: Placement) -> int:
-    """The way out of a function and back is part of that function's overhead, not counted here.
-
-    It costs less than a switch on the route, whose daemon has to be woken from cold.
-    """
-    return 1 + sum(len(path) - 1 for path in placement.segments)
-
-
-def calibration_chains(network: Network, chains: Sequence[Chain]) -> list[Chain]:
-    """Chains of varied length that need no capacity, with the types of function that `chains` use.
-
-    They avoid the end points of `chains`, where the network has others.
-    """
-    rng = random.Random(0)
-    taken = {(chain.source, chain.destination) for chain in chains}
-    templates = [function for chain in chains for function in chain.functions]
-    made = []
-    for number, count in enumerate(_FUNCTION_COUNTS):
-        reachable = sorted(nx.node_connected_component(network.graph, rng.choice(chains).source))
-        ends = [node for node in reachable if network.hosts_at[node]]
-        pairs = [(rng.choice(ends), rng.choice(ends)) for _ in range(20)]
-        source, destination = min(pairs, key=lambda pair: (pair in taken, pair[0] == pair[1]))
-        route = nx.shortest_path(network.graph, source, destination, "delay_ms")
-        steps = _steps(network, route, templates) or _steps(network, reachable, templates)
-        chosen = sorted(rng.choices(range(len(steps)), k=count)) if steps else []
-        made.append(
-            Chain(
-                name=f"calibration-{secrets.token_hex(4)}",
-                source=source,
-                destination=destination,
-                bandwidth_mbps=1e-6,
-                match=Match.model_validate(
-                    {"protocol": "udp", "src_port": 9, "dst_port": 9 + number}
-                ),
-                priority=MAX_PRIORITY,
-                functions=tuple(_weightless(*steps[index]) for index in chosen),
-            )
-        )
-    return made
-
-
-def _steps(
-    network: Network, nodes: list[str], templates: list[Function]
-) -> list[tuple[Function, str]]:
-    return [
-        (function, node)
-        for node in nodes
-        if (server := network.node(node).server)
-        for function in templates
-        if server.runs(function.type)
-    ]
-
-
-def _weightless(template: Function, node: str) -> Function:
-    config = {} if template.type in BUILTIN_TYPES else template.config
-    if template.type == "rate-limiter":
-        config = {"rate_mbps": MAX_RATE_MBPS}
-    return Function(type=template.type, cpu=0, work_ms=0, allowed_nodes=(node,), config=config)
-
-
-def observe(placement: Placement, probes: Sequence[Probe]) -> Observation | None:
-    overheads = [
-        probe.latency_ms - probe.held_ms for probe in probes if probe.latency_ms is not None
-    ]
-    if not overheads:
-        return None
-    return Observation(
-        _switches(placement), len(placement.nodes), median(overheads), len(overheads)
-    )
+def observe(effort: Effort, probes: Sequence[Probe]) -> Observation | None:
+    overheads = [each.latency_ms - each.held_ms for each in probes if each.latency_ms is not None]
+    return Observation(effort, median(overheads), len(overheads)) if overheads else None
 
 
 def fit(observations: Sequence[Observation]) -> Calibration:
-    """Least squares, with neither overhead below zero."""
-    counts = np.array([(each.switches, each.functions) for each in observations], dtype=float)
+    """Least squares with no overhead below zero, by trying each subset of the four.
+
+    A median's error grows with its size and shrinks with its probes, and is weighted accordingly.
+    """
+    counts = np.array([astuple(each.effort) for each in observations], dtype=float)
     overheads = np.array([each.overhead_ms for each in observations])
-    fits = []
-    for used in ((1, 1), (1, 0), (0, 1)):
-        per_unit = np.linalg.lstsq(counts * used, overheads, rcond=None)[0].clip(min=0)
-        residual = np.sqrt(np.mean((counts @ per_unit - overheads) ** 2))
-        fits.append((float(residual), float(per_unit[0]), float(per_unit[1])))
-    residual_ms, per_switch_ms, per_function_ms = min(fits)
-    return Calibration(per_switch_ms, per_function_ms, residual_ms, tuple(observations))
+    weights = np.sqrt([each.probes for each in observations]) / overheads.clip(min=1e-3)
+    fits = (
+        np.linalg.lstsq(counts * used * weights[:, None], overheads * weights, rcond=None)[0].clip(
+            0
+        )
+        for used in product((0, 1), repeat=counts.shape[1])
+    )
+    best = min(fits, key=lambda each: float(np.sum(((counts @ each - overheads) * weights) ** 2)))
+    residual_ms = float(np.sqrt(np.mean((counts @ best - overheads) ** 2)))
+    per_switch, per_port, per_function, per_process = best.tolist()
+    return Calibration(
+        per_switch, per_port, per_function, per_process, residual_ms, tuple(observations)
+    )

@@ -65,6 +65,9 @@ class UserspaceSwitch(_SandboxedNode, Switch):
     def remove_ports(self, names: Sequence[str]) -> None:
         self.vsctl(*(word for name in names for word in ("--", "--if-exists", "del-port", name)))
 
+    def port_count(self) -> int:
+        return len(self.vsctl("list-ports", self.name).split())
+
     def start(self, controllers: object = ()) -> None:
         """Start the database. `batchStartup` does the rest, for all switches side by side."""
         folder = self.sandbox.folder

@@ -97,7 +97,7 @@ class Sandbox:
 
 @contextlib.contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C and SIGTERM, whose exception could lose us a child that has just been forked."""
+    """Put off Ctrl-C and SIGTERM, whose exception could lose a child that was just forked."""
     put_off: list[int] = []
     handlers = {}
     if threading.current_thread() is threading.main_thread():

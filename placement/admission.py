@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.chain import Chain, Placement
 from placement.evaluator import added_objective, check_addition, evaluate
 from placement.objective import Objective
@@ -11,7 +12,7 @@ from placement.occupancy import Occupancy
 from placement.result import Result
 from placement.scenario import Scenario, load_scenario
 from placement.solvers import find_solver
-from placement.solvers.interface import DEFAULT_TIME_LIMIT_S, Refusal, SolverOptions
+from placement.solvers.interface import Refusal, SolverOptions
 
 
 class SolverError(RuntimeError):

@@ -25,6 +25,7 @@ from placement.solvers import require_solver
 from placement.solvers.interface import SolverOptions
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.progress import Progress
+from topologies.errors import InputError
 
 _CONNECT_TIMEOUT_S = 120
 
@@ -118,8 +119,10 @@ def _start_controller(
     with process.stdout:
         line = process.stdout.readline()
     if not line:
-        process.wait()
-        raise MachineError(f"the controller did not start: {sandbox.log_tail('controller')}")
+        status, said = process.wait(), sandbox.log_tail("controller")
+        if status == 2:
+            raise InputError("", said.removeprefix("error: "))
+        raise MachineError(f"the controller did not start: {said}")
     addresses = json.loads(line)
     return parse_address(addresses["api"], "api"), parse_address(addresses["openflow"], "openflow")
 

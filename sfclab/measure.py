@@ -4,7 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from emulation.calibration import Calibration, calibration_chains, fit, observe
+from emulation.calibration import effort, fit, observe
+from emulation.calibration_chains import calibration_chains
 from emulation.frames import Header
 from emulation.headers import candidate_headers, endpoints
 from emulation.machine import MachineError
@@ -19,7 +20,7 @@ from sfclab.progress import Progress
 from topologies.errors import InputError
 from topologies.network import Network
 
-_CALIBRATION_SHARE = 0.35  # of a chain's duration, for each calibration chain
+_CALIBRATION_SHARE = 0.4  # of a chain's duration, for each calibration chain
 
 
 def measure(
@@ -45,7 +46,7 @@ def measure(
         if not admitted:
             return Measurement(result, duration_s, None, {}, {})
         with progress.step("Deploying the calibration chains"):
-            extras = list(_deploy_calibration(lab.client, network, admitted))
+            extras = list(_deploy_calibration(lab.client, admitted, result))
         rows = {row["name"]: row for row in lab.client.chains()}
 
         with progress.step(f"Measuring {len(admitted)} chains", 100) as advance:
@@ -58,9 +59,12 @@ def measure(
                 series[chain.name].interval_s = min(_interval_s(network, chain), duration_s)
             prober.interleave(list(series.values()), advance)
 
-        observed = (
-            observe(Placement.from_document(rows[c.name]), series[c.name].probes) for c in extras
-        )
+        ports_at = {node: switch.port_count() for node, switch in lab.testbed.switches.items()}
+        efforts = {
+            chain.name: effort(chain, Placement.from_document(rows[chain.name]), ports_at)
+            for chain in (*admitted, *extras)
+        }
+        observed = (observe(efforts[chain.name], series[chain.name].probes) for chain in extras)
         observations = [each for each in observed if each is not None]
         if not observations:
             raise MachineError("no calibration chain carried a probe, so nothing can be trusted")
@@ -70,16 +74,21 @@ def measure(
         }
         chains = {
             chain.name: _summarise(
-                lab.client.show(chain.name), series[chain.name], owners, result, calibration
+                lab.client.show(chain.name),
+                series[chain.name],
+                owners,
+                result,
+                calibration.overhead_ms(efforts[chain.name]),
             )
             for chain in admitted
         }
         return Measurement(result, duration_s, calibration, chains, lab.testbed.cables.drops())
 
 
-def _deploy_calibration(client: Client, network: Network, chains: list[Chain]) -> Iterator[Chain]:
+def _deploy_calibration(client: Client, chains: list[Chain], result: Result) -> Iterator[Chain]:
     """One that is refused, say because its link is full, is done without."""
-    for chain in calibration_chains(network, chains):
+    in_use = {node for placement in result.placements.values() for node in placement.nodes}
+    for chain in calibration_chains(result.scenario.network, chains, in_use):
         with contextlib.suppress(ApiError):
             client.add(chain.document())
             yield chain
@@ -116,7 +125,7 @@ def _summarise(
     series: Series,
     owners: dict[str, tuple[str, str]],
     result: Result,
-    calibration: Calibration,
+    overhead_ms: float,
 ) -> ChainMeasurement:
     """`owners` has the chain and function of each instance id."""
     name = row["name"]
@@ -137,6 +146,6 @@ def _summarise(
         visits=[visit(probe) for probe in probes if probe.latency_ms is not None],
         furthest=max((visit(p) for p in probes if p.latency_ms is None), key=len, default=()),
         model_ms=model_ms,
-        calibrated_model_ms=model_ms + calibration.overhead_ms(result.placements[name]),
+        calibrated_model_ms=model_ms + overhead_ms,
         counters={each["name"]: each["counters"] for each in row["instances"]},
     )

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.chain import Chain, Placement
 from placement.objective import Objective
 from placement.occupancy import Occupancy
 from topologies.errors import InputError
 from topologies.schema import LARGEST_FIGURE
-
-DEFAULT_TIME_LIMIT_S = 10.0
 
 
 @dataclass(frozen=True)

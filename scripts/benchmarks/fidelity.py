@@ -95,6 +95,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("topologies", nargs="*", default=["sndlib/nobel-us", "sndlib/nobel-eu"])
     parser.add_argument("--runs", type=int, default=1, help="each run draws other random chains")
+    parser.add_argument("--seed", type=int, default=0, help="of the first run")
     args = parser.parse_args()
 
     warm_up("exact")
@@ -105,7 +106,7 @@ def main() -> int:
         folder = Path(name)
         outcomes += [run("demo (sndlib/geant)", ["demo"], folder) for _ in range(args.runs)]
         for topology in args.topologies:
-            for seed in range(args.runs):
+            for seed in range(args.seed, args.seed + args.runs):
                 file = folder / "scenario.json"
                 file.write_text(json.dumps(random_scenario(topology, seed)))
                 outcomes.append(run(topology, ["measure", str(file)], folder))

@@ -22,8 +22,6 @@ Config = Annotated[
     typer.Option(metavar="FILE", help="The controller's own function types.", readable=False),
 ]
 
-TIME_LIMIT_S = 10.0
-
 
 def token_from_environment() -> str | None:
     """Not an option, since other users can read a command line."""

@@ -4,8 +4,9 @@ from typing import Annotated
 
 import typer
 
+from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.exits import REFUSED
-from sfclab.cli.options import TIME_LIMIT_S, AsJson, ScenarioFile, Seed, Solver
+from sfclab.cli.options import AsJson, ScenarioFile, Seed, Solver
 from sfclab.cli.tables import print_json, print_placement
 from sfclab.progress import TerminalProgress
 
@@ -16,7 +17,7 @@ def place(
     seed: Seed = 0,
     time_limit: Annotated[
         float, typer.Option(metavar="S", help="Seconds that the solver may take in all.")
-    ] = TIME_LIMIT_S,
+    ] = DEFAULT_TIME_LIMIT_S,
     as_json: AsJson = False,
 ) -> None:
     """Place a scenario's chains offline, and say how good the placement is."""

@@ -10,8 +10,8 @@ from typing import Annotated
 import typer
 
 from controller_app.address import DEFAULT_API, DEFAULT_OPENFLOW, parse_address
+from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.options import (
-    TIME_LIMIT_S,
     Config,
     ScenarioFile,
     Seed,
@@ -45,7 +45,7 @@ def serve(
     ] = "os-ken",
     solver: Solver = "auto",
     seed: Seed = 0,
-    time_limit: TimeLimit = TIME_LIMIT_S,
+    time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
     as_json: Annotated[
         bool, typer.Option("--json", help="When ready, print the addresses as one line of JSON.")
     ] = False,

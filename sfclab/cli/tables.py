@@ -109,9 +109,9 @@ def print_measurement(document: dict[str, Any]) -> None:
             )
     if fitted := document["calibration"]:
         print(
-            f"Testbed overhead, fitted on {len(fitted['observations'])} other chains: "
-            f"{fitted['per_switch_ms']:.3f} ms a switch, "
-            f"{fitted['per_function_ms']:.3f} ms a function"
+            f"Testbed overhead in ms, fitted on {len(fitted['observations'])} other chains: "
+            f"{fitted['per_switch_ms']:.3f} a switch + {fitted['per_port_ms']:.4f} a port, "
+            f"{fitted['per_function_ms']:.3f} a function + {fitted['per_process_ms']:.3f} a process"
         )
     faults = [f"{row['name']}: {fault}" for row in rows for fault in row["faults"]]
     if rows:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller_app.address import parse_address
+from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.exits import REFUSED
 from sfclab.cli.options import (
-    TIME_LIMIT_S,
     AsJson,
     Config,
     ScenarioFile,
@@ -55,7 +55,7 @@ def measure(
     config: Config = None,
     solver: Solver = "auto",
     seed: Seed = 0,
-    time_limit: TimeLimit = TIME_LIMIT_S,
+    time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
     as_json: AsJson = False,
 ) -> None:
     """Deploy a scenario's chains in the testbed, and measure them against the model. Needs root."""
@@ -94,7 +94,7 @@ def emulate(
     config: Config = None,
     solver: Solver = "auto",
     seed: Seed = 0,
-    time_limit: TimeLimit = TIME_LIMIT_S,
+    time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
 ) -> None:
     """Start the testbed and give Mininet's prompt. Needs root.
 

@@ -4,7 +4,8 @@ import pytest
 from os_ken.lib.packet import ipv4, packet, packet_utils
 
 from controller_app.functions.ids import payload
-from emulation.calibration import Observation, calibration_chains, fit, observe
+from emulation.calibration import Effort, Observation, effort, fit, observe
+from emulation.calibration_chains import calibration_chains
 from emulation.frames import MARK, Header, build_probe, probe_number
 from emulation.headers import candidate_headers, endpoints
 from emulation.probes import Probe
@@ -43,21 +44,42 @@ def test_headers_stay_within_the_match_and_try_what_a_firewall_allows():
     }
 
 
-def test_the_fit_recovers_known_overheads():
-    observations = [Observation(s, f, 0.2 * s + 0.05 * f, 10) for s, f in ((2, 0), (5, 1), (3, 6))]
-    fitted = fit(observations)
-    assert (fitted.per_switch_ms, fitted.per_function_ms) == pytest.approx((0.2, 0.05))
+def test_effort_counts_every_pass_of_a_switch():
+    (request,) = load_scenario(ring() | {"chains": [chain(functions=["ids", "nat"])]}).chains
     placement = Placement(("B", "B"), (("A", "B"), ("B",), ("B", "C")))
-    assert fitted.overhead_ms(placement) == pytest.approx(3 * 0.2 + 2 * 0.05)
+    assert effort(request, placement, {"A": 1, "B": 10, "C": 100}) == Effort(3, 131, 2, 1)
+
+
+EFFORTS = [
+    Effort(*counts)
+    for counts in ((2, 6, 0, 0), (5, 40, 1, 0), (3, 90, 6, 0), (2, 30, 4, 4), (4, 9, 0, 0))
+]
+
+
+def test_the_fit_recovers_known_overheads():
+    def overhead_ms(each):
+        return (
+            0.2 * each.switches + 0.003 * each.ports + 0.1 * each.functions + 0.15 * each.processes
+        )
+
+    fitted = fit([Observation(each, overhead_ms(each), 10) for each in EFFORTS])
+    assert fitted.overhead_ms(Effort(7, 200, 10, 3)) == pytest.approx(1.4 + 0.6 + 1 + 0.45)
+    assert fitted.residual_ms == pytest.approx(0, abs=1e-9)
+
+
+def test_no_fitted_overhead_is_negative():
+    fitted = fit([Observation(each, each.switches - 0.1 * each.processes, 10) for each in EFFORTS])
+    assert fitted.per_process_ms == pytest.approx(0, abs=1e-9)
+    assert fitted.residual_ms > 0.05
 
 
 def test_overhead_is_what_the_cables_did_not_add_on_purpose():
     probes = [Probe(5.4, [], 5), Probe(None, [], 2), Probe(5.5, [], 5), Probe(9, [], 5)]
-    assert observe(Placement((), (("A", "B"),)), probes) == Observation(2, 0, 0.5, 3)
+    assert observe(EFFORTS[0], probes) == Observation(EFFORTS[0], 0.5, 3)
 
 
 def test_calibration_keeps_off_the_measured_end_points():
     scenario = load_scenario(ring() | {"chains": [chain()]})
-    chains = calibration_chains(scenario.network, scenario.chains)
+    chains = calibration_chains(scenario.network, scenario.chains, {"B"})
     assert ("A", "C") not in {(each.source, each.destination) for each in chains}
     assert len({len(each.functions) for each in chains}) > 4

@@ -8,7 +8,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
-from emulation.calibration import Observation, fit
+from emulation.calibration import Effort, Observation, fit
 from emulation.frames import Header
 from sfclab import load_scenario, place
 from sfclab.measurement import ChainMeasurement, Measurement
@@ -41,7 +41,7 @@ def report(tmp_path):
     ):
         node |= {"lon": lon, "lat": lat}
     scenario = load_scenario(document)
-    calibration = fit([Observation(2, 0, 0.4, 9), Observation(2, 2, 0.5, 9)])
+    calibration = fit([Observation(Effort(2, 6, 0, 0), 0.4, 9)])
     measurement = Measurement(
         place(scenario), 1, calibration, {MARKUP: GOOD, "=1+1": LOST}, {"link A -> B": 4}
     )

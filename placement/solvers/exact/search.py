@@ -27,7 +27,7 @@ _ROUNDS_AT_THE_ROOT = 60
 _ROUNDS_BELOW = 15
 # Routing one set of hosts doubles its effort this many times before it only starts over.
 _MOST_DOUBLINGS = 24
-# Open subproblems that keep their parent's multipliers take at most about this much memory.
+# Subproblems start from a copy of their parent's multipliers, until the copies come to this.
 _MULTIPLIER_BYTES = 2**28
 
 
@@ -62,6 +62,7 @@ class Search:
         self._open = [_Subproblem(0, 0.0, 0)]
         self._offered: Placement | None = None
         self._effort_per_s = math.inf
+        self._copied_bytes = 0
 
     @property
     def found(self) -> bool:
@@ -152,7 +153,8 @@ class Search:
     def _split(self, part: _Subproblem) -> list[_Subproblem]:
         tables, stack = self._work.tables, self._work.stack
         multipliers = None
-        if len(self._open) * tables.rents.nbytes < 8 * _MULTIPLIER_BYTES:
+        self._copied_bytes += tables.rents.nbytes
+        if self._copied_bytes < _MULTIPLIER_BYTES:
             multipliers = tables.rents.copy(), float(tables.focus["per_ms"])
         part = replace(part, multipliers=multipliers, descended=False)
 
