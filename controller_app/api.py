@@ -2,6 +2,7 @@
 
 import hmac
 import logging
+import unicodedata
 from http import HTTPStatus
 from typing import Any
 from urllib.parse import quote, urlsplit
@@ -29,6 +30,7 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
     api.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     api.json.sort_keys = False  # type: ignore[attr-defined]
     api.before_request(lambda: _guard(token))
+    api.url_value_preprocessor(_compose_name)
     api.register_error_handler(Exception, _problem)
     view = controller.view
 
@@ -92,6 +94,12 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
         return jsonify(describe_api())
 
     return api
+
+
+def _compose_name(endpoint: str | None, values: dict[str, Any] | None) -> None:
+    """As a name in a body is."""
+    if values and "name" in values:
+        values["name"] = unicodedata.normalize("NFC", values["name"])
 
 
 def _guard(token: str | None) -> None:

@@ -28,6 +28,8 @@ class PortRange(NamedTuple):
 
 
 def _ports(value: object) -> PortRange:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
     found = re.fullmatch(r"\s*([0-9]{1,5})\s*(?:-\s*([0-9]{1,5})\s*)?", str(value))
     if found:
         ports = PortRange(int(found[1]), int(found[2] or found[1]))

@@ -6,15 +6,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pydantic import model_validator
-
 from placement.chain import Chain
 from placement.objective import Objective, ObjectiveSpec, resolve_objective
 from topologies.build import build_network, describe_network
 from topologies.documents import read_document
-from topologies.errors import InputError, quoted
+from topologies.errors import InputError
 from topologies.network import Network
-from topologies.schema import Schema, require_unique, validate
+from topologies.schema import Schema, require_unique, require_version, validate
 from topologies.spec import NetworkSpec
 
 FORMAT_VERSION = 1
@@ -25,17 +23,6 @@ class _ScenarioSpec(Schema):
     network: NetworkSpec
     chains: tuple[Chain, ...] | None = None
     objective: ObjectiveSpec | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_version(cls, data: Any) -> Any:
-        """Checked first, since another version's keys would give misleading errors."""
-        version = data.get("version", FORMAT_VERSION) if isinstance(data, Mapping) else None
-        if version not in (None, FORMAT_VERSION, str(FORMAT_VERSION)):
-            raise InputError(
-                "version", f"is {quoted(version)}, and this sfclab reads version {FORMAT_VERSION}"
-            )
-        return data
 
 
 @dataclass(frozen=True)
@@ -62,6 +49,7 @@ def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
     data = source if isinstance(source, Mapping) else read_document(Path(source))
     if not isinstance(data, Mapping):
         raise InputError(str(source), "should be a mapping with the keys `network` and `chains`")
+    require_version(data, FORMAT_VERSION)
     spec = validate(_ScenarioSpec, data)
     network = build_network(spec.network)
     chains = spec.chains or ()
@@ -77,6 +65,7 @@ def load_chains(path: Path) -> tuple[list[Chain], bool]:
     data = read_document(path)
     if isinstance(data, Mapping) and not {"chains", "network"} & set(data):
         return [validate(Chain, data)], False
+    require_version(data, FORMAT_VERSION)
     listed = data.get("chains") if isinstance(data, Mapping) else data
     if not isinstance(listed, list) or not listed:
         raise InputError(

@@ -1,5 +1,6 @@
 """TopoHub's catalogue: SNDlib, the Topology Zoo, CAIDA, backbones and Gabriel graphs."""
 
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,9 +53,13 @@ def read_catalogue(name: str, place: str) -> Topology:
     )
 
 
+def _tidy(label: object) -> str:
+    return unicodedata.normalize("NFC", " ".join(str(label).split()))
+
+
 def _unique_names(nodes: list[dict[str, Any]]) -> dict[Any, str]:
     """Each node's label, with its id added where the label is missing or repeated."""
-    labels = {node["id"]: " ".join(str(node.get("name") or "").split()) for node in nodes}
+    labels = {node["id"]: _tidy(node.get("name") or "") for node in nodes}
     uses = Counter(labels.values())
     return {
         key: label if label and uses[label] == 1 else f"{label or 'node'}#{key}"

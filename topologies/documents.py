@@ -122,6 +122,9 @@ def _parse_yaml(text: str, origin: str) -> Any:
         mark = error.problem_mark
         place = f"{origin}, line {mark.line + 1}, column {mark.column + 1}" if mark else origin
         cause = ", ".join(part for part in (error.context, error.problem) if part)
+        if "\xa0" in text:
+            line = text.count("\n", 0, text.index("\xa0")) + 1
+            cause += f"; line {line} has a no-break space, which YAML does not take for a space"
         raise InputError(place, f"not valid YAML: {cause}") from None
     except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:
         # The last three come from a value that its explicit tag does not fit: `!!int x`.

@@ -1,5 +1,6 @@
 """The base of every schema: frozen, strict about keys, and checked with readable errors."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
@@ -17,6 +18,7 @@ from topologies.errors import InputError, Problem, join_place, quoted, suggestio
 
 # Far above any real figure, and low enough that sums and products of figures stay finite.
 LARGEST_FIGURE = 1e12
+_CONTROLS = ("Cc", "Cs", "Zl", "Zp")
 
 
 def _not_a_bool(value: object) -> object:
@@ -26,9 +28,10 @@ def _not_a_bool(value: object) -> object:
 
 
 def _printable(name: str) -> str:
-    if not name.isprintable():
+    """Accents are composed, so that a name typed on macOS equals the same name typed elsewhere."""
+    if not name.isprintable() and any(unicodedata.category(c) in _CONTROLS for c in name):
         raise ValueError(f"{quoted(name)} holds a character that cannot be printed")
-    return name
+    return unicodedata.normalize("NFC", name)
 
 
 NUMBER = BeforeValidator(_not_a_bool)
@@ -107,6 +110,15 @@ def _problems(detail: dict[str, Any], root: str) -> list[Problem]:
         return [Problem(place, f"has too many entries; the limit is {context['max_length']}")]
     expected = _EXPECTED.get(detail["type"]) or detail["msg"].removeprefix("Input ")
     return [Problem(place, f"{expected[0].lower()}{expected[1:]}, not {quoted(detail['input'])}")]
+
+
+def require_version(data: object, readable: int) -> None:
+    """Check this before the keys, since another version's would give misleading errors."""
+    version = data.get("version", readable) if isinstance(data, Mapping) else readable
+    if version not in (readable, str(readable)):
+        raise InputError(
+            "version", f"is {quoted(version)}, and this sfclab reads version {readable}"
+        )
 
 
 def require_unique(names: list[str], place: str, key: str = "name") -> None:

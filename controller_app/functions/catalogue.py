@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import Field, field_validator
 
@@ -11,8 +11,9 @@ from controller_app.functions.driver import Command
 from placement.chain import Chain, Function
 from topologies.documents import read_document
 from topologies.errors import InputError, join_place, quoted, suggestion
-from topologies.schema import Name, Schema, validate
+from topologies.schema import Name, Schema, require_version, validate
 
+FORMAT_VERSION = 1
 # A command gets its config in one environment variable, which Linux limits to 128 kB.
 _MAX_CONFIG_BYTES = 100_000
 
@@ -20,7 +21,7 @@ _MAX_CONFIG_BYTES = 100_000
 class Catalogue(Schema):
     """The controller's configuration file. Commands come from here and never from a request."""
 
-    version: Literal[1] = 1
+    version: int = FORMAT_VERSION
     function_types: dict[Name, Command] = Field(default_factory=dict)
 
     @field_validator("function_types")
@@ -73,4 +74,5 @@ def load_catalogue(path: Path | None) -> Catalogue:
     data = read_document(path)
     if not isinstance(data, dict):
         raise InputError(str(path), "should be a mapping with the key `function_types`")
+    require_version(data, FORMAT_VERSION)
     return validate(Catalogue, data)

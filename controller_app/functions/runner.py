@@ -154,7 +154,7 @@ class FunctionRunner:
         started = time.monotonic()
         while True:
             status, waited_s = process.poll(), time.monotonic() - started
-            printed = log.read_text(errors="replace")
+            printed = log.read_text("utf-8", "replace")
             if status:
                 raise FunctionError(
                     f"its command ended with status {status}: {printed[-300:].strip()}"

@@ -1,6 +1,8 @@
 """The `sfclab` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import atexit
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -55,6 +57,10 @@ def _terminated(number: int, frame: FrameType | None) -> None:
 
 
 def main() -> None:
+    # Collecting among the libraries' objects, as they load and again at exit, takes a fifth of
+    # a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, _terminated)
     # Names from a scenario must not crash a terminal that cannot show them.
     with contextlib.suppress(AttributeError):

@@ -36,7 +36,7 @@ def test_the_life_of_a_chain(api):
     moved = api.put(created.location, json=chain("café #1", [on("D")]))
     assert (moved.status_code, moved.json["nodes"]) == (200, ["D"])
 
-    assert api.delete(created.location).status_code == 204
+    assert api.delete("/v1/chains/cafe%CC%81%20%231").status_code == 204
     assert "no chain" in problem(api.get(created.location), 404)
     assert "no chain" in problem(api.delete(created.location), 404)
 

@@ -1,6 +1,7 @@
 import random
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -135,6 +136,18 @@ def test_a_restart_adopts_everything_and_rewrites_nothing(tmp_path):
     other = net.submit(chain("other", ["nat"], match={"protocol": "udp"}, priority=1))
     assert net.send("h1", "h3", "udp").instances == ids(other)
     assert net.send("h1", "h3").instances == ids(before[2][0])
+
+
+def test_a_state_file_of_format_1_opens_whole(tmp_path):
+    database = sqlite3.connect(tmp_path / "state.db")
+    database.executescript(Path(__file__).with_name("state_format_1.sql").read_text())
+    database.close()
+    net = FakeNetwork(ring(), tmp_path / "state.db")
+    (row,) = net.controller.view.rows()
+    assert (row["state"], row["nodes"], row["request"]["priority"]) == ("active", ["D", "C"], 5)
+    there = net.send("h1", "h3")
+    assert (there.instances, there.packet["ipv4_src"]) == (ids(row), "100.64.0.1")
+    assert net.send("h3", "100.64.0.1", src_port=80).host == "h1"
 
 
 def test_random_changes_end_as_a_fresh_install_would(tmp_path):

@@ -29,6 +29,18 @@ def test_shorthand_functions_get_names_and_default_demands():
     ]
 
 
+def test_ordinary_spellings_mean_the_same():
+    document = ring() | {"version": "1"}
+    document["network"]["nodes"].append({"name": "Gen\u00e8ve"})
+    match = {"protocol": " TCP", "dst_port": 80.0}
+    document["chains"] = [
+        chain("a\u200db", source="Gene\u0300ve ", match=match, bandwidth_mbps="5")
+    ]
+    (loaded,) = load_scenario(document).chains
+    assert (loaded.source, loaded.segment_mbps[0]) == ("Gen\u00e8ve", 5)
+    assert (loaded.match.protocol, loaded.match.dst_port) == ("tcp", (80, 80))
+
+
 def test_default_work_makes_the_traffic_use_the_reserved_cores():
     functions = [{"type": "a", "cpu": 2}, {"type": "b", "cpu": 3}, {"type": "c", "work_ms": 7}]
     one_way, both_ways = load(

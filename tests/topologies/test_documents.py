@@ -57,6 +57,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(
         ('{"a": 1,\n "b": }', "f.json", "line 2, column 7: not valid JSON"),
         ("a: [1, 2\nb: 3", "f.yaml", "line 2.*not valid YAML"),
         ("a: !!python/object/apply:os.getcwd []", "f.yaml", "not valid YAML"),
+        ("a:\xa01\nb: 2", "f.yaml", "line 1 has a no-break space"),
         ("a: !!int x", "f.yaml", "not valid YAML"),
         (
             "a: 1\nb: Zürich".encode("cp1252"),

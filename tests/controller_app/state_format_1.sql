@@ -1,0 +1,7 @@
+-- A state file as format 1 wrote it. Every later release must open it, so never edit this.
+PRAGMA application_id = 6275499;
+PRAGMA user_version = 1;
+BEGIN TRANSACTION;
+CREATE TABLE chains (name TEXT PRIMARY KEY, deployment TEXT NOT NULL);
+INSERT INTO "chains" VALUES('web','{"chain":{"name":"web","source":"A","destination":"C","bandwidth_mbps":50.0,"functions":[{"name":"nat","type":"nat","cpu":1.0,"memory_gb":0.0,"storage_gb":0.0,"license_price":0.0,"work_ms":null,"allowed_nodes":["D"],"config":{}},{"name":"firewall","type":"firewall","cpu":1.0,"memory_gb":0.0,"storage_gb":0.0,"license_price":0.0,"work_ms":null,"allowed_nodes":["C"],"config":{"deny":[{"protocol":"udp"}]}}],"max_latency_ms":50.0,"symmetric":true,"match":{"protocol":"tcp","src":null,"dst":null,"src_port":null,"dst_port":"80-81","dscp":null},"priority":5,"together":[],"apart":[]},"decision":{"placement":{"nodes":["D","C"],"segments":[["A","D"],["D","C"],["C"]]},"added_objective":0.471100169779287,"lower_bound":0.471100169779287,"optimal":true},"instances":[{"id":"811689ff1c54","node":"D","inside_port":10000,"outside_port":10001,"type":"nat","config":{"address":"100.64.0.1"},"symmetric":true,"work_ms":0.08,"source_address":"100.64.0.1","program":null},{"id":"7e2e8d2d7fec","node":"C","inside_port":10000,"outside_port":10001,"type":"firewall","config":{"deny":[{"protocol":"udp"}],"allow":[],"default":"accept","unsolicited":"drop"},"symmetric":true,"work_ms":0.08,"source_address":null,"program":null}],"tags":[1,1,1,1]}');
+COMMIT;

@@ -1,0 +1,36 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from controller_app.functions.catalogue import load_catalogue
+from tests.samples import sfclab
+
+ROOT = Path(__file__).parents[2]
+
+
+def block(page, language):
+    return re.search(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+
+
+def test_the_examples_run(tmp_path):
+    (tmp_path / "web.yaml").write_text(block("README.md", "yaml"))
+    assert "optimal: 1 of 1 chains" in sfclab("place", tmp_path / "web.yaml").stdout
+
+    script = block("docs/commands.md", "python")
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    violations, ratio = printed.split()
+    assert violations == "()"
+    assert float(ratio) > 1
+
+    (tmp_path / "types.yaml").write_text(block("docs/functions.md", "yaml"))
+    assert list(load_catalogue(tmp_path / "types.yaml").function_types) == ["dpi"]
+
+
+def test_links_lead_to_files_and_headings():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            anchors = [heading.strip("`").lower().replace(" ", "-") for heading in headings]
+            assert not anchor or anchor in anchors, (page.name, path, anchor)
