@@ -19,7 +19,7 @@ from controller_app.switch import Switch
 from controller_app.view import View, chain_row
 from placement.admission import decide
 from placement.chain import Chain
-from placement.evaluator import score_chain, shape_violations
+from placement.evaluator import evaluate, score_chain
 from placement.occupancy import Occupancy
 from placement.scenario import Scenario
 from placement.solvers.interface import Refusal, SolverOptions
@@ -84,8 +84,9 @@ class Controller:
         self._wake = threading.Event()
         self._closed = False
 
-        for deployment in store.load():
-            self._check_stored(deployment)
+        stored = store.load()
+        self._check_stored(stored)
+        for deployment in stored:
             self._allocator.hold(deployment)
             self._intend(deployment.chain.name, deployment)
         for state in ("active", "pending", "down"):
@@ -222,12 +223,16 @@ class Controller:
         self._reconciler.intend(name, deployment)
         self.view.publish(name, deployment)
 
-    def _check_stored(self, deployment: Deployment) -> None:
-        chain = deployment.chain
-        faults = [v.message for v in shape_violations(self.network, chain, deployment.placement)]
-        ends = (chain.source, chain.destination)
-        faults += [
-            f"{chain.name}: {n} has no host" for n in ends if not self.network.hosts_at.get(n)
+    def _check_stored(self, stored: list[Deployment]) -> None:
+        chains = tuple(deployment.chain for deployment in stored)
+        placements = {deployment.chain.name: deployment.placement for deployment in stored}
+        evaluation = evaluate(Scenario(self.network, chains, self._objective), placements)
+        faults = [violation.message for violation in evaluation.violations] + [
+            f"{chain.name}: {node} has no host"
+            for chain in chains
+            for node in (chain.source, chain.destination)
+            if not self.network.hosts_at.get(node)
         ]
         if faults:
-            raise InputError(self._store.origin, f"was written for another network: {faults[0]}")
+            cause = f"does not fit this network: {faults[0]}; serve it with its own scenario"
+            raise InputError(self._store.origin, cause)

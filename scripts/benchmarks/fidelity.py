@@ -20,6 +20,7 @@ from topologies.catalogue import read_catalogue
 
 TARGET_MEDIAN, TARGET_WORST = 0.02, 0.06
 TARGET_DEMO_S, TARGET_DEMO_GB = 120, 2
+TOPOLOGIES = ["sndlib/nobel-us", "sndlib/nobel-eu", "sndlib/germany50"]
 _SAMPLE_EVERY_S = 5
 
 
@@ -93,7 +94,7 @@ def run(label: str, arguments: list[str], folder: Path) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("topologies", nargs="*", default=["sndlib/nobel-us", "sndlib/nobel-eu"])
+    parser.add_argument("topologies", nargs="*", default=TOPOLOGIES)
     parser.add_argument("--runs", type=int, default=1, help="each run draws other random chains")
     parser.add_argument("--seed", type=int, default=0, help="of the first run")
     args = parser.parse_args()

@@ -1,3 +1,4 @@
+import contextlib
 import random
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
@@ -6,10 +7,11 @@ from pathlib import Path
 import pytest
 
 from controller_app import allocation, reconciler
-from controller_app.controller import RefusedError
+from controller_app.controller import Controller, RefusedError
 from controller_app.reconciler import DeployError
 from controller_app.rules import Stage
 from controller_app.store import Store
+from sfclab import load_scenario
 from tests.controller_app.fakes import FakeNetwork, ids
 from tests.samples import chain, on, ring
 from topologies.errors import InputError
@@ -231,9 +233,14 @@ def test_a_state_file_that_cannot_be_used_is_left_alone(tmp_path):
     with pytest.raises(InputError, match="in use by another controller"):
         Store(path)
     net.controller.close()
-    other_network = {"network": {"nodes": [{"name": "A"}]}}
-    with pytest.raises(InputError, match="was written for another network"):
-        FakeNetwork(other_network, path)
+    smaller = ring()
+    smaller["network"]["links"][0]["bandwidth_mbps"] = 40
+    for other, words in (
+        ({"network": {"nodes": [{"name": "A"}]}}, "no server"),
+        (smaller, "10 more"),
+    ):
+        with contextlib.closing(Store(path)) as store, pytest.raises(InputError, match=words):
+            Controller(load_scenario(other), store)
 
     (tmp_path / "notes.db").write_text("These are someone's notes, not a database.")
     for name, sql in (

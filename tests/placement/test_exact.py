@@ -96,6 +96,14 @@ def test_free_links_are_still_crossed_the_quickest_way():
     assert place(load_scenario(document)).placements["web"].segments == (("A", "B", "C"), ("C",))
 
 
+def test_of_equal_servers_the_best_linked_is_opened():
+    defaults = {"server": {"cpu": 24, "site_price": 1000}, "link": {"bandwidth_mbps": 1000}}
+    network = {"topology": "sndlib/geant", "defaults": defaults}
+    request = chain(source="pt1.pt", destination="se1.se")
+    result = place(load_scenario({"network": network, "chains": [request]}))
+    assert result.placements["web"].nodes == ("uk1.uk", "uk1.uk")
+
+
 def test_a_new_chain_goes_round_a_link_whose_users_have_no_slack():
     first = chain("first", [], destination="B", bandwidth_mbps=100, max_latency_ms=2.01)
     second = chain("second", [], destination="B", bandwidth_mbps=500)

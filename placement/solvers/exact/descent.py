@@ -210,7 +210,7 @@ def _descend(p: Problem, w: Workspace, effort: int) -> bool:
 
         while True:
             start = s.trail[depth].placed
-            if _take_step(s, depth, w.router.best.cutoff):
+            if _take_step(p, s, depth, w.router.best.cutoff):
                 depth += 1
                 if host_run(p, start, s.trail[depth].placed, s.trail[depth].node, 1.0):
                     break
@@ -221,7 +221,7 @@ def _descend(p: Problem, w: Workspace, effort: int) -> bool:
 
 
 @kernel
-def _take_step(s: Stack, depth: int, cutoff: float) -> bool:
+def _take_step(p: Problem, s: Stack, depth: int, cutoff: float) -> bool:
     """Move the most promising untried step onto the trail, and drop those that cannot win."""
     level, chosen = s.levels[depth], -1
     position = level.first
@@ -231,7 +231,7 @@ def _take_step(s: Stack, depth: int, cutoff: float) -> bool:
             level.end -= 1
             s.steps[position] = s.steps[level.end]
             continue
-        if chosen < 0 or _more_promising(step, s.steps[chosen]):
+        if chosen < 0 or _more_promising(p, step, s.steps[chosen]):
             chosen = position
         position += 1
     if chosen >= 0:
@@ -242,10 +242,13 @@ def _take_step(s: Stack, depth: int, cutoff: float) -> bool:
 
 
 @inlined
-def _more_promising(step: Record, other: Record) -> bool:
-    if abs(step.guess - other.guess) > 1e-12 * abs(other.guess):
-        return bool(step.guess < other.guess)
-    return bool(step.quickest < other.quickest)
+def _more_promising(p: Problem, step: Record, other: Record) -> bool:
+    """Of equal steps take the quickest, then the best linked: later chains can share its site."""
+    for mine, theirs in ((step.guess, other.guess), (step.quickest, other.quickest)):
+        if abs(mine - theirs) > 1e-12 * min(abs(mine), abs(theirs)):
+            return bool(mine < theirs)
+    links = p.first_arc[step.node + 1] - p.first_arc[step.node]
+    return bool(links > p.first_arc[other.node + 1] - p.first_arc[other.node])
 
 
 @kernel
