@@ -48,16 +48,16 @@ def lay_out(network: Network) -> NetworkMap:
 
 
 def _labels(points: dict[str, Point]) -> dict[str, Point]:
-    """Put each name on the side of its node where it covers the fewest nodes and earlier names."""
+    """Put each name on the side of its node where it covers least of nodes and earlier names."""
     boxes = np.array([(x, y, 8, 8) for x, y in points.values()])  # middles and half sizes
     labels = {}
     for name, (x, y) in points.items():
         half = 3.5 * min(len(name), 20)
         sides = [(0.0, -19.0), (0.0, 19.0), (half + 13, 0.0), (-half - 13, 0.0)]
-        covered = [
-            (np.abs(boxes[:, :2] - (x + dx, y + dy)) < boxes[:, 2:] + (half, 7)).all(axis=1).sum()
-            for dx, dy in sides
-        ]
+        overlaps = (
+            boxes[:, 2:] + (half, 7) - np.abs(boxes[:, :2] - (x + dx, y + dy)) for dx, dy in sides
+        )
+        covered = [overlap.clip(min=0).prod(axis=1).sum() for overlap in overlaps]
         dx, dy = labels[name] = sides[int(np.argmin(covered))]
         boxes = np.vstack([boxes, (x + dx, y + dy, half, 7)])
     return labels
