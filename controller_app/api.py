@@ -16,7 +16,7 @@ from controller_app.controller import Controller, RefusedError
 from controller_app.openapi import describe_api
 from controller_app.reconciler import DeployError
 from placement.chain import Chain
-from placement.result import finite
+from placement.result import refusal_fields
 from topologies.documents import parse_document
 from topologies.errors import InputError, quoted, suggestion
 from topologies.schema import validate
@@ -44,8 +44,7 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
         return response
 
     def unknown(name: str) -> Response:
-        names = [row["name"] for row in view.rows()]
-        abort(404, f"no chain {quoted(name)}{suggestion(name, names)}")
+        abort(404, f"no chain {quoted(name)}{suggestion(name, view.names())}")
 
     @api.post("/v1/chains")
     def add_chain() -> Response:
@@ -144,12 +143,7 @@ def _problem(error: Exception) -> Response:
         status = 422
         extra = {"errors": [problem._asdict() for problem in error.problems]}
     elif isinstance(error, RefusedError):
-        status, refusal = 409, error.refusal
-        extra = {
-            "reason": refusal.reason,
-            "constraint": refusal.constraint,
-            "shortfall": finite(refusal.shortfall),
-        }
+        status, extra = 409, refusal_fields(error.refusal)
     elif isinstance(error, DeployError):
         status, detail = 502, f"{error}; the request was rolled back"
     elif isinstance(error, HTTPException):

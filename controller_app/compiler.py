@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from ipaddress import IPv4Network
 from itertools import pairwise, product
+from math import prod
 from typing import Any
 
 from controller_app.deployment import Deployment
@@ -43,7 +44,10 @@ class _Arrival:
     stage: Stage
     priority: int
     match: dict[str, Any]
-    tagged: bool = False
+
+    @property
+    def tagged(self) -> bool:
+        return self.stage == Stage.TRANSIT
 
 
 def compile_chain(network: Network, wiring: Wiring, deployment: Deployment) -> list[Rule]:
@@ -91,7 +95,7 @@ def _direction(
                 actions = send if arrival.tagged else [("push_vlan",), *send]
                 yield make_rule(node, arrival.stage, arrival.priority, arrival.match, actions)
             match = {"in_port": wiring.link_port[onward][node], "vlan_vid": tag}
-            arrivals = [_Arrival(Stage.TRANSIT, _HOP_PRIORITY, match, tagged=True)]
+            arrivals = [_Arrival(Stage.TRANSIT, _HOP_PRIORITY, match)]
 
         node = path[-1]
         for arrival in arrivals:
@@ -147,9 +151,7 @@ def _port_fields(match: Match) -> list[dict[str, Any]]:
         for end, ports in (("src", match.src_port), ("dst", match.dst_port))
         if ports is not None
     }
-    combinations = 1
-    for ports in ranges.values():
-        combinations *= ports.last - ports.first + 1
+    combinations = prod(ports.last - ports.first + 1 for ports in ranges.values())
     choices = [
         list(
             range(ports.first, ports.last + 1)

@@ -2,6 +2,8 @@
 
 import logging
 import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from ipaddress import IPv4Address
 from typing import Any
@@ -57,6 +59,11 @@ def check_deployable(network: Network, catalogue: Catalogue, chain: Chain, place
                     )
 
 
+def check_all_deployable(network: Network, catalogue: Catalogue, chains: Sequence[Chain]) -> None:
+    for index, chain in enumerate(chains):
+        check_deployable(network, catalogue, chain, f"chains[{index}]")
+
+
 class Controller:
     """Changes take turns, so two requests can never book the same capacity. Reads use `view`."""
 
@@ -110,9 +117,10 @@ class Controller:
                 return self.view.row(chain.name), False
             outcome = "refused"
             try:
-                new, row = self._plan(chain, old)
-                if dry_run:
-                    return row, old is None
+                with self._without(old):
+                    new = self._plan(chain, old)
+                    if dry_run:
+                        return self._planned_row(new), old is None
                 outcome = "failed"
                 with self.metrics.install_seconds.time():
                     self._change(chain.name, old, new)
@@ -166,28 +174,34 @@ class Controller:
             self._store.close()
         self._wake.set()
 
-    def _plan(self, chain: Chain, old: Deployment | None) -> tuple[Deployment, dict[str, Any]]:
-        """The deployment that `chain` would get in place of `old`, and its row."""
-        occupancy = self._occupancy
+    @contextmanager
+    def _without(self, old: Deployment | None) -> Iterator[None]:
+        """A replacement may use the capacity of the chain that it replaces."""
         if old is not None:
-            occupancy.remove(chain.name)
+            self._occupancy.remove(old.chain.name)
         try:
-            with self.metrics.solve_seconds.time():
-                decision = decide(occupancy, self._objective, chain, self._solver, self._options)
-            if isinstance(decision, Refusal):
-                raise RefusedError(decision)
-            with occupancy.trying(chain, decision.placement):
-                score = score_chain(occupancy, chain.name)
+            yield
         finally:
             if old is not None:
-                occupancy.add(old.chain, old.placement)
+                self._occupancy.add(old.chain, old.placement)
+
+    def _plan(self, chain: Chain, old: Deployment | None) -> Deployment:
+        """The deployment that `chain` would get in place of `old`."""
+        with self.metrics.solve_seconds.time():
+            decision = decide(self._occupancy, self._objective, chain, self._solver, self._options)
+        if isinstance(decision, Refusal):
+            raise RefusedError(decision)
         try:
             new = self._allocator.deployment(chain, decision, old)
         except ExhaustedError as error:
             raise RefusedError(Refusal("pool", str(error))) from None
         if conflict := self.view.conflict(new):
             raise RefusedError(Refusal("match", conflict))
-        return new, chain_row(new, score, Status("planned"))
+        return new
+
+    def _planned_row(self, new: Deployment) -> dict[str, Any]:
+        with self._occupancy.trying(new.chain, new.placement):
+            return chain_row(new, score_chain(self._occupancy, new.chain.name), Status("planned"))
 
     def _change(self, name: str, old: Deployment | None, new: Deployment | None) -> None:
         """Go from `old` to `new`, or back to `old` if a switch or a function fails."""

@@ -65,6 +65,10 @@ class View:
     def deployment(self, name: str) -> Deployment | None:
         return self._deployments.get(name)
 
+    def names(self) -> list[str]:
+        with self._lock:
+            return list(self._deployments)
+
     def conflict(self, deployment: Deployment) -> str | None:
         with self._lock:
             return self._claims.conflict(deployment)

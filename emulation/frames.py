@@ -7,8 +7,8 @@ from ipaddress import IPv4Address
 MARK = bytes.fromhex("5fc1ab70726f6265")
 # The mark lies this far into the transport header, whatever the protocol: just past TCP's.
 MARK_OFFSET = 20
-_ETHERNET_BYTES, _IP_BYTES, _TAG_BYTES = 14, 20, 4
-_MARK_AT = _ETHERNET_BYTES + _IP_BYTES + MARK_OFFSET
+ETHERNET_BYTES, _IP_BYTES, _TAG_BYTES = 14, 20, 4
+_MARK_AT = ETHERNET_BYTES + _IP_BYTES + MARK_OFFSET
 SMALLEST_PROBE_BYTES = _MARK_AT + len(MARK) + 8
 
 _PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
@@ -27,7 +27,7 @@ class Header:
 
 def build_probe(header: Header, src_mac: str, dst_mac: str, number: int, frame_bytes: int) -> bytes:
     """A TCP probe is a SYN and an ICMP probe an echo request, which stateful functions accept."""
-    length = max(frame_bytes, SMALLEST_PROBE_BYTES) - _ETHERNET_BYTES - _IP_BYTES
+    length = max(frame_bytes, SMALLEST_PROBE_BYTES) - ETHERNET_BYTES - _IP_BYTES
     protocol, addresses = _PROTOCOLS[header.protocol], header.src.packed + header.dst.packed
     ports = struct.pack("!HH", header.src_port, header.dst_port)
     pseudo_header = addresses + struct.pack("!HH", protocol, length)

@@ -47,14 +47,11 @@ def check_machine() -> list[Check]:
     if sys.platform != "linux":
         return [Check("Linux", False, "run the testbed in a Linux virtual machine")]
     is_root = os.geteuid() == 0
-    search = os.pathsep.join(
-        [os.environ.get("PATH", os.defpath), *([] if is_root else ["/usr/sbin"])]
-    )
     checks = [Check("root", is_root, "run it with sudo")]
     checks += [
         Check(
             f"{package} ({', '.join(programs)})",
-            all(shutil.which(program, path=search) for program in programs),
+            all(shutil.which(program) for program in programs),
             f"apt-get install {package}",
         )
         for package, programs in PACKAGES.items()

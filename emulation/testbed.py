@@ -13,6 +13,7 @@ from controller_app.functions.agent import AgentServer, advertise
 from controller_app.functions.namespaces import CommandError
 from controller_app.functions.runner import FunctionRunner
 from emulation.cables import Cables, End
+from emulation.frames import ETHERNET_BYTES
 from emulation.machine import MachineError, require_machine
 from emulation.nodes import CableLink, SandboxedHost, UserspaceSwitch, controller_socket
 from emulation.sandbox import Sandbox
@@ -22,7 +23,6 @@ from topologies.network import Host, Link, Network
 from topologies.wiring import default_wiring
 
 HOST_INTERFACE = "eth0"
-_ETHERNET_BYTES = 14
 _LARGEST_FRAME_BYTES = 9014
 # Room for the chain's tag, so that a host can still send full-size packets.
 _TRUNK_EXTRA_BYTES = 8
@@ -48,7 +48,7 @@ class Testbed:
         self.switches: dict[str, UserspaceSwitch] = {}  # by node
         self.hosts: dict[str, SandboxedHost] = {}
         self._wiring = default_wiring(network)
-        self._mtu = max(1500, network.packet_bytes - _ETHERNET_BYTES)
+        self._mtu = max(1500, network.packet_bytes - ETHERNET_BYTES)
         self._held = contextlib.ExitStack()
         self.mininet = _new_mininet()
         self.sandbox = Sandbox()

@@ -3,13 +3,14 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.chain import Chain, Placement
 from placement.evaluator import added_objective, check_addition, evaluate
 from placement.objective import Objective
 from placement.occupancy import Occupancy
-from placement.result import Result
+from placement.result import Result, gap
 from placement.scenario import Scenario, load_scenario
 from placement.solvers import find_solver
 from placement.solvers.interface import Refusal, SolverOptions
@@ -31,9 +32,7 @@ class Decision:
     @property
     def gap(self) -> float | None:
         """The most that a better placement could save, as a share of `added_objective`."""
-        if self.lower_bound is None:
-            return None
-        return 1 - self.lower_bound / self.added_objective if self.added_objective > 0 else 0.0
+        return gap(self.added_objective, self.lower_bound)
 
 
 def decide(
@@ -53,6 +52,7 @@ def decide(
     return Decision(answer.placement, added, lower_bound, answer.optimal)
 
 
+@cache
 def warm_up(solver: str) -> None:
     """Have the solver compile or load its kernels now, and not in a real chain's time."""
     chain = {
@@ -86,7 +86,7 @@ def place(
 
     `on_chain` is called after each chain.
     """
-    SolverOptions(time_limit_s, seed)
+    SolverOptions(time_limit_s, seed)  # refuses a bad limit, before it is shared out
     warm_up(solver)
     occupancy = Occupancy(scenario.network)
     decisions: dict[str, Decision] = {}

@@ -23,10 +23,7 @@ class Result:
     @property
     def gap(self) -> float | None:
         """How far above the optimum the objective can be, as a share of the objective."""
-        objective = self.evaluation.objective
-        if self.lower_bound is None:
-            return None
-        return max(1 - self.lower_bound / objective, 0.0) if objective > 0 else 0.0
+        return gap(self.evaluation.objective, self.lower_bound)
 
     def document(self) -> dict[str, Any]:
         """What `sfclab place --json` prints."""
@@ -53,6 +50,12 @@ class Result:
         }
 
 
+def gap(value: float, lower_bound: float | None) -> float | None:
+    if lower_bound is None:
+        return None
+    return max(1 - lower_bound / value, 0.0) if value > 0 else 0.0
+
+
 def accepted_row(chain: Chain, placement: Placement, score: ChainScore) -> dict[str, Any]:
     return {
         "name": chain.name,
@@ -68,9 +71,11 @@ def accepted_row(chain: Chain, placement: Placement, score: ChainScore) -> dict[
 
 
 def refused_row(name: str, refusal: Refusal) -> dict[str, Any]:
+    return {"name": name, "accepted": False} | refusal_fields(refusal)
+
+
+def refusal_fields(refusal: Refusal) -> dict[str, Any]:
     return {
-        "name": name,
-        "accepted": False,
         "reason": refusal.reason,
         "constraint": refusal.constraint,
         "shortfall": finite(refusal.shortfall),

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from controller_app.address import Address, parse_address
-from controller_app.controller import check_deployable
+from controller_app.controller import check_all_deployable
 from controller_app.functions.catalogue import load_catalogue
 from emulation.machine import MachineError
 from emulation.sandbox import Sandbox
@@ -53,9 +53,7 @@ def open_lab(
     """Yields once every switch is programmed. The scenario's chains are checked, not submitted."""
     settings, progress = settings or ControllerSettings(), progress or Progress()
     require_solver(settings.solver)
-    catalogue = load_catalogue(settings.config)
-    for index, chain in enumerate(scenario.chains):
-        check_deployable(scenario.network, catalogue, chain, f"chains[{index}]")
+    check_all_deployable(scenario.network, load_catalogue(settings.config), scenario.chains)
     with Testbed(scenario.network) as testbed:
         with progress.step("Starting the controller (its first start compiles the solver)"):
             api, openflow = _start_controller(testbed.sandbox, scenario, settings)

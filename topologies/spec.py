@@ -3,7 +3,7 @@
 from ipaddress import IPv4Address
 from typing import Annotated
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
 from topologies.network import Duplex
 from topologies.schema import NUMBER, Amount, Name, Positive, Schema
@@ -44,18 +44,22 @@ class LinkSpec(LinkFigures):
     length_km: Amount | None = None
 
 
+def unicast(role: str) -> AfterValidator:
+    """Refuses an address that no one machine can have, as unfit for `role`."""
+
+    def check(ip: IPv4Address) -> IPv4Address:
+        if ip.is_multicast or ip.is_loopback or ip.is_reserved or ip.packed[0] == 0:
+            raise ValueError(f"{ip} cannot be {role}")
+        return ip
+
+    return AfterValidator(check)
+
+
 class HostSpec(Schema):
     name: Name
     node: Name
-    ip: IPv4Address | None = None
+    ip: Annotated[IPv4Address, unicast("the address of a host")] | None = None
     mac: str | None = None
-
-    @field_validator("ip")
-    @classmethod
-    def _unicast_ip(cls, ip: IPv4Address | None) -> IPv4Address | None:
-        if ip is not None and not is_unicast(ip):
-            raise ValueError(f"{ip} cannot be the address of a host")
-        return ip
 
     @field_validator("mac")
     @classmethod
@@ -69,10 +73,6 @@ class HostSpec(Schema):
         if len(octets) != 6 or octets[0] & 1 or not any(octets):
             raise ValueError("should be a unicast MAC address, such as 02:00:00:00:00:01")
         return octets.hex(":")
-
-
-def is_unicast(ip: IPv4Address) -> bool:
-    return not (ip.is_multicast or ip.is_loopback or ip.is_reserved or ip.packed[0] == 0)
 
 
 class Defaults(Schema):

@@ -3,11 +3,11 @@
 from ipaddress import IPv4Address
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BeforeValidator, ConfigDict, Field
 
 from placement.match import Match
 from topologies.schema import NUMBER, Schema
-from topologies.spec import is_unicast
+from topologies.spec import unicast
 
 # nftables' token bucket overflows 64 bits a little above this.
 MAX_RATE_MBPS = 100_000
@@ -28,14 +28,7 @@ class FirewallConfig(Schema):
 
 
 class NatConfig(Schema):
-    address: IPv4Address | None = None
-
-    @field_validator("address")
-    @classmethod
-    def _unicast(cls, address: IPv4Address | None) -> IPv4Address | None:
-        if address is not None and not is_unicast(address):
-            raise ValueError(f"{address} cannot be a source address")
-        return address
+    address: Annotated[IPv4Address, unicast("a source address")] | None = None
 
 
 def _as_list(value: Any) -> Any:

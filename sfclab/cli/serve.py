@@ -51,7 +51,7 @@ def serve(
     ] = False,
 ) -> None:
     """Run the controller alone. Port 0 takes any free port."""
-    from controller_app.controller import Controller, RefusedError, check_deployable
+    from controller_app.controller import Controller, RefusedError, check_all_deployable
     from controller_app.functions.catalogue import load_catalogue
     from controller_app.service import listening, start_service
     from controller_app.store import Store
@@ -67,8 +67,7 @@ def serve(
     require_solver(solver)
     loaded, catalogue = load_scenario(scenario), load_catalogue(config)
     initial = loaded.chains if chains else ()
-    for index, chain in enumerate(initial):
-        check_deployable(loaded.network, catalogue, chain, f"chains[{index}]")
+    check_all_deployable(loaded.network, catalogue, initial)
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     for name in ("sfclab", "controller_app"):

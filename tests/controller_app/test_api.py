@@ -98,6 +98,7 @@ def configured(function_type, **config):
         ),
         (configured("firewall", dney=[]), 422, 'did you mean "deny"'),
         (configured("nat", address="10.0.0.2"), 422, "the address of host h2"),
+        (configured("nat", address="224.0.0.1"), 422, "address: 224.0.0.1 cannot be a source"),
         (configured("ids", signature=""), 422, "config.signature"),
         (configured("rate-limiter", rate_mbps=0), 422, "config.rate_mbps"),
         (json.dumps(chain(max_latency_ms=1)), 409, "latency: needs 1 ms"),

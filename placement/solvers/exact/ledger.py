@@ -178,10 +178,13 @@ def release_all(p: Problem) -> None:
 def prepare(p: Problem, waits: Array) -> None:
     """Finish a new problem. `waits` is `Occupancy.waits`."""
     _index_watches(p, waits)
+    kind = 0
     for segment in p.segments:
-        for arc in range(len(p.arcs)):
-            crossing = p.crossings[segment.kind, arc]
-            crossing.cost, crossing.latency = crossing_price(p, arc, segment.mbps)
+        if segment.kind == kind:  # kinds are numbered as they first appear
+            for arc in range(len(p.arcs)):
+                crossing = p.crossings[kind, arc]
+                crossing.cost, crossing.latency = crossing_price(p, arc, segment.mbps)
+            kind += 1
     for leader in range(len(p.functions)):
         if p.functions[leader].leader == leader:
             _narrow_group(p, leader)

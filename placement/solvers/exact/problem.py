@@ -128,7 +128,7 @@ def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
         weights.own_latency,
         weights.others_latency,
     )
-    leaders = list(range(count)) if easing.affinity else group_leaders(chain)
+    leaders = list(range(count)) if easing.affinity else _group_leaders(chain)
     apart = np.zeros((count, count), np.bool_)
     for a, b in () if easing.affinity else chain.pairs(chain.apart):
         apart[a, b] = apart[b, a] = True
@@ -141,14 +141,14 @@ def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
         servers=servers,
         functions=_functions(chain, network, leaders),
         segments=np.array([(kinds.index(mbps), mbps) for mbps in chain.segment_mbps], SEGMENT),
-        allowed=allowed_nodes(occupancy, chain),
+        allowed=_allowed_nodes(occupancy, chain),
         apart=apart,
         watches=np.empty(len(occupancy.waits), WATCH),
         bounds=bounds,
     )
 
 
-def group_leaders(chain: Chain) -> list[int]:
+def _group_leaders(chain: Chain) -> list[int]:
     """For each function, the first one that it must share a server with. Groups may interlock."""
     leaders = list(range(len(chain.functions)))
     for a, b in chain.pairs(chain.together):
@@ -157,7 +157,7 @@ def group_leaders(chain: Chain) -> list[int]:
     return leaders
 
 
-def allowed_nodes(occupancy: Occupancy, chain: Chain) -> Array:
+def _allowed_nodes(occupancy: Occupancy, chain: Chain) -> Array:
     """By function and node: whether `types` and `allowed_nodes` permit it."""
     network = occupancy.network
     runs_type = _layout(occupancy).runs_type

@@ -4,7 +4,6 @@ Constraints are lifted one after another until the chain fits. The last one lift
 then tightened again as far as it will go, and the evaluator describes what is still broken.
 """
 
-import math
 import time
 from dataclasses import replace
 
@@ -13,8 +12,8 @@ import numpy as np
 from placement.chain import Chain, Placement
 from placement.evaluator import Constraint, Violation, check_addition, score_chain
 from placement.objective import Objective
-from placement.occupancy import Occupancy
-from placement.solvers.exact.problem import Easing, Weights, allowed_nodes, group_leaders
+from placement.occupancy import TOLERANCE, Occupancy
+from placement.solvers.exact.problem import Easing, Weights, build_problem
 from placement.solvers.exact.search import Search, any_placement
 from placement.solvers.interface import Refusal
 
@@ -58,7 +57,8 @@ def _with_extra(easing: Easing, constraint: Constraint, amount: float) -> Easing
 def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
     """The plain case: one function, or one `together` group, fits on no server even alone."""
     servers = [node.server for node in occupancy.network.nodes]
-    allowed = allowed_nodes(occupancy, chain)
+    problem = build_problem(occupancy, chain, Weights(0, 0, 0, True), Easing())
+    allowed = problem.allowed
     for function, row in zip(chain.functions, allowed, strict=True):
         if not any(servers):
             return Refusal(
@@ -73,13 +73,11 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
                 f"none of {function.name}'s allowed_nodes has a server that runs {function.type}",
             )
 
-    leaders = np.array(group_leaders(chain))
+    leaders = problem.functions["leader"]
     spare = {
-        ("cpu", "cpu", "cores"): (occupancy.capacity - occupancy.load)[: len(servers)],
-        ("memory", "memory_gb", "GB of memory"): -occupancy.memory_gb
-        + [math.inf if not s or s.memory_gb is None else s.memory_gb for s in servers],
-        ("storage", "storage_gb", "GB of storage"): -occupancy.storage_gb
-        + [math.inf if not s or s.storage_gb is None else s.storage_gb for s in servers],
+        ("cpu", "cpu", "cores"): problem.queues["spare"][: len(servers)],
+        ("memory", "memory_gb", "GB of memory"): problem.servers["memory"],
+        ("storage", "storage_gb", "GB of storage"): problem.servers["storage"],
     }
     for leader in np.unique(leaders):
         members = [chain.functions[index] for index in np.flatnonzero(leaders == leader)]
@@ -89,7 +87,7 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
             return Refusal("together", f"{names} must be together, and no server may host them all")
         for (constraint, key, unit), free in spare.items():
             needed, most = sum(getattr(member, key) for member in members), free[homes].max()
-            if needed > most + 1e-9:
+            if needed > most + TOLERANCE:
                 subject = f"{names} needs" if len(members) == 1 else f"{names} together need"
                 return Refusal(
                     constraint,

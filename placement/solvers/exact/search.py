@@ -78,12 +78,10 @@ class Search:
         return min([float(self._best["cost"]), *(part.bound for part in self._open)])
 
     def offer(self, placement: Placement, weight: float) -> None:
-        """Start from a placement that was found another way."""
-        if weight < self._best["cutoff"]:
-            self._offered = placement
-            self._best["found"] = 0
-            self._best["cost"] = weight
-            self._best["cutoff"] = weight - PRECISION * abs(weight)
+        """Start from a placement that was found another way, while this search has none."""
+        self._offered = placement
+        self._best["cost"] = weight
+        self._best["cutoff"] = weight - PRECISION * abs(weight)
 
     def run(self, deadline: float, *, until_found: bool = False) -> None:
         """Go on until `deadline`, on the clock of `time.monotonic`. At least one step is taken."""
