@@ -48,6 +48,13 @@ def check_deployable(network: Network, catalogue: Catalogue, chain: Chain, place
         if not network.hosts_at[node]:
             cause = f"node {quoted(node)} has no host; add one to network.hosts"
             raise InputError(join_place(place, end), cause)
+    for index, function in enumerate(chain.functions):
+        if function.type in network.shared_types:
+            raise InputError(
+                join_place(place, "functions", index, "type"),
+                f"{quoted(function.type)} is in network.shared_instances, and the controller "
+                "cannot steer shared instances; remove it there, or use `sfclab place`",
+            )
     for index, config in enumerate(catalogue.configs(chain, place)):
         if catalogue.translates_source(chain.functions[index]) and config.get("address"):
             address = IPv4Address(config["address"])

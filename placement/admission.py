@@ -1,19 +1,21 @@
-"""Admits chains one at a time, for offline placement and for the controller alike."""
+"""Admits one chain, for offline placement, the simulator and the controller alike."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.chain import Chain, Placement
-from placement.evaluator import added_objective, check_addition, evaluate
+from placement.evaluator import Appraisal, appraise
 from placement.objective import Objective
 from placement.occupancy import Occupancy
-from placement.result import Result, gap
+from placement.result import gap
 from placement.scenario import Scenario, load_scenario
-from placement.solvers import find_solver
-from placement.solvers.interface import Refusal, SolverOptions
+from placement.solvers import find_solver, solver_settings
+from placement.solvers.interface import Answer, Refusal, SolverOptions, Task
+
+# A refusal gets this long to find its cause, even if the solver used up the time limit.
+LEAST_EXPLAINING_S = 0.05
+MOST_EXPLAINING_S = 1.0
 
 
 class SolverError(RuntimeError):
@@ -35,96 +37,113 @@ class Decision:
         return gap(self.added_objective, self.lower_bound)
 
 
+def new_task(
+    occupancy: Occupancy,
+    objective: Objective,
+    chains: tuple[Chain, ...],
+    solver: str,
+    options: SolverOptions,
+) -> Task:
+    """Its time starts now."""
+    settings = solver_settings(solver, options.settings)
+    deadline = time.monotonic() + options.time_limit_s
+    return Task(occupancy, objective, chains, settings, deadline, options.seed, options.iterations)
+
+
+def ask(solver: str, task: Task) -> Answer:
+    answer = find_solver(solver).solve(task)
+    if not isinstance(answer, Answer):
+        raise SolverError(f"the solver {solver} gave {type(answer).__name__}, not an Answer")
+    if unknown := set(answer.placements) - {chain.name for chain in task.chains}:
+        raise SolverError(f"the solver {solver} placed {min(unknown)}, which it was not asked for")
+    return answer
+
+
+def admit(solver: str, task: Task) -> tuple[Answer, Appraisal | None]:
+    """Have the solver place the task's one chain, check it, and add it to the occupancy."""
+    answer = ask(solver, task)
+    placement = answer.placements.get(task.chain.name)
+    if placement is None:
+        return answer, None
+    appraisal = appraise(task.occupancy, task.objective, task.chain, placement, admit=True)
+    if appraisal.violations:
+        message = appraisal.violations[0].message
+        raise SolverError(f"the solver {solver} broke a constraint: {message}")
+    return answer, appraisal
+
+
+def conclude(solver: str, task: Task) -> Decision | Refusal:
+    """`admit`, with the cause of a refusal."""
+    answer, appraisal = admit(solver, task)
+    if appraisal is None:
+        seconds = min(max(task.seconds_left, LEAST_EXPLAINING_S), MOST_EXPLAINING_S)
+        return refusal_for(solver, task, answer, not task.seconds_left, seconds)
+    added = appraisal.added_objective
+    lower_bound = added if answer.optimal else answer.lower_bound
+    if lower_bound is not None:
+        lower_bound = min(lower_bound, added)
+    return Decision(answer.placements[task.chain.name], added, lower_bound, answer.optimal)
+
+
 def decide(
     occupancy: Occupancy, objective: Objective, chain: Chain, solver: str, options: SolverOptions
 ) -> Decision | Refusal:
     """Place one chain beside those in `occupancy`, which is left as it was."""
-    answer = find_solver(solver)(occupancy, objective, chain, options)
-    if isinstance(answer, Refusal):
-        return answer
-    violations = check_addition(occupancy, objective, chain, answer.placement)
-    if violations:
-        raise SolverError(f"the solver {solver} broke a constraint: {violations[0].message}")
-    added = added_objective(occupancy, objective, chain, answer.placement)
-    lower_bound = added if answer.optimal else answer.lower_bound
-    if lower_bound is not None:
-        lower_bound = min(lower_bound, added)
-    return Decision(answer.placement, added, lower_bound, answer.optimal)
+    outcome = conclude(solver, new_task(occupancy, objective, (chain,), solver, options))
+    if isinstance(outcome, Decision):
+        occupancy.remove(chain.name)
+    return outcome
+
+
+def refusal_for(
+    solver: str, task: Task, answer: Answer, timed_out: bool, seconds: float
+) -> Refusal:
+    """Why `answer` leaves out the task's one chain. `exact` looks for `seconds`, if above 0."""
+    from placement.solvers.exact.refusal import diagnose
+
+    found: Refusal | bool = False
+    if seconds > 0:
+        found = diagnose(task.occupancy, task.objective, task.chain, seconds, answer.optimal)
+    if isinstance(found, Refusal):
+        return found
+    if answer.optimal:
+        return Refusal("solver", "it does not fit beside the admitted chains")
+    known = "though there is one" if found else "and none was ruled out"
+    if timed_out:
+        return Refusal(
+            "time_limit", f"no placement was found in time, {known}; raise the time limit"
+        )
+    advice = "" if solver == "auto" else "; try --solver auto"
+    return Refusal("solver", f"{solver} found no placement, {known}{advice}")
+
+
+def warm_up(solver: str, scenario: Scenario | None = None, *, batch: bool = False) -> None:
+    """Have the solver compile or load its kernels now, and not in a real task's time.
+
+    `auto` needs more of them for a `batch`, and for shared instances.
+    """
+    _warm_up("exact", False, False)  # it finds the cause of any solver's refusals
+    several = batch and scenario is not None and len(scenario.chains) > 1
+    shared = scenario is not None and bool(scenario.network.shared_instances)
+    _warm_up(solver, several and find_solver(solver).joint, shared and solver == "auto")
 
 
 @cache
-def warm_up(solver: str) -> None:
-    """Have the solver compile or load its kernels now, and not in a real chain's time."""
-    chain = {
-        "name": "c",
-        "source": "A",
-        "destination": "A",
-        "bandwidth_mbps": 1,
-        "functions": ["f"],
-    }
+def _warm_up(solver: str, batch: bool, shared: bool) -> None:
+    request = {"source": "A", "destination": "A", "bandwidth_mbps": 1, "functions": ["f"]}
     scenario = load_scenario(
         {
-            "network": {"nodes": [{"name": "A", "server": {"cpu": 2}}]},
-            "chains": [chain],
+            "network": {
+                "nodes": [{"name": "A", "server": {"cpu": 3}}],
+                "shared_instances": [{"type": "f" if shared else "g", "capacity_mbps": 2}],
+            },
+            "chains": [request | {"name": name} for name in ("ab" if batch else "a")],
             "objective": {"cost_scale": 1, "latency_scale_ms": 1},
         }
     )
-    decide(
-        Occupancy(scenario.network), scenario.objective, scenario.chains[0], solver, SolverOptions()
-    )
-
-
-def place(
-    scenario: Scenario,
-    solver: str = "auto",
-    *,
-    seed: int = 0,
-    time_limit_s: float = DEFAULT_TIME_LIMIT_S,
-    on_chain: Callable[[], None] = lambda: None,
-) -> Result:
-    """Place a scenario's chains in their order. `time_limit_s` is for all of them together.
-
-    `on_chain` is called after each chain.
-    """
-    SolverOptions(time_limit_s, seed)  # refuses a bad limit, before it is shared out
-    warm_up(solver)
+    found = find_solver(solver)
+    options = SolverOptions(time_limit_s=600, iterations=1)
     occupancy = Occupancy(scenario.network)
-    decisions: dict[str, Decision] = {}
-    refusals: dict[str, Refusal] = {}
-    left_s = time_limit_s
-    for position, chain in enumerate(scenario.chains):
-        # Most chains need far less than an even share, so a hard one may take several.
-        share_s = left_s / (1 + (len(scenario.chains) - position - 1) / 4)
-        started = time.monotonic()
-        outcome = decide(occupancy, scenario.objective, chain, solver, SolverOptions(share_s, seed))
-        left_s = max(left_s - (time.monotonic() - started), 1e-3)
-        if isinstance(outcome, Refusal):
-            refusals[chain.name] = outcome
-        else:
-            decisions[chain.name] = outcome
-            occupancy.add(chain, outcome.placement)
-        on_chain()
-    return summarise(scenario, solver, decisions, refusals)
-
-
-def summarise(
-    scenario: Scenario, solver: str, decisions: dict[str, Decision], refusals: dict[str, Refusal]
-) -> Result:
-    """Score the chains together. Each being optimal in its turn proves nothing about several."""
-    placements = {name: decision.placement for name, decision in decisions.items()}
-    evaluation = evaluate(scenario, placements)
-    if evaluation.violations:
-        raise SolverError(f"the placements break a constraint: {evaluation.violations[0].message}")
-    optimal, lower_bound = not scenario.chains, None
-    if len(scenario.chains) == 1 and decisions:
-        (only,) = decisions.values()
-        optimal, lower_bound = only.optimal, only.lower_bound
-    return Result(
-        scenario=scenario,
-        solver=solver,
-        status="optimal" if optimal else "feasible" if decisions else "infeasible",
-        lower_bound=evaluation.objective if optimal else lower_bound,
-        placements=placements,
-        refusals=refusals,
-        evaluation=evaluation,
+    (found.warm_up or found.solve)(
+        new_task(occupancy, scenario.objective, scenario.chains, solver, options)
     )

@@ -1,3 +1,9 @@
-"""How long a solver may search. It imports nothing, so that `--help` can show it at no cost."""
+"""How much work is done by default. It imports nothing, so that `--help` can show it at no cost."""
 
 DEFAULT_TIME_LIMIT_S = 10.0
+# After the time limit, chains that have had no turn yet get a quick one for this long in all.
+GRACE_S = 0.5
+
+DEFAULT_ALPHAS = tuple(tenths / 10 for tenths in range(11))
+DEFAULT_SWEEP_S = 30.0
+DEFAULT_REQUESTS = 1000

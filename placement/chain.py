@@ -164,10 +164,23 @@ class Chain(Schema):
 
     def pairs(self, groups: tuple[tuple[str, ...], ...]) -> list[tuple[int, int]]:
         """The positions of each two functions that share one of `together` or `apart`'s groups."""
+        if not groups:
+            return []
         position = {function.name: index for index, function in enumerate(self.functions)}
         return [
             pair for group in groups for pair in combinations(sorted(position[n] for n in group), 2)
         ]
+
+    def leaders(self) -> list[int]:
+        """For each function, the first that it must share a server with. Groups may interlock."""
+        leaders = list(range(len(self.functions)))
+        for a, b in self.pairs(self.together):
+            first, second = sorted((leaders[a], leaders[b]))
+            leaders = [first if leader == second else leader for leader in leaders]
+        return leaders
+
+    def shared_types(self, network: Network) -> list[str]:
+        return [each.type for each in self.functions if each.type in network.shared_types]
 
     def check_against(self, network: Network, place: str = "") -> None:
         """Raise `InputError` if the chain names a node that `network` lacks."""

@@ -10,9 +10,9 @@ from typing import Literal
 import numpy as np
 
 from placement.chain import Chain, Placement
-from placement.footprint import footprint, queue_name
+from placement.footprint import charge, link_queue_count, queue_name
 from placement.objective import Objective
-from placement.occupancy import TOLERANCE, Occupancy
+from placement.occupancy import TOLERANCE, Occupancy, Pool
 from placement.scenario import Scenario
 from topologies.errors import InputError, quoted, suggestion
 from topologies.network import Network
@@ -47,7 +47,7 @@ class Violation:
 
 @dataclass(frozen=True)
 class ChainScore:
-    """A chain's own terms. Sites and energy are shared, and appear only in the total."""
+    """A chain's own terms. Sites, energy and shared instances appear only in the total."""
 
     cost_terms: dict[str, float]
     latency_terms_ms: dict[str, float]
@@ -69,6 +69,9 @@ class Evaluation:
     latency_terms_ms: dict[str, float]
     chains: dict[str, ChainScore]
     violations: tuple[Violation, ...]
+    servers_used: int
+    mean_link_utilisation: float
+    pools: dict[str, list[Pool]]  # of shared instances, by node
 
     @property
     def cost(self) -> float:
@@ -77,6 +80,15 @@ class Evaluation:
     @property
     def latency_ms(self) -> float:
         return sum(self.latency_terms_ms.values())
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """What one more chain would break, and add. That counts the delay it causes other chains."""
+
+    violations: tuple[Violation, ...]
+    added_objective: float
+    added_cost: float
 
 
 def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluation:
@@ -94,51 +106,76 @@ def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluat
         violations += malformed or _rule_violations(scenario.network, chains[name], placement)
         if not malformed:
             occupancy.add(chains[name], placement)
-    violations += _load_violations(occupancy, scenario.objective)
+    violations += _load_violations(occupancy, scenario.objective, range(len(occupancy.load)))
 
     scores = {name: score_chain(occupancy, name) for name in occupancy.footprints}
+    used = np.flatnonzero(occupancy.in_use).tolist()
     cost = Counter[str]()
     latency_ms = Counter[str]()
-    cost.update(_server_costs(occupancy, range(len(scenario.network.nodes))))
+    cost.update(_server_costs(occupancy, used))
     for score in scores.values():
         cost.update(score.cost_terms)
         latency_ms.update(score.latency_terms_ms)
+    utilisation = sum(taken.utilisation for taken in occupancy.footprints.values())
+    totals = sum(cost.values()), sum(latency_ms.values())
     return Evaluation(
-        objective=scenario.objective.value(sum(cost.values()), sum(latency_ms.values())),
+        objective=scenario.objective.value(
+            *totals, len(used), utilisation, latency_ms["propagation"]
+        ),
         cost_terms={term: float(cost[term]) for term in COST_TERMS},
         latency_terms_ms={term: float(latency_ms[term]) for term in LATENCY_TERMS},
         chains=scores,
         violations=tuple(violations),
+        servers_used=len(used),
+        mean_link_utilisation=utilisation / max(link_queue_count(scenario.network), 1),
+        pools={
+            scenario.network.nodes[node].name: pools
+            for node, pools in sorted(occupancy.pools.items())
+            if pools
+        },
     )
 
 
-def check_addition(
-    occupancy: Occupancy, objective: Objective, chain: Chain, placement: Placement
-) -> list[Violation]:
-    """Every constraint that would be broken if `chain` joined the chains in `occupancy`."""
-    malformed = list(shape_violations(occupancy.network, chain, placement))
+def appraise(
+    occupancy: Occupancy,
+    objective: Objective,
+    chain: Chain,
+    placement: Placement,
+    *,
+    admit: bool = False,
+) -> Appraisal:
+    """Check and price `chain` beside the chains in `occupancy`, which must break nothing.
+
+    With `admit` it stays in `occupancy` if it breaks nothing either.
+    """
+    malformed = tuple(shape_violations(occupancy.network, chain, placement))
     if malformed:
-        return malformed
-    with occupancy.trying(chain, placement):
-        overloads = list(_load_violations(occupancy, objective))
-    return [*_rule_violations(occupancy.network, chain, placement), *overloads]
+        return Appraisal(malformed, math.inf, math.inf)
+    taken = occupancy.footprint(chain, placement)
 
+    def shared_part() -> tuple[float, float]:
+        used = [node for node in taken.memory_gb if occupancy.in_use[node]]
+        cost = sum(_server_costs(occupancy, used).values())
+        queues = taken.load if objective.counts_latency else ()
+        waits_ms = sum(occupancy.wait_ms(q, occupancy.numerator.item(q)) for q in queues)
+        return objective.value(cost, waits_ms, len(used)), cost
 
-def added_objective(
-    occupancy: Occupancy, objective: Objective, chain: Chain, placement: Placement
-) -> float:
-    """What `chain` would add to the objective, counting the delay that it causes other chains."""
-    taken = footprint(occupancy.network, chain, placement)
-
-    def shared_part() -> float:
-        cost = sum(_server_costs(occupancy, taken.memory_gb).values())
-        waits = (occupancy.wait_ms(queue, occupancy.numerator[queue]) for queue in taken.load)
-        return objective.value(cost, float(sum(waits)))
-
-    before = shared_part()
-    with occupancy.trying(chain, placement):
-        after = shared_part()
-    return after - before + objective.value(sum(taken.cost.values()), sum(taken.fixed_ms.values()))
+    objective_before, cost_before = shared_part()
+    occupancy.add(chain, placement)
+    objective_after, cost_after = shared_part()
+    violations = (
+        *_rule_violations(occupancy.network, chain, placement),
+        *_load_violations(occupancy, objective, taken.load),
+    )
+    if violations or not admit:
+        occupancy.remove(chain.name)
+    cost, fixed_ms = sum(taken.cost.values()), taken.fixed_ms
+    own = objective.value(
+        cost, sum(fixed_ms.values()), 0, taken.utilisation, fixed_ms["propagation"]
+    )
+    return Appraisal(
+        violations, objective_after - objective_before + own, cost_after - cost_before + cost
+    )
 
 
 def score_chain(occupancy: Occupancy, name: str) -> ChainScore:
@@ -199,32 +236,35 @@ def _rule_violations(network: Network, chain: Chain, placement: Placement) -> It
             yield fault("apart", f"{names[a]} and {names[b]} must not share a server")
 
 
-def _load_violations(occupancy: Occupancy, objective: Objective) -> Iterator[Violation]:
+def _load_violations(
+    occupancy: Occupancy, objective: Objective, queues: Iterable[int]
+) -> Iterator[Violation]:
+    """Those at `queues`, and every broken latency bound."""
     network = occupancy.network
-    spare = occupancy.capacity - occupancy.load
-    for queue in map(int, np.flatnonzero((spare <= TOLERANCE) & (occupancy.load > 0))):
-        constraint: Constraint = "cpu" if queue < len(network.nodes) else "bandwidth"
-        unit = "cores" if constraint == "cpu" else "Mbit/s"
-        subject = queue_name(network, queue)
-        capacity = float(occupancy.capacity[queue])
-        if spare[queue] < -TOLERANCE:
-            yield _overload(constraint, subject, float(occupancy.load[queue]), capacity, unit)
-        elif objective.alpha < 1 and occupancy.numerator[queue] > 0:
-            message = f"{subject} needs all its {capacity:g} {unit}, so its delay is infinite"
-            yield Violation(constraint, subject, message, 0.0)
-
-    for node in map(int, np.flatnonzero(occupancy.in_use)):
-        server = network.nodes[node].server
-        assert server is not None
+    for queue in queues:
+        capacity, load = occupancy.capacity.item(queue), occupancy.load.item(queue)
+        server = network.nodes[queue].server if queue < len(network.nodes) else None
+        if load > 0 and capacity - load <= TOLERANCE:
+            constraint: Constraint = "cpu" if server else "bandwidth"
+            unit, subject = "cores" if server else "Mbit/s", queue_name(network, queue)
+            if capacity - load < -TOLERANCE:
+                yield _overload(constraint, subject, load, capacity, unit)
+            elif objective.counts_latency and occupancy.numerator[queue] > 0:
+                message = f"{subject} needs all its {capacity:g} {unit}, so its delay is infinite"
+                yield Violation(constraint, subject, message, 0.0)
+        if server is None:
+            continue
         stores: tuple[tuple[Constraint, float, float | None], ...] = (
-            ("memory", float(occupancy.memory_gb[node]), server.memory_gb),
-            ("storage", float(occupancy.storage_gb[node]), server.storage_gb),
+            ("memory", occupancy.memory_gb.item(queue), server.memory_gb),
+            ("storage", occupancy.storage_gb.item(queue), server.storage_gb),
         )
         for constraint, used, limit in stores:
             if limit is not None and used > limit + TOLERANCE:
-                subject = queue_name(network, node)
+                subject = queue_name(network, queue)
                 yield _overload(constraint, subject, used, limit, f"GB of {constraint}")
 
+    if not occupancy.bounded:
+        return
     slack_ms = occupancy.slack_ms()
     for slot in np.flatnonzero(slack_ms < -TOLERANCE):
         name = occupancy.bounded[slot]
@@ -247,12 +287,16 @@ def _overload(
     return Violation(constraint, subject, message, used - limit)
 
 
-def _server_costs(occupancy: Occupancy, nodes: Iterable[int]) -> dict[str, float]:
-    site = watts = 0.0
-    for node in (node for node in nodes if occupancy.in_use[node]):
+def _server_costs(occupancy: Occupancy, used: Iterable[int]) -> dict[str, float]:
+    """The terms that chains share, on some of the servers in use."""
+    cost = dict.fromkeys(COST_TERMS, 0.0)
+    for node in used:
         server = occupancy.network.nodes[node].server
         assert server is not None
-        share = float(occupancy.load[node]) / server.cpu
-        site += server.site_price
-        watts += server.idle_watts + (server.peak_watts - server.idle_watts) * share
-    return {"site": site, "energy": occupancy.network.watt_price * watts}
+        share = occupancy.load.item(node) / server.cpu
+        watts = server.idle_watts + (server.peak_watts - server.idle_watts) * share
+        cost["site"] += server.site_price
+        cost["energy"] += occupancy.network.watt_price * watts
+        for pool in occupancy.pools.get(node, ()):
+            charge(cost, server, pool.shared, pool.instances)
+    return cost

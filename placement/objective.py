@@ -5,52 +5,132 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from statistics import fmean
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from placement.chain import Chain, Function
-from topologies.network import Network
-from topologies.schema import NUMBER, Schema
+from placement.footprint import demands, link_queue_count
+from topologies.errors import InputError
+from topologies.network import Link, Network
+from topologies.schema import NUMBER, Amount, Schema
 
 _Scale = Annotated[float, Field(ge=1e-9, le=1e15), NUMBER]
+
+
+class AsgariSpec(Schema):
+    """The weights of equation 2 in Asgari et al., who say only that servers count most."""
+
+    servers: Amount = 0.5
+    utilisation: Amount = 0.25
+    delay: Amount = 0.25
+    delay_scale_ms: _Scale | None = None
 
 
 class ObjectiveSpec(Schema):
     alpha: Annotated[float, Field(ge=0, le=1), NUMBER] = 0.5
     cost_scale: _Scale | None = None
     latency_scale_ms: _Scale | None = None
+    asgari: AsgariSpec | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> "ObjectiveSpec":
+        others = sorted(self.model_fields_set - {"asgari"})
+        if self.asgari is not None and others:
+            raise InputError(others[0], "belongs to the default objective; remove it or `asgari`")
+        return self
 
 
 @dataclass(frozen=True)
 class Objective:
+    """A weighted sum. With `asgari`, the last three weights replace those of cost and latency."""
+
     alpha: float
     cost_scale: float
     latency_scale_ms: float
+    asgari: AsgariSpec | None = None
+    server_weight: float = 0  # for each server in use
+    utilisation_weight: float = 0  # for the sum over link queues of load / bandwidth
+    propagation_weight: float = 0  # for each ms
 
     @property
     def cost_weight(self) -> float:
-        return self.alpha / self.cost_scale
+        return 0.0 if self.asgari else self.alpha / self.cost_scale
 
     @property
     def latency_weight(self) -> float:
-        return (1 - self.alpha) / self.latency_scale_ms
+        return 0.0 if self.asgari else (1 - self.alpha) / self.latency_scale_ms
 
-    def value(self, cost: float, latency_ms: float) -> float:
-        """With `alpha` 1 latency does not count, even when it is infinite."""
-        return self.cost_weight * cost + (self.latency_weight * latency_ms if self.alpha < 1 else 0)
+    @property
+    def counts_latency(self) -> bool:
+        """If not, a queue may be exactly full."""
+        return self.alpha < 1 and not self.asgari
+
+    def value(
+        self,
+        cost: float,
+        latency_ms: float,
+        servers: float = 0,
+        utilisation: float = 0,
+        propagation_ms: float = 0,
+    ) -> float:
+        """Latency that does not count adds nothing, even when it is infinite."""
+        return (
+            self.cost_weight * cost
+            + (self.latency_weight * latency_ms if self.counts_latency else 0)
+            + self.server_weight * servers
+            + self.utilisation_weight * utilisation
+            + self.propagation_weight * propagation_ms
+        )
+
+    def document(self) -> dict[str, Any]:
+        if self.asgari:
+            return {"asgari": self.asgari.model_dump()}
+        return {key: getattr(self, key) for key in ("alpha", "cost_scale", "latency_scale_ms")}
 
 
 def resolve_objective(spec: ObjectiveSpec, network: Network, chains: Sequence[Chain]) -> Objective:
     """Fill an absent scale with what the chains would roughly come to, whatever the solver."""
     if spec.cost_scale is not None and spec.latency_scale_ms is not None:
         return Objective(spec.alpha, spec.cost_scale, spec.latency_scale_ms)
-    cost, latency_ms = _typical_totals(network, chains or [_reference_chain(network)])
+    chains = chains or [_reference_chain(network)]
+    if spec.asgari is not None:
+        return _asgari_objective(spec.asgari, network, chains)
+    cost, latency_ms = _typical_totals(network, chains)
     return Objective(
         spec.alpha,
         spec.cost_scale or _as_scale(cost),
         spec.latency_scale_ms or _as_scale(latency_ms),
     )
+
+
+def _asgari_objective(spec: AsgariSpec, network: Network, chains: Sequence[Chain]) -> Objective:
+    scale_ms = spec.delay_scale_ms or _as_scale(
+        max(
+            chain.max_latency_ms or sum(link.delay_ms for link in _quickest_route(network, chain))
+            for chain in chains
+        )
+    )
+    servers = sum(node.server is not None for node in network.nodes)
+    return Objective(
+        alpha=1,
+        cost_scale=1,
+        latency_scale_ms=1,
+        asgari=spec.model_copy(update={"delay_scale_ms": scale_ms}),
+        server_weight=spec.servers / max(servers, 1),
+        utilisation_weight=spec.utilisation / max(link_queue_count(network), 1),
+        propagation_weight=spec.delay / (len(chains) * scale_ms),
+    )
+
+
+def _quickest_route(network: Network, chain: Chain) -> list[Link]:
+    import networkx as nx
+
+    try:
+        route = nx.shortest_path(network.graph, chain.source, chain.destination, "delay_ms")
+    except nx.NetworkXNoPath:
+        return []
+    return [network.link(a, b) for a, b in pairwise(route)]
 
 
 def _as_scale(total: float) -> float:
@@ -59,31 +139,25 @@ def _as_scale(total: float) -> float:
 
 def _typical_totals(network: Network, chains: Sequence[Chain]) -> tuple[float, float]:
     """Cost and idle latency with each chain on its shortest route and on average servers."""
-    import networkx as nx
-
     cost = latency_ms = 0.0
     for chain in chains:
-        try:
-            route = nx.shortest_path(network.graph, chain.source, chain.destination, "delay_ms")
-        except nx.NetworkXNoPath:
-            route = []
-        links = [network.link(a, b) for a, b in pairwise(route)]
+        links = _quickest_route(network, chain)
         mbps = fmean(chain.segment_mbps) * (2 if chain.symmetric else 1)
         cost += mbps * sum(link.price for link in links)
-        cost += sum(function.license_price for function in chain.functions)
         latency_ms += sum(
             each.delay_ms + network.packet_kbit / each.bandwidth_mbps for each in links
         )
         latency_ms += network.switch_delay_ms * (len(links) + len(chain.functions) + 1)
 
     servers = [node.server for node in network.nodes if node.server is not None]
-    functions = [function for chain in chains for function in chain.functions]
+    functions = [each.pro_rata() for chain in chains for each in demands(network, chain)]
+    cost += sum(function.license_price for function in functions)
     if not servers or not functions:
         return cost, latency_ms
     cpu = sum(function.cpu for function in functions)
     memory_gb = sum(function.memory_gb for function in functions)
     storage_gb = sum(function.storage_gb for function in functions)
-    work_ms = sum(sum(chain.work_ms(network.packet_kbit)) for chain in chains)
+    work_ms = sum(function.work_ms for function in functions)
     sites = min(len(servers), max(1, math.ceil(cpu / fmean(server.cpu for server in servers))))
     cost += fmean(
         cpu * server.cpu_price

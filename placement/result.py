@@ -36,11 +36,22 @@ class Result:
             "gap": self.gap,
             "cost": evaluation.cost,
             "latency_ms": finite(evaluation.latency_ms),
-            "alpha": objective.alpha,
-            "cost_scale": objective.cost_scale,
-            "latency_scale_ms": objective.latency_scale_ms,
+            **dict.fromkeys(("alpha", "cost_scale", "latency_scale_ms")),
+            **objective.document(),
+            "servers_used": evaluation.servers_used,
+            "mean_link_utilisation": evaluation.mean_link_utilisation,
             "cost_terms": evaluation.cost_terms,
             "latency_terms_ms": _finite_terms(evaluation.latency_terms_ms),
+            "shared_instances": [
+                {
+                    "node": node,
+                    "type": pool.shared.type,
+                    "instances": pool.instances,
+                    "load_mbps": pool.load_mbps,
+                }
+                for node, pools in evaluation.pools.items()
+                for pool in pools
+            ],
             "chains": [
                 refused_row(chain.name, self.refusals[chain.name])
                 if chain.name in self.refusals

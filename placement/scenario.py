@@ -1,13 +1,14 @@
 """A scenario: a network, the chains to place on it, and the objective."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from placement.chain import Chain
 from placement.objective import Objective, ObjectiveSpec, resolve_objective
+from placement.workload import Workload
 from topologies.build import build_network, describe_network
 from topologies.documents import read_document
 from topologies.errors import InputError
@@ -16,6 +17,7 @@ from topologies.schema import Schema, require_unique, require_version, validate
 from topologies.spec import NetworkSpec
 
 FORMAT_VERSION = 1
+_TYPICAL_REQUESTS = 10
 
 
 class _ScenarioSpec(Schema):
@@ -23,6 +25,7 @@ class _ScenarioSpec(Schema):
     network: NetworkSpec
     chains: tuple[Chain, ...] | None = None
     objective: ObjectiveSpec | None = None
+    workload: Workload | None = None
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Scenario:
     network: Network
     chains: tuple[Chain, ...]
     objective: Objective
+    workload: Workload | None = None
 
     def document(self) -> dict[str, Any]:
         """Plain data that reads back as this scenario, with every default filled in."""
@@ -37,8 +41,8 @@ class Scenario:
             "version": FORMAT_VERSION,
             "network": describe_network(self.network),
             "chains": [chain.document() for chain in self.chains],
-            "objective": asdict(self.objective),
-        }
+            "objective": self.objective.document(),
+        } | ({"workload": self.workload.document()} if self.workload else {})
 
 
 def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
@@ -56,8 +60,11 @@ def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
     require_unique([chain.name for chain in chains], "chains")
     for index, chain in enumerate(chains):
         chain.check_against(network, f"chains[{index}]")
-    objective = resolve_objective(spec.objective or ObjectiveSpec(), network, chains)
-    return Scenario(network, chains, objective)
+    typical = chains
+    if spec.workload and spec.workload.requests and not chains:
+        typical = spec.workload.requests.sample(network, _TYPICAL_REQUESTS, seed=0)
+    objective = resolve_objective(spec.objective or ObjectiveSpec(), network, typical)
+    return Scenario(network, chains, objective, spec.workload)
 
 
 def load_chains(path: Path) -> tuple[list[Chain], bool]:

@@ -1,7 +1,7 @@
 """Checks `sfclab.place` against a folder of scenarios with known answers in `expected.json`.
 
-Each scenario of one chain must give its answer exactly. Several chains are admitted one at a time,
-so for those it only checks that no answer is better than a proven optimum.
+`auto` must give each proven answer and prove it, and come within 0.5% of each best known one.
+`milp` must agree wherever it says that it is optimal.
 """
 
 import argparse
@@ -12,18 +12,24 @@ from pathlib import Path
 
 import sfclab
 
+NEAR = 1.005
 
-def check(path: Path, expected: dict[str, float]) -> str | None:
+
+def check(path: Path, expected: dict[str, float], solver: str) -> str | None:
     """What is wrong, if anything."""
-    result = sfclab.place(sfclab.load_scenario(path))
+    result = sfclab.place(sfclab.load_scenario(path), solver)
     accepted, objective = len(result.placements), result.evaluation.objective
-    found = f"accepted {accepted}, objective {objective:.9g}, {result.status}; expected {expected}"
-    equal = math.isclose(objective, expected["objective"], rel_tol=1e-8, abs_tol=1e-9)
-    if len(result.scenario.chains) == 1:
-        proven = result.status == ("optimal" if accepted else "infeasible")
-        return None if accepted == expected["accepted"] and equal and proven else found
-    better = (-accepted, objective) < (-expected["accepted"], expected["objective"])
-    return found if better and not (accepted == expected["accepted"] and equal) else None
+    right = accepted == expected["accepted"]
+    if "best_known_objective" in expected:
+        best = expected["best_known_objective"]
+        right &= objective <= best * NEAR and (result.lower_bound or math.inf) <= best * (1 + 1e-6)
+    else:
+        right &= math.isclose(objective, expected["objective"], rel_tol=1e-8, abs_tol=1e-9)
+        right &= result.status == ("optimal" if accepted else "infeasible")
+        right |= solver == "milp" and result.status == "feasible"
+    if right:
+        return None
+    return f"accepted {accepted}, objective {objective:.9g}, {result.status}; expected {expected}"
 
 
 def main() -> int:
@@ -31,10 +37,12 @@ def main() -> int:
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     answers = json.loads((folder / "expected.json").read_text())
+    solvers = {"objective": ("auto", "milp"), "best_known_objective": ("auto",)}
     outcomes = {
-        name: check(folder / f"{name}.json", expected)
+        f"{name} by {solver}": check(folder / f"{name}.json", expected, solver)
         for name, expected in answers.items()
-        if "objective" in expected
+        for key in solvers.keys() & expected.keys()
+        for solver in solvers[key]
     }
     faults = {name: fault for name, fault in outcomes.items() if fault}
     for name, fault in faults.items():

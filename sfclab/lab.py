@@ -17,11 +17,12 @@ from controller_app.functions.catalogue import load_catalogue
 from emulation.machine import MachineError
 from emulation.sandbox import Sandbox
 from emulation.testbed import Testbed
-from placement.admission import Decision, summarise
+from placement.admission import Decision
+from placement.batch import summarise
 from placement.chain import Placement
 from placement.result import Result
 from placement.scenario import Scenario
-from placement.solvers import require_solver
+from placement.solvers import solver_settings
 from placement.solvers.interface import SolverOptions
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.progress import Progress
@@ -52,7 +53,7 @@ def open_lab(
 ) -> Iterator[Lab]:
     """Yields once every switch is programmed. The scenario's chains are checked, not submitted."""
     settings, progress = settings or ControllerSettings(), progress or Progress()
-    require_solver(settings.solver)
+    solver_settings(settings.solver, settings.options.settings)
     check_all_deployable(scenario.network, load_catalogue(settings.config), scenario.chains)
     with Testbed(scenario.network) as testbed:
         with progress.step("Starting the controller (its first start compiles the solver)"):
@@ -98,12 +99,11 @@ def _start_controller(
     file.write_text(json.dumps(scenario.document()))
     argv = [sys.executable, "-m", "sfclab", "serve", str(file), "--no-chains", "--json"]
     argv += ["--api", str(settings.api), "--openflow", "127.0.0.1:0", "--solver", settings.solver]
-    argv += [
-        "--seed",
-        str(settings.options.seed),
-        "--time-limit",
-        str(settings.options.time_limit_s),
-    ]
+    options = settings.options
+    argv += ["--seed", str(options.seed), "--time-limit", str(options.time_limit_s)]
+    argv += [f"--option={key}={value}" for key, value in options.settings.items()]
+    if options.iterations is not None:
+        argv += ["--iterations", str(options.iterations)]
     if settings.config is not None:
         argv += ["--config", str(settings.config.resolve())]
     process = sandbox.start_daemon(

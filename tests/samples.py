@@ -1,9 +1,13 @@
 """Small scenarios and a way to run the command, for tests in every folder."""
 
 import json
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
 
 
 def ring(**network):
@@ -30,6 +34,11 @@ def chain(name="web", functions=("firewall", "monitor"), **keys):
 
 def on(node, function_type="monitor", **keys):
     return {"type": function_type, "allowed_nodes": [node], **keys}
+
+
+def block(page, language):
+    """A page's first example in that language."""
+    return re.search(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
 
 
 def write(path, document):

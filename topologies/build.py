@@ -6,9 +6,10 @@ from ipaddress import IPv4Address
 from itertools import count
 from typing import Any
 
-from topologies.catalogue import Topology, read_catalogue
+from topologies.catalogue import Topology
 from topologies.errors import InputError, quoted, suggestion
-from topologies.network import Host, Link, Network, Node, Server
+from topologies.generators import named_topology
+from topologies.network import Host, Link, Network, Node, Server, SharedType
 from topologies.schema import Schema, require_unique
 from topologies.spec import Defaults, HostSpec, NetworkSpec
 
@@ -20,9 +21,11 @@ _FIRST_HOST_ADDRESS = IPv4Address("10.0.0.1")
 def build_network(spec: NetworkSpec) -> Network:
     base = Topology([], [])
     if spec.topology is not None:
-        base = read_catalogue(spec.topology, "network.topology")
+        base = named_topology(spec.topology, "network.topology")
     defaults = spec.defaults or Defaults()
     nodes = _nodes(spec, base, defaults)
+    shared = tuple(SharedType(**each.model_dump()) for each in spec.shared_instances)
+    require_unique([each.type for each in shared], "network.shared_instances", "type")
     return Network(
         nodes=tuple(nodes.values()),
         links=_links(spec, base, defaults, nodes),
@@ -31,6 +34,7 @@ def build_network(spec: NetworkSpec) -> Network:
         packet_bytes=spec.packet_bytes,
         switch_delay_ms=spec.switch_delay_ms,
         watt_price=spec.watt_price,
+        shared_instances=shared,
     )
 
 

@@ -105,6 +105,10 @@ class _Loader(yaml.SafeLoader):
             raise yaml.MarkedYAMLError(problem="too many keys", problem_mark=node.start_mark)
 
 
+class _Dumper(yaml.SafeDumper):
+    """It quotes any text that YAML 1.1 or `_Loader` would read as something else."""
+
+
 for _tag, _pattern in {
     "null": r"~|null|Null|NULL|",
     "bool": r"true|True|TRUE|false|False|FALSE",
@@ -112,7 +116,16 @@ for _tag, _pattern in {
     "float": r"[-+]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?",
     "merge": r"<<",
 }.items():
-    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"({_pattern})$"), None)
+    for _class in (_Loader, _Dumper):
+        _class.add_implicit_resolver(
+            f"tag:yaml.org,2002:{_tag}", re.compile(f"({_pattern})$"), None
+        )
+
+
+def dump_yaml(document: object) -> str:
+    """Plain data as text that `read_document` reads back."""
+    plain = json.loads(json.dumps(document))  # lists for tuples, and no aliases
+    return yaml.dump(plain, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=100)
 
 
 def _parse_yaml(text: str, origin: str) -> Any:

@@ -63,6 +63,18 @@ class Host:
 
 
 @dataclass(frozen=True)
+class SharedType:
+    """A function type whose instances serve several chains. The figures are for one instance."""
+
+    type: str
+    capacity_mbps: float
+    cpu: float = 1
+    memory_gb: float = 0
+    storage_gb: float = 0
+    license_price: float = 0
+
+
+@dataclass(frozen=True)
 class Network:
     nodes: tuple[Node, ...]
     links: tuple[Link, ...]
@@ -71,6 +83,7 @@ class Network:
     packet_bytes: int = 1000
     switch_delay_ms: float = 0
     watt_price: float = 0
+    shared_instances: tuple[SharedType, ...] = ()
 
     @property
     def packet_kbit(self) -> float:
@@ -88,6 +101,10 @@ class Network:
             for index, link in enumerate(self.links)
             for ends in ((link.a, link.b), (link.b, link.a))
         }
+
+    @cached_property
+    def shared_types(self) -> dict[str, SharedType]:
+        return {shared.type: shared for shared in self.shared_instances}
 
     @cached_property
     def hosts_at(self) -> dict[str, list[Host]]:

@@ -75,10 +75,12 @@ def validate(schema: type[SchemaT], data: object, place: str = "") -> SchemaT:
     try:
         return schema.model_validate(data)
     except ValidationError as error:
-        problems = [
-            problem for detail in error.errors() for problem in _problems(dict(detail), place)
-        ]
+        problems = describe(error, place)
         raise InputError(*problems[0], problems[1:]) from None
+
+
+def describe(error: ValidationError, place: str = "") -> list[Problem]:
+    return [problem for detail in error.errors() for problem in _problems(dict(detail), place)]
 
 
 _EXPECTED = {

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import AfterValidator, Field, field_validator
 
 from topologies.network import Duplex
-from topologies.schema import NUMBER, Amount, Name, Positive, Schema
+from topologies.schema import LARGEST_FIGURE, NUMBER, Amount, Name, Positive, Schema
 
 
 class ServerSpec(Schema):
@@ -75,6 +75,15 @@ class HostSpec(Schema):
         return octets.hex(":")
 
 
+class SharedTypeSpec(Schema):
+    type: Name
+    capacity_mbps: Annotated[float, Field(ge=1e-6, le=LARGEST_FIGURE), NUMBER]
+    cpu: Amount = 1
+    memory_gb: Amount = 0
+    storage_gb: Amount = 0
+    license_price: Amount = 0
+
+
 class Defaults(Schema):
     server: ServerSpec | None = None
     link: LinkFigures | None = None
@@ -90,3 +99,4 @@ class NetworkSpec(Schema):
     packet_bytes: Annotated[int, Field(ge=1, le=65535), NUMBER] = 1000
     switch_delay_ms: Amount = 0
     watt_price: Amount = 0
+    shared_instances: tuple[SharedTypeSpec, ...] = ()

@@ -1,35 +1,115 @@
-"""What a solver is given and what it answers."""
+"""What a solver is, what it is given and what it answers."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import count
+from typing import Any
+
+import numpy as np
 
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.chain import Chain, Placement
+from placement.evaluator import Appraisal, appraise
 from placement.objective import Objective
 from placement.occupancy import Occupancy
 from topologies.errors import InputError
-from topologies.schema import LARGEST_FIGURE
+from topologies.network import Network
+from topologies.schema import LARGEST_FIGURE, Schema
 
 
 @dataclass(frozen=True)
 class SolverOptions:
+    """What the user chose. `settings` are the solver's own options, not yet checked."""
+
     time_limit_s: float = DEFAULT_TIME_LIMIT_S
     seed: int = 0
+    iterations: int | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not 0 < self.time_limit_s <= LARGEST_FIGURE:
             raise InputError(
                 "time limit", f"should be some seconds above 0, not {self.time_limit_s}"
             )
+        if self.iterations is not None and not 1 <= self.iterations <= 10**9:
+            raise InputError("iterations", f"should be from 1 to 10^9, not {self.iterations}")
 
 
 @dataclass(frozen=True)
-class Solution:
-    """`lower_bound` is on what the chain adds to the objective, given the admitted chains."""
+class Task:
+    """Place `chains` beside those in `occupancy`, and leave `occupancy` as it was."""
 
-    placement: Placement
-    lower_bound: float | None
-    optimal: bool
+    occupancy: Occupancy
+    objective: Objective
+    chains: tuple[Chain, ...]
+    settings: Any  # an instance of the solver's `settings`
+    deadline: float  # on the clock of `time.monotonic`
+    seed: int = 0
+    iterations: int | None = None
+
+    @property
+    def network(self) -> Network:
+        return self.occupancy.network
+
+    @property
+    def chain(self) -> Chain:
+        """The only chain, for a solver that is not `joint`."""
+        (chain,) = self.chains
+        return chain
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self.deadline - time.monotonic(), 0.0)
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed % 2**64)
+
+    def rounds(self, default: int | None = None) -> Iterator[int]:
+        """Counts from 0 until the time is up, or `iterations` (else `default`) are done."""
+        most = self.iterations or default
+        for number in count() if most is None else range(most):
+            if not self.seconds_left:
+                return
+            yield number
+
+    def share(self, part: float) -> "Task":
+        """The same task, with that part of the time that is left."""
+        return replace(self, deadline=time.monotonic() + part * self.seconds_left)
+
+    def appraise(self, chain: Chain, placement: Placement) -> Appraisal:
+        """The `violations` and `added_objective` of one chain, beside the admitted ones."""
+        return appraise(self.occupancy, self.objective, chain, placement)
+
+    def added_objective(self, placements: Mapping[str, Placement]) -> float:
+        """What some of the chains add together; infinite if they break a constraint."""
+        total, added = 0.0, []
+        for chain in self.chains:
+            if chain.name in placements:
+                placement = placements[chain.name]
+                appraisal = appraise(self.occupancy, self.objective, chain, placement, admit=True)
+                if appraisal.violations:
+                    total = math.inf
+                    break
+                total += appraisal.added_objective
+                added.append(chain.name)
+        for name in added:
+            self.occupancy.remove(name)
+        return total
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The chains that a solver placed, by name. Any other is refused.
+
+    `lower_bound` is on what any placement of as many of the task's chains adds to the objective.
+    `optimal` says that no placement admits more, and that none of as many adds less.
+    """
+
+    placements: Mapping[str, Placement] = field(default_factory=dict)
+    lower_bound: float | None = None
+    optimal: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,4 +121,23 @@ class Refusal:
     shortfall: float | None = None
 
 
-ChainSolver = Callable[[Occupancy, Objective, Chain, SolverOptions], Solution | Refusal]
+class Settings(Schema):
+    """The base of a solver's options: pydantic fields, each with a default and a description."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    """`solve` raises `InputError` for a task that it cannot take.
+
+    A `joint` solver is given a whole batch, and any other one chain at a time. `iteration` says
+    what `--iterations` counts, if anything. `warm_up` compiles or loads what `solve` needs for so
+    many chains, outside the time limit; by default a tiny task is solved.
+    """
+
+    solve: Callable[[Task], Answer]
+    summary: str = ""
+    source: str = ""
+    joint: bool = False
+    settings: type[Settings] = Settings
+    iteration: str | None = None
+    warm_up: Callable[[Task], object] | None = None

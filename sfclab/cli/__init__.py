@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from sfclab.cli import chain, doctor, place, serve, testbed
+from sfclab.cli import chain, doctor, experiments, place, serve, solvers, testbed
 from sfclab.cli.exits import reporting_errors
 
 app = typer.Typer(
@@ -26,6 +26,10 @@ app = typer.Typer(
 for _command, _example in (
     (testbed.demo, "sudo sfclab demo"),
     (place.place, "sfclab place scenario.yaml --json"),
+    (solvers.solvers, "sfclab solvers"),
+    (experiments.pareto, "sfclab pareto scenario.yaml --time-limit 20"),
+    (experiments.simulate, "sfclab simulate scenario.yaml --solver csph --option k=10 --rate 2"),
+    (experiments.generate, "sfclab generate khoshkholghi --seed 1 > scenario.yaml"),
     (testbed.measure, "sudo sfclab measure scenario.yaml --duration 10 --out results"),
     (testbed.emulate, "sudo sfclab emulate scenario.yaml"),
     (serve.serve, "sfclab serve scenario.yaml --state chains.db"),

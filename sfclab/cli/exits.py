@@ -20,10 +20,13 @@ def reporting_errors() -> Iterator[None]:
         yield
     except Exception as error:
         from controller_app.functions.namespaces import CommandError
+        from placement.admission import SolverError
         from sfclab.client import ApiError, UnreachableError
 
         if isinstance(error, InputError):
             status = BAD_INPUT
+        elif isinstance(error, SolverError):
+            status = REFUSED
         elif isinstance(error, ApiError):
             status = api_status(error.status)
         elif isinstance(error, MachineError | CommandError | UnreachableError):

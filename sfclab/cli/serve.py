@@ -13,10 +13,13 @@ from controller_app.address import DEFAULT_API, DEFAULT_OPENFLOW, parse_address
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.options import (
     Config,
+    Iterations,
+    Options,
     ScenarioFile,
     Seed,
     Solver,
     TimeLimit,
+    parse_options,
     token_from_environment,
 )
 from topologies.errors import InputError, quoted
@@ -44,8 +47,10 @@ def serve(
         str, typer.Option(metavar="NAME", help="The OpenFlow framework.")
     ] = "os-ken",
     solver: Solver = "auto",
+    option: Options = None,
     seed: Seed = 0,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
+    iterations: Iterations = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="When ready, print the addresses as one line of JSON.")
     ] = False,
@@ -57,14 +62,14 @@ def serve(
     from controller_app.store import Store
     from placement.admission import warm_up
     from placement.scenario import load_scenario
-    from placement.solvers import require_solver
+    from placement.solvers import solver_settings
     from placement.solvers.interface import SolverOptions
 
     if framework != "os-ken":
         raise InputError("--framework", f"only os-ken is available, not {quoted(framework)}")
     addresses = parse_address(api, "--api"), parse_address(openflow, "--openflow")
-    options = SolverOptions(time_limit, seed)
-    require_solver(solver)
+    options = SolverOptions(time_limit, seed, iterations, parse_options(option))
+    solver_settings(solver, options.settings)
     loaded, catalogue = load_scenario(scenario), load_catalogue(config)
     initial = loaded.chains if chains else ()
     check_all_deployable(loaded.network, catalogue, initial)
@@ -73,7 +78,7 @@ def serve(
     for name in ("sfclab", "controller_app"):
         logging.getLogger(name).setLevel(logging.INFO)
     with listening(*addresses, token_from_environment()) as listeners:
-        warm_up(solver)
+        warm_up(solver, loaded)
         store = Store(state)
         controller = Controller(loaded, store, catalogue=catalogue, solver=solver, options=options)
         for chain in initial if store.is_new else ():

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from sfclab.report.figures import figure, percent, route_text
+from sfclab.report.figures import figure, percent, route_text, weights_text
 
 
 def print_json(document: object) -> None:
@@ -70,10 +70,13 @@ def print_placement(document: dict[str, Any]) -> None:
             f"{term} {figure(value, 'infinite')}" for term, value in terms.items() if value != 0
         ]
         print(f"{title} {figure(total, 'infinite')}" + f" = {' + '.join(parts)}" * bool(parts))
+    for pool in document["shared_instances"]:
+        print("{node} runs {instances} shared {type} for {load_mbps:g} Mbit/s".format(**pool))
     print(
-        f"alpha {document['alpha']:g}, cost_scale {document['cost_scale']:g}, "
-        f"latency_scale_ms {document['latency_scale_ms']:g}"
+        f"{document['servers_used']} servers in use, "
+        f"mean link utilisation {document['mean_link_utilisation']:.2%}"
     )
+    print(weights_text(document))
 
 
 def print_measurement(document: dict[str, Any]) -> None:

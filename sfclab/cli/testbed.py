@@ -12,10 +12,13 @@ from sfclab.cli.exits import REFUSED
 from sfclab.cli.options import (
     AsJson,
     Config,
+    Iterations,
+    Options,
     ScenarioFile,
     Seed,
     Solver,
     TimeLimit,
+    parse_options,
     token_from_environment,
 )
 from sfclab.cli.tables import print_chains, print_json, print_measurement, print_table
@@ -54,8 +57,10 @@ def measure(
     out: Out = _REPORT_FOLDER,
     config: Config = None,
     solver: Solver = "auto",
+    option: Options = None,
     seed: Seed = 0,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
+    iterations: Iterations = None,
     as_json: AsJson = False,
 ) -> None:
     """Deploy a scenario's chains in the testbed, and measure them against the model. Needs root."""
@@ -63,13 +68,16 @@ def measure(
     from placement.solvers.interface import SolverOptions
     from sfclab import measure as measuring
     from sfclab.lab import ControllerSettings
-    from sfclab.report import check_folder, write_report
+    from sfclab.report import FILES, write_report
+    from sfclab.report.folder import check_folder
 
     if load != "idle":
         raise InputError("--load", f"only idle is available, not {quoted(load)}")
     loaded = load_scenario(scenario)
-    settings = ControllerSettings(solver, SolverOptions(time_limit, seed), config)
-    check_folder(out)
+    settings = ControllerSettings(
+        solver, SolverOptions(time_limit, seed, iterations, parse_options(option)), config
+    )
+    check_folder(out, FILES)
     measured = measuring.measure(loaded, settings, duration_s=duration, progress=TerminalProgress())
     document = measured.document()
     (print_json if as_json else print_measurement)(document)
@@ -93,8 +101,10 @@ def emulate(
     ] = None,
     config: Config = None,
     solver: Solver = "auto",
+    option: Options = None,
     seed: Seed = 0,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
+    iterations: Iterations = None,
 ) -> None:
     """Start the testbed and give Mininet's prompt. Needs root.
 
@@ -122,7 +132,7 @@ def emulate(
 
     settings = ControllerSettings(
         solver,
-        SolverOptions(time_limit, seed),
+        SolverOptions(time_limit, seed, iterations, parse_options(option)),
         config,
         parse_address(api or ":0", "--api"),
         token_from_environment(),

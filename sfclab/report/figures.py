@@ -13,6 +13,14 @@ def percent(share: float | None) -> str:
     return "-" if share is None else f"{share:+.1%}"
 
 
+def weights_text(result: dict[str, Any]) -> str:
+    weights = result.get("asgari") or {
+        key: result[key] for key in ("alpha", "cost_scale", "latency_scale_ms")
+    }
+    listed = ", ".join(f"{key} {value:g}" for key, value in weights.items())
+    return f"asgari: {listed}" if "asgari" in result else listed
+
+
 def stops(row: dict[str, Any]) -> list[tuple[str, list[str]]]:
     """Each node that a chain reaches, in order, with the functions that it passes there."""
     route: list[tuple[str, list[str]]] = [(row["segments"][0][0], [])]

@@ -7,7 +7,7 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from sfclab.report.figures import figure, percent, stops
+from sfclab.report.figures import figure, percent, stops, weights_text
 from sfclab.report.network_map import WIDTH, lay_out, route_paths
 from topologies.network import Network
 
@@ -38,7 +38,7 @@ def render_page(document: dict[str, Any], network: Network, title: str) -> str:
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"figure": figure, "percent": percent}
+    environment.filters |= {"figure": figure, "percent": percent, "weights_text": weights_text}
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     return template.render(
         title=title,

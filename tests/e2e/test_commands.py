@@ -15,10 +15,10 @@ from tests.samples import chain, command, on, ring, serving, sfclab, write
 pytestmark = pytest.mark.testbed
 
 
-def measure(folder, document):
+def measure(folder, document, *arguments):
     folder.mkdir(exist_ok=True)
     path = write(folder / "scenario.json", document)
-    done = sfclab("measure", path, "--json", "--duration", 0.5, "--out", folder)
+    done = sfclab("measure", path, "--json", "--duration", 0.5, "--out", folder, *arguments)
     return done.returncode, json.loads(done.stdout)
 
 
@@ -63,6 +63,15 @@ def test_each_physical_figure_shows_in_the_measurement_and_two_testbeds_run_at_o
     assert row["model_ms"] == pytest.approx(20 + 20 + 3.01 + 20 + 20 + 4 * 5)
     assert row["model_ms"] < row["measured"]["min_ms"] < row["model_ms"] + 10
     assert other["visited"] == ["firewall", "nat"]
+
+
+def test_a_paper_s_solver_and_objective_reach_the_switches(tmp_path):
+    document = ring() | {"chains": [chain()], "objective": {"asgari": {}}}
+    status, result = measure(tmp_path, document, "--solver", "milp", "--option", "ordered=true")
+    (row,) = result["chains"]
+    assert (status, result["solver"], row["nodes"]) == (0, "milp", ["B", "C"])
+    assert row["visited"] == ["firewall", "monitor"]
+    assert "asgari: servers 0.5" in (tmp_path / "report.html").read_text()
 
 
 def test_lost_probes_and_refusals_fail_the_run_and_are_reported(tmp_path):

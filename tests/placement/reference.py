@@ -23,13 +23,26 @@ def score(scenario, placed):
         (chain, *placed[chain["name"]]) for chain in scenario["chains"] if chain["name"] in placed
     ]
 
+    shared = {kind["type"]: kind for kind in network.get("shared_instances", [])}
+    running, pooled = [], Counter()
+    for chain, nodes, _ in chains:
+        for function, node, mbps in zip(
+            chain["functions"], nodes, chain["bandwidth_mbps"], strict=False
+        ):
+            if function["type"] in shared:
+                pooled[node, function["type"]] += mbps * (2 if chain["symmetric"] else 1)
+            else:
+                running.append((function, node))
+    for (node, kind), mbps in pooled.items():
+        running += [(shared[kind], node)] * math.ceil(mbps / shared[kind]["capacity_mbps"])
+
     cost, used, traffic = 0, Counter(), Counter()
-    for chain, nodes, segments in chains:
-        for function, node in zip(chain["functions"], nodes, strict=True):
-            cost += function["license_price"]
-            for demand, price in ("cpu", "cpu"), ("memory_gb", "memory"), ("storage_gb", "storage"):
-                used[node, demand] += function[demand]
-                cost += function[demand] * servers[node][f"{price}_price"]
+    for function, node in running:
+        cost += function["license_price"]
+        for demand, price in ("cpu", "cpu"), ("memory_gb", "memory"), ("storage_gb", "storage"):
+            used[node, demand] += function[demand]
+            cost += function[demand] * servers[node][f"{price}_price"]
+    for chain, _, segments in chains:
         for path, mbps in zip(segments, chain["bandwidth_mbps"], strict=True):
             for hop in pairwise(path):
                 for way in [hop, hop[::-1]] if chain["symmetric"] else [hop]:
@@ -50,22 +63,35 @@ def score(scenario, placed):
     def wait(numerator, spare):
         return 0 if numerator == 0 else numerator / spare if spare > EPS else math.inf
 
-    total_ms = 0
+    total_ms = propagation_ms = 0
     for chain, nodes, segments in chains:
         hops = [hop for path in segments for hop in pairwise(path)]
         ms = network["switch_delay_ms"] * (len(hops) + len(nodes) + 1)
         for hop in hops:
             link = links[frozenset(hop)]
+            propagation_ms += link["delay_ms"]
             ms += link["delay_ms"] + wait(kbit, link["bandwidth_mbps"] - traffic[direction(hop)])
         for function, node, mbps in zip(
             chain["functions"], nodes, chain["bandwidth_mbps"], strict=False
         ):
             default = function["cpu"] / (mbps / kbit) / (2 if chain["symmetric"] else 1)
+            if kind := shared.get(function["type"]):
+                default = kind["cpu"] / (kind["capacity_mbps"] / kbit)
             ms += servers[node]["virtualization_delay_ms"]
             ms += wait(function.get("work_ms", default), servers[node]["cpu"] - used[node, "cpu"])
         if ms > chain.get("max_latency_ms", math.inf) + EPS:
             return None
         total_ms += ms
+    if weights := goal.get("asgari"):
+        shares = [mbps / links[frozenset(way)]["bandwidth_mbps"] for way, mbps in traffic.items()]
+        directions = len(links) * (2 if network["duplex"] == "full" else 1)
+        in_use = len({node for node, _ in used}) / max(sum(map(bool, servers.values())), 1)
+        mean_ms = propagation_ms / len(scenario["chains"])
+        return (
+            weights["servers"] * in_use
+            + weights["utilisation"] * sum(shares) / directions
+            + weights["delay"] * mean_ms / weights["delay_scale_ms"]
+        )
     alpha = goal["alpha"]
     if alpha == 1:
         return cost / goal["cost_scale"]
@@ -76,6 +102,33 @@ def score(scenario, placed):
 
 def best_objective(scenario, placed, chain):
     """The least objective with `chain` added to `placed`, over all nodes and loop-free paths."""
+    scores = (score(scenario, placed | {chain["name"]: each}) for each in choices(scenario, chain))
+    return min((value for value in scores if value is not None), default=None)
+
+
+def best_of_all(scenario):
+    """The most chains that can be admitted together, and their least objective."""
+    options = {
+        chain["name"]: [
+            each
+            for each in choices(scenario, chain)
+            if score(scenario, {chain["name"]: each}) is not None
+        ]
+        for chain in scenario["chains"]
+    }
+    for count in range(len(options), -1, -1):
+        scores = [
+            score(scenario, dict(zip(names, picked, strict=True)))
+            for names in combinations(options, count)
+            for picked in product(*(options[name] for name in names))
+        ]
+        if feasible := [value for value in scores if value is not None]:
+            return count, min(feasible)
+    raise AssertionError("no chains at all always fit")
+
+
+def choices(scenario, chain):
+    """Each choice of nodes and loop-free paths that keeps the chain's own rules."""
     network = scenario["network"]
     graph = nx.Graph((link["a"], link["b"]) for link in network["links"])
     graph.add_nodes_from(node["name"] for node in network["nodes"])
@@ -93,7 +146,6 @@ def best_objective(scenario, placed, chain):
         ]
         for function in chain["functions"]
     ]
-    scores = []
     for nodes in product(*homes):
         at = {
             function["name"]: node for function, node in zip(chain["functions"], nodes, strict=True)
@@ -104,8 +156,27 @@ def best_objective(scenario, placed, chain):
             continue
         stops = [chain["source"], *nodes, chain["destination"]]
         for segments in product(*(paths[ends] for ends in pairwise(stops))):
-            scores.append(score(scenario, placed | {chain["name"]: (nodes, segments)}))
-    return min((value for value in scores if value is not None), default=None)
+            yield nodes, segments
+
+
+def with_asgari(rng, scenario):
+    """Now and then add his shared instances, his objective, or both."""
+    if rng.random() < 0.3:
+        scenario["network"]["shared_instances"] = [
+            {
+                "type": kind,
+                "capacity_mbps": rng.choice([6, 10, 25]),
+                "cpu": rng.randint(1, 5),
+                "memory_gb": rng.choice([0, 1]),
+                "storage_gb": rng.choice([0, 20]),
+                "license_price": rng.choice([0, 50]),
+            }
+            for kind in rng.sample(["firewall", "nat", "ids"], 2)
+        ]
+    if rng.random() < 0.25:
+        weights = {key: rng.choice([0, 0.2, 1]) for key in ("servers", "utilisation", "delay")}
+        scenario["objective"] = {"asgari": weights | {"delay_scale_ms": 10}}
+    return scenario
 
 
 def random_scenario(rng, nodes=4, chords=1, most_functions=3, chains=3):

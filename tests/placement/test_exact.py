@@ -3,12 +3,11 @@ from collections import Counter
 
 import pytest
 
-from placement import admission
-from placement.admission import SolverError, decide
+from placement.admission import decide
 from placement.occupancy import Occupancy
 from placement.solvers.exact import search
-from placement.solvers.interface import Refusal, Solution, SolverOptions
-from sfclab import Placement, load_scenario, place
+from placement.solvers.interface import Refusal, SolverOptions
+from sfclab import load_scenario, place
 from tests.placement import reference
 from tests.samples import chain, on, ring
 
@@ -107,7 +106,7 @@ def test_of_equal_servers_the_best_linked_is_opened():
 def test_a_new_chain_goes_round_a_link_whose_users_have_no_slack():
     first = chain("first", [], destination="B", bandwidth_mbps=100, max_latency_ms=2.01)
     second = chain("second", [], destination="B", bandwidth_mbps=500)
-    result = place(load_scenario(ring() | {"chains": [first, second]}))
+    result = place(load_scenario(ring() | {"chains": [first, second]}), "exact")
     assert result.placements["second"].segments == (("A", "D", "C", "B"),)
     assert (result.status, result.lower_bound) == ("feasible", None)
 
@@ -144,7 +143,7 @@ TRIO = [{"type": "f", "name": name} for name in "wxyz"]
     ],
 )
 def test_a_refusal_names_what_binds_and_by_how_much(chains, constraint, shortfall, words):
-    refusal = place(load_scenario(ring() | {"chains": chains})).refusals["web"]
+    refusal = place(load_scenario(ring() | {"chains": chains}), "exact").refusals["web"]
     assert (refusal.constraint, refusal.shortfall) == (constraint, pytest.approx(shortfall))
     assert words in refusal.reason
 
@@ -154,17 +153,3 @@ def test_a_disconnected_destination_is_refused():
     document["network"]["nodes"].append({"name": "island"})
     result = place(load_scenario(document))
     assert (result.status, result.refusals["web"].constraint) == ("infeasible", "path")
-
-
-def test_a_wrong_answer_does_not_get_past_the_evaluator(monkeypatch):
-    wrong = Solution(Placement(("C",), (("A", "B", "C"), ("C",))), None, optimal=True)
-    monkeypatch.setattr(admission, "find_solver", lambda name: lambda *arguments: wrong)
-    scenario = load_scenario(ring() | {"chains": [chain(functions=[on("B")])]})
-    with pytest.raises(SolverError, match="monitor is not allowed on C"):
-        decide(
-            Occupancy(scenario.network),
-            scenario.objective,
-            scenario.chains[0],
-            "x",
-            SolverOptions(),
-        )

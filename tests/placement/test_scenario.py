@@ -59,7 +59,7 @@ def test_a_scenario_reads_back_from_its_document():
 
 def test_derived_scales_weigh_cost_and_latency_about_equally():
     scenario = load_scenario(sfclab.__path__[0] + "/data/geant.yaml")
-    evaluation, objective = sfclab.place(scenario).evaluation, scenario.objective
+    evaluation, objective = sfclab.place(scenario, iterations=1).evaluation, scenario.objective
     ratio = (evaluation.cost / objective.cost_scale) / (
         evaluation.latency_ms / objective.latency_scale_ms
     )

@@ -1,16 +1,9 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 from controller_app.functions.catalogue import load_catalogue
-from tests.samples import sfclab
-
-ROOT = Path(__file__).parents[2]
-
-
-def block(page, language):
-    return re.search(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+from tests.samples import ROOT, block, sfclab
 
 
 def test_the_examples_run(tmp_path):

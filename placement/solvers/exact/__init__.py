@@ -7,49 +7,47 @@ bound, which also counts the chain's own load, site prices and the admitted chai
 Read in this order: `problem`, `ledger`, `tables`, `descent`, `routing`, `multipliers`, `search`.
 """
 
-import time
+import math
 
-from placement.chain import Chain
-from placement.evaluator import added_objective
-from placement.objective import Objective
-from placement.occupancy import Occupancy
 from placement.solvers.exact.problem import Easing, Weights
-from placement.solvers.exact.refusal import explain
 from placement.solvers.exact.search import Search, any_placement
-from placement.solvers.interface import Refusal, Solution, SolverOptions
+from placement.solvers.interface import Answer, Solver, Task
+from topologies.errors import InputError, quoted
 
-__all__ = ["solve"]
-
-# A refusal gets this long to find its cause, even if proving it used up the time limit.
-_LEAST_EXPLAINING_S = 0.05
-_MOST_EXPLAINING_S = 1.0
+__all__ = ["SOLVER", "refuse_shared_instances", "solve"]
 
 
-def solve(
-    occupancy: Occupancy, objective: Objective, chain: Chain, options: SolverOptions
-) -> Solution | Refusal:
-    weight = objective.latency_weight
-    weights = Weights(objective.cost_weight, weight, weight, objective.alpha == 1)
-    deadline = time.monotonic() + options.time_limit_s
+def refuse_shared_instances(solver: str, task: Task) -> None:
+    if shared := task.chain.shared_types(task.network):
+        cause = f"{solver} cannot take shared instances, such as {quoted(shared[0])}"
+        raise InputError("solver", f"{cause}; use auto or milp")
+
+
+def solve(task: Task) -> Answer:
+    # A second function on a shared instance is cheaper than the first, which no bound allows for.
+    refuse_shared_instances("exact", task)
+    occupancy, chain, weights = task.occupancy, task.chain, Weights.of(task.objective)
+    steps = task.iterations or math.inf
     search = Search(occupancy, chain, weights)
-    search.step(deadline)
+    search.step(task.deadline)
 
     if not search.found:
         trial = search if search.finished else any_placement(occupancy, chain, weights, Easing())
-        trial.run(deadline, until_found=True)
+        trial.run(task.deadline, steps, until_found=True)
         first = trial.placement()
-        if first is None and trial.finished:
-            left_s = min(max(deadline - time.monotonic(), _LEAST_EXPLAINING_S), _MOST_EXPLAINING_S)
-            return explain(occupancy, objective, chain, left_s)
         if first is None:
-            return Refusal(
-                "time_limit",
-                f"no placement was found in {options.time_limit_s:g} s, and none was ruled out; "
-                "raise the time limit",
-            )
-        search.offer(first, added_objective(occupancy, objective, chain, first))
+            return Answer(optimal=trial.finished)
+        search.offer(first, task.appraise(chain, first).added_objective)
 
-    search.run(deadline)
+    search.run(task.deadline, steps - 1)
     placement = search.placement()
     assert placement is not None
-    return Solution(placement, search.lower_bound, optimal=search.finished)
+    return Answer({chain.name: placement}, search.lower_bound, search.finished)
+
+
+SOLVER = Solver(
+    solve,
+    "Branch and bound for one chain, with a proof",
+    "sfclab, on Ikhelef's layered graph",
+    iteration="subproblems",
+)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placement.solvers.exact.compiled import Array, Record, entry_point, inlined, kernel
-from placement.solvers.exact.ledger import ROOM, host_run, price_runs, release_all, site_price
+from placement.solvers.compiled import Array, Record, entry_point, inlined, kernel, record_type
+from placement.solvers.exact.ledger import host_run, price_runs, release_all, site_price
 from placement.solvers.exact.multipliers import Ascent, new_ascent, raise_bound, share_out_sites
-from placement.solvers.exact.paths import NOWHERE, Paths, new_paths, spread
-from placement.solvers.exact.problem import PRICE, Problem, record_type
+from placement.solvers.exact.problem import Problem
 from placement.solvers.exact.routing import Router, new_router, route, trial_router
 from placement.solvers.exact.tables import (
     COST,
@@ -23,6 +22,8 @@ from placement.solvers.exact.tables import (
     route_so_far,
     sweep,
 )
+from placement.solvers.layout import ROOM
+from placement.solvers.paths import NOWHERE, PRICE, Paths, new_paths, spread
 
 # A partial placement. `cost`, `latency` and `dual` count its servers exactly and its segments by
 # their separate shortest paths. `bound` and `quickest` are lower bounds on any completion.
@@ -70,7 +71,12 @@ def new_workspace(p: Problem, cutoff: float) -> Workspace:
     )
     router = new_router(p, cutoff)
     return Workspace(
-        new_paths(p), new_tables(p), new_ascent(p), router, trial_router(router), stack
+        new_paths(nodes, len(p.arcs)),
+        new_tables(p),
+        new_ascent(p),
+        router,
+        trial_router(router),
+        stack,
     )
 
 

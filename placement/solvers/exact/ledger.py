@@ -6,19 +6,9 @@ Every lower bound in this package rests on that. Site prices are the exception, 
 
 from math import inf
 
-from placement.occupancy import TOLERANCE
-from placement.solvers.exact.compiled import Array, entry_point, inlined, kernel
+from placement.solvers.compiled import Array, entry_point, inlined, kernel
 from placement.solvers.exact.problem import Problem
-
-# Half the evaluator's tolerance, so that rounding cannot make it reject what the search accepts.
-ROOM = TOLERANCE / 2
-# Stands in for 1 / 0 where a full queue is allowed. Latency then only breaks ties.
-_FULL = 1e9
-
-
-@inlined
-def _inverse(spare: float) -> float:
-    return 1 / spare if spare > 2 * TOLERANCE else _FULL
+from placement.solvers.layout import FULL, ROOM, inverse, most_load
 
 
 @inlined
@@ -29,9 +19,9 @@ def queue_price(
     queue = p.queues[index]
     if held + load > queue.limit + ROOM:
         return inf, inf
-    before = _inverse(queue.spare - held)
-    after = _inverse(queue.spare - held - load)
-    if after == _FULL and (
+    before = inverse(queue.spare - held)
+    after = inverse(queue.spare - held - load)
+    if after == FULL and (
         (p.terms.own_finite and (numerator > 0 or held_numerator > 1e-13))
         or (p.terms.others_finite and queue.others > 0)
     ):
@@ -44,7 +34,7 @@ def queue_price(
 def _hold(p: Problem, index: int, load: float, numerator: float) -> bool:
     """Add to a queue, or take away. Returns whether the bounded chains there still fit."""
     queue = p.queues[index]
-    change = _inverse(queue.spare - queue.load - load) - _inverse(queue.spare - queue.load)
+    change = inverse(queue.spare - queue.load - load) - inverse(queue.spare - queue.load)
     queue.load += load
     queue.numerator += numerator
     fits = True
@@ -68,7 +58,8 @@ def crossing_price(p: Problem, arc_index: int, mbps: float) -> tuple[float, floa
         back_cost, back_latency = queue_price(p, back, queue.load, queue.numerator, mbps, 0.0)
         cost += back_cost
         latency += back_latency
-    cost += terms.cost_weight * arc.price * mbps * (1 + terms.symmetric)
+    per_mbps = terms.cost_weight * arc.price + terms.utilisation_weight * arc.share
+    cost += per_mbps * mbps * (1 + terms.symmetric) + terms.propagation_weight * arc.propagation
     return cost + terms.own_weight * arc.delay, latency + arc.delay
 
 
@@ -202,12 +193,11 @@ def _index_watches(p: Problem, waits: Array) -> None:
         queue.limit = queue.spare
         position += watchers
     for wait in waits:
-        queue, slack = p.queues[wait.queue], max(p.bounds[wait.slot].slack, 0.0) + ROOM
+        queue, slack = p.queues[wait.queue], p.bounds[wait.slot].slack
         watch = p.watches[queue.end_watch]
         watch.slot, watch.numerator = wait.slot, wait.numerator
         queue.end_watch += 1
-        least_spare = 1 / (_inverse(queue.spare) + slack / wait.numerator)
-        queue.limit = min(queue.limit, queue.spare - max(least_spare, 4 * TOLERANCE))
+        queue.limit = min(queue.limit, most_load(queue.spare, slack, wait.numerator))
 
 
 @kernel

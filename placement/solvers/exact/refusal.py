@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from placement.chain import Chain, Placement
-from placement.evaluator import Constraint, Violation, check_addition, score_chain
+from placement.evaluator import Constraint, Violation, appraise, score_chain
+from placement.footprint import demands
 from placement.objective import Objective
 from placement.occupancy import TOLERANCE, Occupancy
 from placement.solvers.exact.problem import Easing, Weights, build_problem
@@ -22,8 +23,28 @@ _MOST_TIGHTENINGS = 24
 _CAPACITIES: tuple[Constraint, ...] = ("latency", "bandwidth", "cpu", "memory", "storage")
 
 
-def explain(occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float) -> Refusal:
-    """`chain` is known not to fit."""
+def diagnose(
+    occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float, ruled_out: bool
+) -> Refusal | bool:
+    """Why `chain` cannot fit; or else whether it was seen to fit."""
+    deadline = time.monotonic() + seconds
+    if chain.shared_types(occupancy.network) or not ruled_out:
+        trial = any_placement(occupancy, chain, Weights.of(objective), Easing())
+        trial.run(deadline - seconds / 2, until_found=True)
+        placement = trial.placement()
+        if placement is not None:
+            # Only the shared instances can be at fault, since the search does not see them.
+            broken = appraise(occupancy, objective, chain, placement).violations
+            if not broken:
+                return True
+            reason = f"no room was found for its shared instances; for one, {broken[0].message}"
+            return Refusal(broken[0].constraint, f"{broken[0].constraint}: {reason}")
+        if not trial.finished:
+            return False
+    return _explain(occupancy, objective, chain, max(deadline - time.monotonic(), seconds / 2))
+
+
+def _explain(occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float) -> Refusal:
     refusal = _without_a_home(occupancy, chain)
     if refusal is not None:
         return refusal
@@ -79,9 +100,10 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
         ("memory", "memory_gb", "GB of memory"): problem.servers["memory"],
         ("storage", "storage_gb", "GB of storage"): problem.servers["storage"],
     }
+    listed = demands(occupancy.network, chain)
     for leader in np.unique(leaders):
-        members = [chain.functions[index] for index in np.flatnonzero(leaders == leader)]
-        names = " and ".join(function.name for function in members)
+        members = [listed[index] for index in np.flatnonzero(leaders == leader)]
+        names = " and ".join(chain.functions[i].name for i in np.flatnonzero(leaders == leader))
         homes = allowed[leaders == leader].all(axis=0)
         if not homes.any():
             return Refusal("together", f"{names} must be together, and no server may host them all")
@@ -104,9 +126,9 @@ class _Inquiry:
     ) -> None:
         self._occupancy, self._chain = occupancy, chain
         # With `alpha` 1 a full queue would show only as a broken bound. Have it named instead.
-        self._objective = replace(objective, alpha=0)
+        self._objective = Objective(0, 1, 1)
         self._deadline = time.monotonic() + seconds
-        self._weights = Weights(0, 1, 0, objective.alpha == 1)
+        self._weights = Weights(0, 1, 0, not objective.counts_latency)
         self.in_doubt = False
 
     def _share_of_time(self) -> float:
@@ -167,9 +189,9 @@ class _Inquiry:
         """The chain's own bound is lifted throughout, so it is not a candidate."""
         violations = [
             violation
-            for violation in check_addition(
+            for violation in appraise(
                 self._occupancy, self._objective, self._chain, placement
-            )
+            ).violations
             if violation.constraint == constraint
             and (constraint != "latency" or violation.subject != self._chain.name)
         ]

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placement.solvers.exact.compiled import Array, Record, inlined, kernel
-from placement.solvers.exact.ledger import ROOM, cross, crossing_price
-from placement.solvers.exact.paths import Paths, spread
-from placement.solvers.exact.problem import PRICE, Problem, record_type
+from placement.solvers.compiled import Array, Record, inlined, kernel, record_type
+from placement.solvers.exact.ledger import cross, crossing_price
+from placement.solvers.exact.problem import Problem
+from placement.solvers.layout import ROOM
+from placement.solvers.paths import PRICE, Paths, spread
 
 # A placement must beat the best one by this share to count as better.
 PRECISION = 1e-9

@@ -15,7 +15,7 @@ import numpy as np
 
 from placement.chain import Chain, Placement
 from placement.occupancy import Occupancy
-from placement.solvers.exact.compiled import Array
+from placement.solvers.compiled import Array
 from placement.solvers.exact.descent import explore, new_workspace
 from placement.solvers.exact.ledger import prepare
 from placement.solvers.exact.problem import Easing, Weights, build_problem
@@ -83,10 +83,11 @@ class Search:
         self._best["cost"] = weight
         self._best["cutoff"] = weight - PRECISION * abs(weight)
 
-    def run(self, deadline: float, *, until_found: bool = False) -> None:
-        """Go on until `deadline`, on the clock of `time.monotonic`. At least one step is taken."""
-        while self._open and not (until_found and self.found):
+    def run(self, deadline: float, steps: float = math.inf, *, until_found: bool = False) -> None:
+        """Take `steps`, or stop at the first that ends after `deadline` on `time.monotonic`."""
+        while self._open and steps > 0 and not (until_found and self.found):
             self.step(deadline)
+            steps -= 1
             if time.monotonic() >= deadline:
                 return
 

@@ -1,11 +1,13 @@
-"""The decorators that compile the search's kernels with numba.
+"""The decorators that compile the solvers' kernels with numba.
 
 Kernels allocate nothing: they work in arrays that Python hands them. That lets numba drop its
 reference counting, which would otherwise cost more than the arithmetic in a bundle of arrays.
 """
 
 import hashlib
+import sys
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -18,10 +20,12 @@ Record = Any
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
-
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def record_type(ints: str = "", floats: str = "") -> np.dtype[np.void]:
+    fields = [(name, "i8") for name in ints.split()] + [(name, "f8") for name in floats.split()]
+    return np.dtype(fields, align=True)
 
 
 def constant(value: int) -> int:
@@ -43,7 +47,16 @@ def entry_point(function: _F) -> _F:
     """A kernel that Python calls, cached on disk with all that it calls.
 
     numba only notices a change to the entry point's own file. It names cache files after the
-    function, so a digest of the whole package in the name makes it notice the rest.
+    function, so a digest in the name makes it notice the files whose kernels it imports.
     """
-    function.__qualname__ += f"_{_DIGEST}"
+    files = sorted(_source_files(function.__module__) | {__file__})
+    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
+    function.__qualname__ += f"_{digest.hexdigest()[:12]}"
     return cast(_F, njit(cache=True, **_OPTIONS)(function))
+
+
+@cache
+def _source_files(module: str) -> frozenset[str]:
+    names = vars(sys.modules[module])
+    imported = {value.__module__ for value in names.values() if hasattr(value, "py_func")}
+    return frozenset({names["__file__"]}).union(*map(_source_files, imported - {module}))

@@ -1,17 +1,20 @@
-"""Dijkstra's algorithm over one layer of the layered graph.
+"""Dijkstra's algorithm over the network, or one layer of the layered graph.
 
 An arc weighs `per_cost * cost + per_ms * latency`. Among equal paths the quickest wins, so that a
 chain whose links are free still takes a sensible route.
 """
 
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from placement.solvers.exact.compiled import Array, constant, inlined, kernel
-from placement.solvers.exact.problem import Problem, record_type
+from placement.solvers.compiled import Array, constant, inlined, kernel, record_type
 
+# Any bundle with `first_arc`, `arcs` and `terms.effort`.
+Graph = Any
+# `cost` in a kernel is in units of the objective: weighted money plus weighted delay.
+PRICE = record_type(floats="cost latency")
 # `via` is the last arc of a forward path, or the far end of a backward one.
 LABEL = record_type("node via", "weight latency")
 NOWHERE = constant(-1)
@@ -22,9 +25,8 @@ class Paths(NamedTuple):
     labels: Array  # [node]: the result of `spread`
 
 
-def new_paths(p: Problem) -> Paths:
-    nodes = len(p.servers)
-    return Paths(np.empty(2 * len(p.arcs) + nodes + 2, LABEL), np.empty(nodes, LABEL))
+def new_paths(nodes: int, arcs: int) -> Paths:
+    return Paths(np.empty(2 * arcs + nodes + 2, LABEL), np.empty(nodes, LABEL))
 
 
 @inlined
@@ -69,7 +71,7 @@ def _fill(label: Array, node: int, via: int, weight: float, latency: float) -> N
 
 @kernel
 def spread(
-    p: Problem, paths: Paths, prices: Array, per_cost: float, per_ms: float, start: int, stop: int
+    p: Graph, paths: Paths, prices: Array, per_cost: float, per_ms: float, start: int, stop: int
 ) -> None:
     """Label the best paths from `start`, as far as node `stop`, which may be NOWHERE."""
     labels, heap = paths.labels, paths.heap
@@ -96,7 +98,7 @@ def spread(
 
 @kernel
 def gather(
-    p: Problem, paths: Paths, prices: Array, per_cost: float, per_ms: float, nearest: Array
+    p: Graph, paths: Paths, prices: Array, per_cost: float, per_ms: float, nearest: Array
 ) -> None:
     """Find each node's two best ends, which differ, in `nearest[node, 0]` and `[node, 1]`.
 

@@ -1,0 +1,132 @@
+"""Places a scenario's chains offline: together, or in their order if the solver takes one."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from placement.admission import (
+    LEAST_EXPLAINING_S,
+    MOST_EXPLAINING_S,
+    Decision,
+    SolverError,
+    ask,
+    conclude,
+    new_task,
+    refusal_for,
+    warm_up,
+)
+from placement.budget import DEFAULT_TIME_LIMIT_S, GRACE_S
+from placement.evaluator import evaluate
+from placement.occupancy import Occupancy
+from placement.result import Result
+from placement.scenario import Scenario
+from placement.solvers import find_solver, solver_settings
+from placement.solvers.interface import Answer, Refusal, SolverOptions, Task
+
+
+def place(
+    scenario: Scenario,
+    solver: str = "auto",
+    *,
+    seed: int = 0,
+    time_limit_s: float = DEFAULT_TIME_LIMIT_S,
+    iterations: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    on_chain: Callable[[], None] = lambda: None,
+) -> Result:
+    """Admit as many of a scenario's chains as the solver can, at the least objective.
+
+    `time_limit_s` is for all of them together. `options` are the solver's own. `on_chain` is
+    called once for each chain, when it is settled.
+    """
+    chosen = SolverOptions(time_limit_s, seed, iterations, options or {})
+    solver_settings(solver, chosen.settings)
+    together = find_solver(solver).joint and len(scenario.chains) > 1
+    warm_up(solver, scenario, batch=True)
+    occupancy = Occupancy(scenario.network)
+    task = new_task(occupancy, scenario.objective, scenario.chains, solver, chosen)
+    if not together:
+        return _in_turn(scenario, solver, task, on_chain)
+    result = _together(scenario, solver, task, time_limit_s)
+    for _ in scenario.chains:
+        on_chain()
+    return result
+
+
+def _in_turn(scenario: Scenario, solver: str, task: Task, on_chain: Callable[[], None]) -> Result:
+    decisions: dict[str, Decision] = {}
+    refusals: dict[str, Refusal] = {}
+    for position, chain in enumerate(scenario.chains):
+        # Most chains need far less than an even share, so a hard one may take several.
+        share = 1 / (1 + (len(scenario.chains) - position - 1) / 4)
+        turn = replace(task.share(share), chains=(chain,), seed=task.seed + position * 2**32)
+        if position and time.monotonic() > task.deadline + GRACE_S:
+            outcome: Decision | Refusal = refusal_for(solver, turn, Answer(), True, 0)
+        else:
+            outcome = conclude(solver, turn)
+        if isinstance(outcome, Refusal):
+            refusals[chain.name] = outcome
+        else:
+            decisions[chain.name] = outcome
+        on_chain()
+    return summarise(scenario, solver, decisions, refusals)
+
+
+def _together(scenario: Scenario, solver: str, task: Task, time_limit_s: float) -> Result:
+    answer = ask(solver, task)
+    # A solver that searches until the time is up has not run out of it, if it placed anything.
+    timed_out = not task.seconds_left and not answer.placements
+    result = _checked(scenario, solver, answer, {})
+    refused = [chain for chain in scenario.chains if chain.name not in answer.placements]
+    if not refused:
+        return result
+    for chain in scenario.chains:
+        if chain.name in answer.placements:
+            task.occupancy.add(chain, answer.placements[chain.name])
+    extra_s = min(max(time_limit_s / 20, LEAST_EXPLAINING_S), MOST_EXPLAINING_S)
+    ends = time.monotonic() + max(task.seconds_left, extra_s)
+    for position, chain in enumerate(refused):
+        left_s = ends - time.monotonic()
+        seconds = min(left_s, max(left_s / (len(refused) - position), 0.01), MOST_EXPLAINING_S)
+        turn = replace(task, chains=(chain,))
+        result.refusals[chain.name] = refusal_for(solver, turn, answer, timed_out, seconds)
+    return result
+
+
+def summarise(
+    scenario: Scenario, solver: str, decisions: dict[str, Decision], refusals: dict[str, Refusal]
+) -> Result:
+    """Score chains that were admitted in turn. Each being optimal proves nothing about several."""
+    placements = {name: decision.placement for name, decision in decisions.items()}
+    answer = Answer(placements, optimal=not scenario.chains)
+    if len(scenario.chains) == 1 and decisions:
+        (only,) = decisions.values()
+        answer = Answer(placements, only.lower_bound, only.optimal)
+    return _checked(scenario, solver, answer, refusals)
+
+
+def _checked(
+    scenario: Scenario, solver: str, answer: Answer, refusals: dict[str, Refusal]
+) -> Result:
+    placements = {
+        chain.name: answer.placements[chain.name]
+        for chain in scenario.chains
+        if chain.name in answer.placements
+    }
+    evaluation = evaluate(scenario, placements)
+    if evaluation.violations:
+        message = evaluation.violations[0].message
+        raise SolverError(f"the solver {solver} broke a constraint: {message}")
+    if scenario.chains and not placements:
+        return Result(scenario, solver, "infeasible", None, placements, refusals, evaluation)
+    lower_bound = evaluation.objective if answer.optimal else answer.lower_bound
+    return Result(
+        scenario=scenario,
+        solver=solver,
+        status="optimal" if answer.optimal else "feasible",
+        lower_bound=None if lower_bound is None else min(lower_bound, evaluation.objective),
+        placements=placements,
+        refusals=refusals,
+        evaluation=evaluation,
+    )

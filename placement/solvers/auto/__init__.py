@@ -1,0 +1,47 @@
+"""`auto`: the default. One chain goes to `exact`, and a batch to `improvement`.
+
+Read in this order: `draft`, `neighbourhoods`, `annealing` with `moves`, `bound` with `relaxation`,
+and `improvement`, which gives each its turn.
+"""
+
+from placement.solvers import exact
+from placement.solvers.interface import Answer, Solver, Task
+
+__all__ = ["SOLVER"]
+
+
+def _suits_exact(task: Task) -> bool:
+    return len(task.chains) == 1 and not task.chain.shared_types(task.network)
+
+
+def solve(task: Task) -> Answer:
+    if _suits_exact(task):
+        return exact.solve(task)
+    # Imported late, so that a single chain does not wait for HiGHS and the other kernels to load.
+    from placement.solvers import exhaustive
+    from placement.solvers.auto.improvement import Improvement
+
+    if len(task.chains) == 1:
+        answer = exhaustive.try_everything(task.share(0.5))
+        if answer.optimal:
+            return answer
+    return Improvement(task).run()
+
+
+def _warm_up(task: Task) -> None:
+    """`exhaustive` may settle a tiny task before `improvement` has had its turn."""
+    solve(task)
+    if not _suits_exact(task):
+        from placement.solvers.auto.improvement import Improvement
+
+        Improvement(task).run()
+
+
+SOLVER = Solver(
+    solve,
+    "The default: the best answer in the time given, with a proof or a gap",
+    "sfclab",
+    joint=True,
+    iteration="rounds of improvement; for one chain, as in exact",
+    warm_up=_warm_up,
+)

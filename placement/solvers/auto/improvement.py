@@ -1,0 +1,162 @@
+"""Improves a batch's placement in rounds, until it is proven optimal or the time is up.
+
+A round anneals the servers, places a few chains again exactly, and raises the lower bound. Its size
+is counted in work, so that a number of rounds gives the same answer on any machine. The clock only
+cuts work short.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+from placement.budget import GRACE_S
+from placement.chain import Chain, Placement
+from placement.footprint import demands
+from placement.solvers import exact, milp
+from placement.solvers.auto import annealing
+from placement.solvers.auto.bound import LowerBound
+from placement.solvers.auto.draft import Draft
+from placement.solvers.auto.neighbourhoods import rebuild_some
+from placement.solvers.board.labels import search_layers
+from placement.solvers.interface import Answer, Task
+from placement.solvers.program.formulation import ThesisSettings, count_variables
+from topologies.errors import InputError
+
+# A batch is small if its integer program has at most this many variables.
+_SMALL = 1500
+_NODES_PER_ROUND = 1000
+_FIRST_MOVES, _MOST_MOVES = 1000, 16000  # for each function
+# Short runs do best when they start cool. The longest start anywhere up to the last figure.
+_COOL, _WARM, _HOT = 0.015, 0.03, 0.3
+_REBUILDS, _REBUILDS_ALONE = 10, 100
+_BOUND_ROUNDS = 150
+# The first placement keeps about this many paths in all.
+_FIRST_PATHS = 2_000_000
+
+
+class Improvement:
+    def __init__(self, task: Task) -> None:
+        self._task, self._rng = task, task.generator()
+        self._cores = {
+            chain.name: sum(demand.pro_rata().cpu for demand in demands(task.network, chain))
+            for chain in task.chains
+        }
+        self._functions = sum(len(chain.functions) for chain in task.chains)
+        self._by_size = sorted(task.chains, key=lambda chain: self._cores[chain.name])
+        self._hopeless: set[str] = set()  # proven not to fit even alone
+        self._alone: dict[str, Placement] = {}
+
+        self._draft = self._construct(task.chains)
+        if self._draft.refused():
+            self._draft = min(self._draft, self._construct(self._by_size), key=lambda d: d.rank)
+            self._try_alone(task.share(0.3))
+        self._best, self._rank = dict(self._draft.placements), self._draft.rank
+        self._bound, self._program_bound = LowerBound(task), 0.0
+        self._annealer: annealing.Annealer | None = None
+
+    def run(self) -> Answer:
+        task = self._task
+        for number in task.rounds():
+            if not self._best and not self._waiting():
+                break
+            self._bound.improve(task.share(0.3), len(self._best), self._rank[1], _BOUND_ROUNDS)
+            helped = self._anneal(number)
+            self._rebuild(_REBUILDS if helped else _REBUILDS_ALONE)
+            if self._proven():
+                break
+            if number == 0 and count_variables(task) <= _SMALL and (proof := self._program()):
+                return proof
+        bound = max(self._bound.value or 0.0, self._program_bound)
+        return Answer(self._best, bound or None, self._proven())
+
+    def _construct(self, order: Sequence[Chain]) -> Draft:
+        draft, task = Draft(self._task), self._task
+        k = min(_FIRST_PATHS // (self._functions * len(task.network.nodes) + 1) + 1, 10)
+        for position, chain in enumerate(order):
+            if position and time.monotonic() > task.deadline + GRACE_S:
+                break
+            draft.insert_quickly(chain, k)
+        return draft
+
+    def _try_alone(self, task: Task) -> None:
+        for chain in self._by_size:
+            if chain.name in self._draft.placements or not task.seconds_left:
+                continue
+            turn = replace(task, chains=(chain,), iterations=20)
+            answer = search_layers(turn, 1, virtual=False)
+            if not answer.placements and not chain.shared_types(task.network):
+                answer = exact.solve(turn)
+                if answer.optimal and not answer.placements:
+                    self._hopeless.add(chain.name)
+            self._alone |= answer.placements
+
+    def _waiting(self) -> list[Chain]:
+        """The refused chains that might yet get in, the smallest first."""
+        placed = self._draft.placements
+        return [c for c in self._by_size if c.name not in placed and c.name not in self._hopeless]
+
+    def _proven(self) -> bool:
+        bound = max(self._bound.value or 0.0, self._program_bound)
+        return not self._waiting() and bound >= self._rank[1] * (1 - milp.PRECISION)
+
+    def _consider(self, draft: Draft) -> None:
+        if draft.rank < (self._rank[0], self._rank[1] * (1 - 1e-12)):
+            self._draft, self._best, self._rank = draft, dict(draft.placements), draft.rank
+
+    def _anneal(self, number: int) -> bool:
+        """Returns whether it came near the best. On narrow links, which it cannot see, it won't."""
+        task, rng = self._task, self._rng
+        if len(task.network.nodes) > annealing.MOST_NODES:
+            return False
+        annealer = self._annealer = self._annealer or annealing.Annealer(task, rng)
+        moves = min(_FIRST_MOVES * 2 ** min(number, 20), _MOST_MOVES) * self._functions
+        if task.iterations is None:
+            moves = int(min(moves, 0.75 * annealer.moves_per_s * task.seconds_left + 1))
+        start = self._draft.placements | (self._newcomers() if number % 2 else {})
+        hottest = max(_HOT * moves / (_MOST_MOVES * self._functions + 1), _WARM)
+        heat = _COOL * (hottest / _COOL) ** rng.random()
+        placements = annealer.run(start, moves, heat)
+        if not task.seconds_left:
+            return False
+        draft = Draft(task, placements)
+        for chain in draft.refused():
+            if chain.name in start and task.seconds_left:
+                draft.insert_quickly(chain, 3)
+        self._consider(draft)
+        return draft.rank <= (self._rank[0], self._rank[1] * 1.03)
+
+    def _newcomers(self) -> dict[str, Placement]:
+        """Some waiting chains, each where it would be alone, for the annealer to squeeze in."""
+        occupancy, nodes = self._draft.task.occupancy, len(self._task.network.nodes)
+        free = (occupancy.capacity - occupancy.load)[:nodes].sum() * self._rng.random() ** 2
+        newcomers: dict[str, Placement] = {}
+        for chain in self._waiting():
+            free -= self._cores[chain.name]
+            if newcomers and free < 0:
+                break
+            if chain.name in self._alone:
+                newcomers[chain.name] = self._alone[chain.name]
+        return newcomers
+
+    def _rebuild(self, times: int) -> None:
+        """A change may leave the draft a little worse than the best, to get out of a dip."""
+        turn = self._task if self._task.iterations else self._task.share(0.15)
+        for _ in range(times):
+            if not turn.seconds_left:
+                return
+            leeway = 0.1 * self._rng.random() ** 2 / max(len(self._best), 1) ** 2
+            ceiling = max(self._draft.value, self._rank[1] * (1 + leeway))
+            rebuild_some(self._draft, self._waiting(), ceiling, self._rng)
+            self._consider(self._draft)
+
+    def _program(self) -> Answer | None:
+        """The integer program's answer, if it is a proof."""
+        task = self._task.share(0.6)
+        task = replace(task, iterations=task.iterations and task.iterations * _NODES_PER_ROUND)
+        try:
+            answer = milp.optimise(task, ThesisSettings(), self._best)
+        except InputError:  # too many shared instances
+            return None
+        self._consider(Draft(self._task, answer.placements))
+        self._program_bound = answer.lower_bound or 0.0
+        return answer if answer.optimal else None

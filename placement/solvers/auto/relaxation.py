@@ -1,0 +1,165 @@
+"""The kernels of the batch's lower bound, which lets chains and servers decide apart.
+
+Each chain takes its best path through the layered graph, and pays a *rent* for each function on
+each server. Each server takes the functions that earn it most: their rents, less its site price and
+the delay that they cause each other. A chain's latency bound becomes a price for each millisecond.
+What the chains pay less what the servers earn is a lower bound, whatever the rents and prices are.
+Links are relaxed: each crossing has its link to itself.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+from placement.solvers.board.arrays import Board, Routes
+from placement.solvers.board.holding import host, price_function, site_price, unhost
+from placement.solvers.board.routes import price_arcs
+from placement.solvers.compiled import Array, entry_point, inlined, kernel, record_type
+from placement.solvers.layout import ROOM, inverse
+from placement.solvers.paths import gather
+
+# A function alone on a server, and how many from it on fit there together.
+ALONE = record_type("longest", "cost latency")
+# A function that a server considers. `size` is its cores in the server's units, rounded down.
+ITEM = record_type("function size", "rent weight alone profit")
+
+
+class Relaxation(NamedTuple):
+    alone: Array  # [function, node]
+    rents: Array  # [function, node]
+    per_ms: Array  # [chain]
+    paid: Array  # [chain]: results, with the next two
+    latency: Array  # [chain]
+    hosts: Array  # [function]
+    units: Array  # [node]: cores
+    earned: Array  # [node]: results, with the next
+    crowding: Array  # [node, function]: ms more than alone, or -1 if the server does not take it
+    nearest: Array  # LABEL [layer, node, 2]: scratch, as is the rest
+    lengths: Array  # [layer, node]
+    items: Array
+    packed: Array  # [size]
+    taken: Array  # bool [item, size]
+
+
+@entry_point
+def price_alone(b: Board, x: Relaxation, first: int, end: int) -> None:
+    for index in range(first, end):
+        stop = b.chains[b.functions[index].chain].end
+        for node in range(len(b.servers)):
+            alone = x.alone[index, node]
+            alone.cost, alone.latency = price_function(b, index, node)
+            alone.longest = 0
+            while index + alone.longest < stop:
+                if price_function(b, index + alone.longest, node)[0] == inf:
+                    break
+                host(b, index + alone.longest, node)
+                alone.longest += 1
+            for member in range(index, index + alone.longest):
+                unhost(b, member)
+
+
+@entry_point
+def route_chains(b: Board, r: Routes, x: Relaxation, first: int, end: int) -> None:
+    for number in range(first, end):
+        _route_chain(b, r, x, number)
+
+
+@inlined
+def _onward(x: Relaxation, layer: int, last: int, node: int) -> int:
+    """Which of a node's two nearest ends to take. A run is followed by one on another server."""
+    return 1 if 0 < layer < last and x.nearest[layer, node, 0].via == node else 0
+
+
+@kernel
+def _route_chain(b: Board, r: Routes, x: Relaxation, number: int) -> None:
+    chain, per_ms = b.chains[number], x.per_ms[number]
+    last = chain.end - chain.first
+    for layer in range(last, -1, -1):
+        index = chain.first + layer
+        for node in range(len(b.servers)):
+            best, run = 0.0 if layer == last and node == chain.target else inf, 0.0
+            for length in range(1, x.alone[index, node].longest + 1 if layer < last else 0):
+                member = index + length - 1
+                alone = x.alone[member, node]
+                run += alone.cost + per_ms * alone.latency + x.rents[member, node]
+                leader = b.functions[member].leader
+                if member + 1 < chain.end and b.functions[member + 1].leader == leader:
+                    continue
+                rest = x.nearest[layer + length, node, _onward(x, layer + length, last, node)]
+                if run + rest.weight < best:
+                    best, x.lengths[layer, node] = run + rest.weight, length
+            x.nearest[layer, node, 0].weight = best
+        if layer == last or b.segments[index + number].mbps != b.segments[index + number + 1].mbps:
+            price_arcs(b, r, index + number)
+        gather(b, r.paths, r.prices, 1.0, per_ms, x.nearest[layer])
+
+    paid, latency = x.nearest[0, chain.source, 0].weight, b.terms.switch_ms
+    x.paid[number] = paid + (b.terms.latency_weight + per_ms) * latency
+    if per_ms > 0:
+        x.paid[number] -= per_ms * (chain.max_latency + 2 * ROOM)
+    layer, node = 0, chain.source
+    while paid < inf:
+        stop = x.nearest[layer, node, _onward(x, layer, last, node)]
+        latency += stop.latency
+        if layer == last:
+            break
+        node = stop.via
+        for index in range(chain.first + layer, chain.first + layer + x.lengths[layer, node]):
+            x.hosts[index] = node
+            latency += x.alone[index, node].latency
+        layer += x.lengths[layer, node]
+    x.latency[number] = latency
+
+
+@entry_point
+def fill_servers(b: Board, x: Relaxation, first: int, end: int) -> None:
+    """For each load that a server could end with, the best functions are a knapsack."""
+    for node in range(first, end):
+        queue, unit, count = b.queues[node], x.units[node], 0
+        for index in range(len(b.functions)):
+            x.crowding[node, index] = -1.0
+            if x.rents[index, node] > 0 and x.alone[index, node].longest:
+                item, function = x.items[count], b.functions[index]
+                item.function, item.size = index, int(function.cpu / unit + 1e-10)
+                item.rent, item.alone = x.rents[index, node], inverse(queue.spare - function.cpu)
+                item.weight = (b.terms.latency_weight + x.per_ms[function.chain]) * function.work
+                count += 1
+        best, best_size = 0.0, -1
+        for size in range(int((queue.limit + 2 * ROOM) / unit + 1e-9) if count else -1, -1, -1):
+            earned = _pack(x, count, size, inverse(queue.spare - size * unit), best)
+            if earned > best:
+                best, best_size = earned, size
+        x.earned[node] = best - site_price(b, b.servers[node])
+        if best_size < 0:
+            continue
+        wait = inverse(queue.spare - best_size * unit)
+        _pack(x, count, best_size, wait, 0.0)
+        for position in range(count - 1, -1, -1):
+            item = x.items[position]
+            if item.profit > 0 and item.size <= best_size and x.taken[position, best_size]:
+                work = b.functions[item.function].work
+                x.crowding[node, item.function] = work * max(wait - item.alone, 0.0)
+                best_size -= item.size
+
+
+@kernel
+def _pack(x: Relaxation, count: int, size: int, wait: float, to_beat: float) -> float:
+    """The most profit within `size`, or 0 if it is plain that it cannot beat `to_beat`."""
+    total = weightless = per_unit = 0.0
+    for item in x.items[:count]:
+        item.profit = item.rent - item.weight * max(wait - item.alone, 0.0)
+        if item.profit > 0 and item.size <= size:
+            total += item.profit
+            if item.size:
+                per_unit = max(per_unit, item.profit / item.size)
+            else:
+                weightless += item.profit
+    if min(total, weightless + per_unit * size) <= to_beat:
+        return 0.0
+    x.packed[: size + 1] = 0.0
+    for position in range(count):
+        item = x.items[position]
+        for room in range(size if item.profit > 0 else -1, item.size - 1, -1):
+            with_it = x.packed[room - item.size] + item.profit
+            x.taken[position, room] = with_it > x.packed[room]
+            x.packed[room] = max(with_it, x.packed[room])
+    return float(x.packed[size])

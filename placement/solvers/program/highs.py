@@ -1,0 +1,124 @@
+"""A mixed-integer program in HiGHS, written in whole arrays of columns and rows at a time."""
+
+import math
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from placement.solvers.compiled import Array
+
+# HiGHS stops when its bound is within this share of its answer.
+_GAP = 1e-8
+_SOLVED = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    values: Array | None  # by column, if a solution was found
+    bound: float  # infinite if it is proven that there is none
+    finished: bool
+
+
+class Program:
+    """Minimises. Columns and rows are known by their numbers, and can be added between solves."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed % 2**31
+        self.cost, self.lower, self.upper = np.empty(0), np.empty(0), np.empty(0)
+        self._integer = np.empty(0, np.int32)
+        self._row_bounds: list[Array] = []
+        self._row_count = 0
+        self._entries: list[list[Array]] = []
+
+    def columns(self, cost: ArrayLike, upper: ArrayLike = 1, *, integer: bool = True) -> Array:
+        """One for each cost, in the same shape. One of infinite cost is fixed at 0."""
+        costs, uppers = np.broadcast_arrays(np.asarray(cost, float), upper)
+        usable = np.isfinite(costs)
+        numbers = len(self.cost) + np.arange(costs.size).reshape(costs.shape)
+        self.cost = np.append(self.cost, np.where(usable, costs, 0))
+        self.lower = np.append(self.lower, np.zeros(costs.size))
+        self.upper = np.append(self.upper, np.where(usable, uppers, 0))
+        self._integer = np.append(self._integer, np.full(costs.size, integer, np.int32))
+        return numbers
+
+    def rows(self, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf) -> Array:
+        bounds = np.array(np.broadcast_arrays(lower, upper), float)
+        numbers = self._row_count + np.arange(bounds[0].size).reshape(bounds.shape[1:])
+        self._row_count += numbers.size
+        self._row_bounds.append(bounds.reshape(2, -1))
+        return numbers
+
+    def put(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike = 1) -> None:
+        """Add coefficients. The three are broadcast together."""
+        self._entries.append([each.ravel() for each in np.broadcast_arrays(rows, columns, values)])
+
+    def solve(
+        self,
+        seconds: float,
+        *,
+        cost: Array | None = None,
+        upper: Array | None = None,
+        start: tuple[Array, Array] | None = None,
+        nodes: int | None = None,
+        relaxed: bool = False,
+    ) -> Outcome:
+        """`cost` and `upper` stand in for the columns' own. `start` is columns and their values."""
+        if seconds <= 0:
+            return Outcome(None, -math.inf, False)
+        cost = self.cost if cost is None else cost
+        # HiGHS's tolerances are absolute, so bring the costs that matter to about 1.
+        scale = float(np.percentile(np.abs(cost[cost != 0]), 75)) if cost.any() else 1.0
+        highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+        options = {
+            "output_flag": False,
+            "threads": 1,
+            "random_seed": self._seed,
+            "time_limit": seconds,
+            "mip_rel_gap": _GAP,
+            "mip_abs_gap": 0.0,
+            "mip_feasibility_tolerance": 1e-7,
+            "mip_max_nodes": nodes or highspy.kHighsIInf,
+        }
+        for name, value in options.items():
+            highs.setOptionValue(name, value)
+        self._pass(highs, cost / scale, self.upper if upper is None else upper, relaxed)
+        if start is not None:
+            highs.setSolution(len(start[0]), start[0].astype(np.int32), start[1].astype(float))
+        _run(highs)
+
+        status, info = highs.getModelStatus(), highs.getInfo()
+        if status == highspy.HighsModelStatus.kInfeasible:
+            return Outcome(None, math.inf, True)
+        found = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        values = np.array(highs.getSolution().col_value) if found else None
+        stopped = (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit)
+        bound = info.mip_dual_bound if status in (*_SOLVED, *stopped) and not relaxed else -math.inf
+        return Outcome(values, bound * scale, status in _SOLVED)
+
+    def _pass(self, highs: Any, cost: Array, upper: Array, relaxed: bool) -> None:
+        rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        kept = (values != 0) & (upper[columns.astype(int)] > 0)
+        places = rows[kept].astype(int) * len(cost) + columns[kept].astype(int)
+        places, position = np.unique(places, return_inverse=True)
+        rows, columns = np.divmod(places, len(cost))
+        row_lower, row_upper = np.concatenate(self._row_bounds, axis=1)
+        highs.passModel(
+            *(len(cost), self._row_count, len(places)),
+            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
+            *(cost, self.lower, upper, row_lower, row_upper),
+            np.searchsorted(rows, np.arange(self._row_count)).astype(np.int32),
+            columns.astype(np.int32),
+            np.bincount(position, values[kept], len(places)).astype(float),
+            self._integer * (not relaxed),
+        )
+
+
+def _run(highs: Any) -> None:
+    """In a thread of its own, since Python sees no Ctrl-C while HiGHS has the main one."""
+    runner = threading.Thread(target=highs.run, daemon=True)
+    runner.start()
+    runner.join()

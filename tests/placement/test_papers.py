@@ -1,0 +1,196 @@
+"""That the papers' algorithms are the papers': each against its text, written out plainly."""
+
+import heapq
+import random
+from collections import Counter, defaultdict
+from itertools import combinations, count, pairwise, product
+
+import pytest
+
+from sfclab import load_scenario, place
+from tests.samples import chain, ring
+
+
+def thesis_instance(seed, nodes=6, density=1.0):
+    """Prices are not whole, so no two paths tie."""
+    rng = random.Random(seed)
+    names = [f"n{index}" for index in range(nodes)]
+    servers = [{"cpu": rng.randint(20, 45), "cpu_price": rng.uniform(5, 20)} for _ in names]
+    links = [
+        {"a": a, "b": b, "bandwidth_mbps": rng.randint(10, 18), "price": rng.uniform(1, 20)}
+        for a, b in combinations(names, 2)
+        if rng.random() < density
+    ]
+    functions = [{"type": "f", "cpu": rng.randint(10, 20)} for _ in range(5)]
+    rates = [rng.uniform(5, 10) for _ in range(6)]
+    return {
+        "network": {
+            "nodes": [{"name": n, "server": s} for n, s in zip(names, servers, strict=True)],
+            "links": links,
+            "defaults": {"link": {"delay_ms": 1}},
+            "duplex": "shared",
+        },
+        "chains": [chain("c", functions, source="n0", destination="n1", bandwidth_mbps=rates)],
+        "objective": {"alpha": 1, "cost_scale": 1, "latency_scale_ms": 1},
+    }
+
+
+def k_best_paths(document, k, one_link):
+    """The cost that Algorithm 2 (`one_link`) or 3 finds. Paths leave the queue in order of cost."""
+    servers = {node["name"]: node["server"] for node in document["network"]["nodes"]}
+    links = {frozenset((link["a"], link["b"])): link for link in document["network"]["links"]}
+    capacity = {name: server["cpu"] for name, server in servers.items()}
+    capacity |= {ends: link["bandwidth_mbps"] for ends, link in links.items()}
+    (request,) = document["chains"]
+    cpus, rates = [f["cpu"] for f in request["functions"]], request["bandwidth_mbps"]
+    stored, serial, queue = defaultdict(list), count(), [(0, -1, 0, "n0", Counter(), ("n0",))]
+
+    def offer(cost, layer, node, used, segment):
+        if any(amount > capacity[key] for key, amount in used.items()):
+            return
+        path, kept = (cost, next(serial), layer, node, used, segment), stored[layer, node]
+        if len(kept) == k and cost < max(kept)[0]:
+            queue.remove(max(kept))
+            heapq.heapify(queue)
+            kept.remove(max(kept))
+        if len(kept) < k:
+            kept.append(path)
+            heapq.heappush(queue, path)
+
+    def host(cost, layer, node, used):
+        if layer < len(cpus):
+            cost += cpus[layer] * servers[node]["cpu_price"]
+            offer(cost, layer + 1, node, used + Counter({node: cpus[layer]}), (node,))
+        elif node == "n1":
+            offer(cost, layer + 1, node, used, ())
+
+    while queue:
+        cost, _, layer, node, used, segment = heapq.heappop(queue)
+        if layer > len(cpus):
+            return cost
+        host(cost, layer, node, used)
+        for other in servers:
+            ends = frozenset((node, other))
+            if ends in links and other not in segment:
+                onward = cost + rates[layer] * links[ends]["price"]
+                loaded = used + Counter({ends: rates[layer]})
+                if one_link:
+                    host(onward, layer, other, loaded)
+                else:
+                    offer(onward, layer, other, loaded, (*segment, other))
+    return None
+
+
+def cost(document, solver, **options):
+    result = place(load_scenario(document), solver, options=options, time_limit_s=100)
+    return pytest.approx(result.evaluation.cost) if result.placements else None
+
+
+@pytest.mark.parametrize(("solver", "density"), [("kmsph", 1), ("csph", 0.6)])
+def test_the_k_best_paths_are_those_of_the_listing(solver, density):
+    k_matters = 0
+    for seed in range(60):
+        document = thesis_instance(seed, density=density)
+        costs = [k_best_paths(document, k, solver == "kmsph") for k in (1, 2, 5)]
+        assert [cost(document, solver, k=k) for k in (1, 2, 5)] == costs, seed
+        k_matters += costs[0] != costs[-1]
+        if solver == "kmsph":
+            assert cost(document, "csp") == costs[0], seed
+    assert k_matters > 10
+
+
+def one_link_costs(document):
+    """By tuple of hosts, the cost in the thesis's ILP of each that fits."""
+    servers = {node["name"]: node["server"] for node in document["network"]["nodes"]}
+    links = {frozenset((link["a"], link["b"])): link for link in document["network"]["links"]}
+    (request,) = document["chains"]
+    costs = {}
+    for hosts in product(servers, repeat=len(request["functions"])):
+        cores, mbps = Counter(), Counter()
+        for host, function in zip(hosts, request["functions"], strict=True):
+            cores[host] += function["cpu"]
+        for ends, rate in zip(
+            pairwise(["n0", *hosts, "n1"]), request["bandwidth_mbps"], strict=True
+        ):
+            if len(set(ends)) == 2:
+                mbps[frozenset(ends)] += rate
+        if all(used <= servers[host]["cpu"] for host, used in cores.items()) and all(
+            used <= links[ends]["bandwidth_mbps"] for ends, used in mbps.items()
+        ):
+            costs[hosts] = sum(used * servers[host]["cpu_price"] for host, used in cores.items())
+            costs[hosts] += sum(used * links[ends]["price"] for ends, used in mbps.items())
+    return costs
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_thesis_s_exact_methods_agree_on_its_own_problem(seed):
+    document = thesis_instance(seed)
+    costs = one_link_costs(document)
+    least = min(costs.values())
+    assert cost(document, "milp", one_link=True) == least
+    assert cost(document, "exhaustive", virtual_links=True) == least
+    assert cost(document, "kmsph", k=6**4) == least
+    for branching in (True, False):
+        assert cost(document, "benders", one_link=True, branching=branching) == least
+
+    rising = [value for hosts, value in costs.items() if all(a < b for a, b in pairwise(hosts))]
+    for solver in ("milp", "benders"):
+        assert cost(document, solver, one_link=True, ordered=True) == min(rising, default=None)
+
+
+def test_a_proof_for_a_restricted_problem_is_not_called_optimal():
+    scenario = load_scenario(thesis_instance(0))
+    for solver, options in (
+        ("milp", {"ordered": True}),
+        ("benders", {"one_link": True}),
+        ("exhaustive", {"virtual_links": True}),
+    ):
+        result = place(scenario, solver, options=options)
+        assert (result.status, result.lower_bound) == ("feasible", None)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_layered_is_optimal_where_capacity_is_no_limit(seed):
+    document = thesis_instance(seed)
+    for node in document["network"]["nodes"]:
+        node["server"]["cpu"] = 1000
+    for link in document["network"]["links"]:
+        link["bandwidth_mbps"] = 1000
+    assert cost(document, "layered") == place(load_scenario(document)).evaluation.cost
+    assert cost(document, "layered", virtual_links=True) == min(one_link_costs(document).values())
+
+
+def test_the_constrained_start_of_the_ga_is_never_worse_than_csp():
+    for seed in range(10):
+        scenario = load_scenario(thesis_instance(seed))
+        csp = place(scenario, "csp").evaluation.cost
+        for variant in ("CB", "CT"):
+            options = {"variant": variant, "population": 6}
+            result = place(scenario, "knapsack-ga", iterations=1, options=options)
+            assert not csp or result.evaluation.cost <= csp + 1e-9
+
+
+def test_ffd_fills_the_largest_servers_first_and_keeps_affinity():
+    document = ring()
+    for node, cpu in zip(document["network"]["nodes"][1:], (10, 12, 20), strict=True):
+        node["server"]["cpu"] = cpu
+    functions = [
+        {"name": name, "type": "f", "cpu": cpu}
+        for name, cpu in zip("vwxyz", (9, 9, 5, 1, 4), strict=True)
+    ]
+    document["chains"] = [chain(functions=functions)]
+    assert place(load_scenario(document), "ffd").placements["web"].nodes == tuple("DDCDC")
+    document["chains"] = [chain(functions=functions, together=[["v", "z"]], apart=[["v", "y"]])]
+    assert place(load_scenario(document), "ffd").placements["web"].nodes == tuple("DCDCD")
+
+
+def test_a_particle_holds_paths_too():
+    """The way through B is the shortest. Only a particle that holds paths ever goes round by D."""
+    scenario = load_scenario(ring() | {"chains": [chain(functions=[])]})
+
+    def paths(solver, **options):
+        results = (place(scenario, solver, seed=seed, options=options) for seed in range(12))
+        return {result.placements["web"].segments[0] for result in results}
+
+    assert paths("random") == {("A", "B", "C"), ("A", "D", "C")}
+    assert paths("random", paths=1) == paths("pso") == {("A", "B", "C")}
