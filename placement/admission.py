@@ -1,5 +1,6 @@
 """Admits one chain, for offline placement, the simulator and the controller alike."""
 
+import math
 import time
 from dataclasses import dataclass
 from functools import cache
@@ -56,6 +57,8 @@ def ask(solver: str, task: Task) -> Answer:
         raise SolverError(f"the solver {solver} gave {type(answer).__name__}, not an Answer")
     if unknown := set(answer.placements) - {chain.name for chain in task.chains}:
         raise SolverError(f"the solver {solver} placed {min(unknown)}, which it was not asked for")
+    if answer.placements and not math.isfinite(answer.lower_bound or 0):
+        raise SolverError(f"the solver {solver} gave {answer.lower_bound} as its lower bound")
     return answer
 
 
@@ -141,9 +144,6 @@ def _warm_up(solver: str, batch: bool, shared: bool) -> None:
             "objective": {"cost_scale": 1, "latency_scale_ms": 1},
         }
     )
-    found = find_solver(solver)
-    options = SolverOptions(time_limit_s=600, iterations=1)
-    occupancy = Occupancy(scenario.network)
-    (found.warm_up or found.solve)(
-        new_task(occupancy, scenario.objective, scenario.chains, solver, options)
-    )
+    if (prepare := find_solver(solver).warm_up) is not None:
+        occupancy, options = Occupancy(scenario.network), SolverOptions(600, iterations=1)
+        prepare(new_task(occupancy, scenario.objective, scenario.chains, solver, options))

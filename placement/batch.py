@@ -16,7 +16,7 @@ from placement.admission import (
     refusal_for,
     warm_up,
 )
-from placement.budget import DEFAULT_TIME_LIMIT_S, GRACE_S
+from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.evaluator import evaluate
 from placement.occupancy import Occupancy
 from placement.result import Result
@@ -61,7 +61,7 @@ def _in_turn(scenario: Scenario, solver: str, task: Task, on_chain: Callable[[],
         # Most chains need far less than an even share, so a hard one may take several.
         share = 1 / (1 + (len(scenario.chains) - position - 1) / 4)
         turn = replace(task.share(share), chains=(chain,), seed=task.seed + position * 2**32)
-        if position and time.monotonic() > task.deadline + GRACE_S:
+        if position and task.overdue:
             outcome: Decision | Refusal = refusal_for(solver, turn, Answer(), True, 0)
         else:
             outcome = conclude(solver, turn)

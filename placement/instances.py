@@ -148,7 +148,12 @@ def generate(
     return {
         "version": FORMAT_VERSION,
         "network": network,
-        "chains": [chain.model_dump(mode="json", exclude_defaults=True) for chain in drawn],
+        "chains": [
+            # A port each, so that the controller can tell apart two chains with the same ends.
+            chain.model_dump(mode="json", exclude_defaults=True)
+            | {"match": {"protocol": "udp", "dst_port": 10_000 + number % 50_000}}
+            for number, chain in enumerate(drawn)
+        ],
         "objective": deepcopy(chosen.objective),
         "workload": validate(Workload, chosen.workload | {"requests": requests}).document(),
     }

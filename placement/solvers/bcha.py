@@ -79,16 +79,12 @@ class _Hive:
 def solve(task: Task) -> Answer:
     habitat, settings = Habitat(task), task.settings
     hive = _Hive(habitat, habitat.populate(settings.colony // 2))
-    count, best, gained = len(hive.sources), habitat.best_objective, 0
-    for iteration in task.rounds() if count > 2 and len(habitat.ranges) else ():
+    count = len(hive.sources)
+    for _ in habitat.rounds(settings.patience) if count > 2 and len(habitat.ranges) else ():
         elite = hive.elite()
         hive.send(np.arange(count), elite)
         hive.send(habitat.rng.choice(count, count, p=roulette_wheel(hive.fitness())), elite)
         hive.scout(settings.limit)
-        if habitat.best_objective < best:
-            best, gained = habitat.best_objective, iteration
-        elif iteration - gained >= settings.patience:
-            break
     return habitat.answer()
 
 
@@ -99,4 +95,5 @@ SOLVER = Solver(
     joint=True,
     settings=BchaSettings,
     iteration="iterations",
+    warm_up=solve,
 )

@@ -136,4 +136,5 @@ SOLVER = Solver(
     "Ikhelef 2024, section 3.3",
     settings=BendersSettings,
     iteration="master problems",
+    warm_up=solve,
 )

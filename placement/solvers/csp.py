@@ -13,5 +13,8 @@ def solve(task: Task) -> Answer:
 
 
 SOLVER = Solver(
-    solve, "One constrained path for each function and server", "Ikhelef 2024, chapter 5"
+    solve,
+    "One constrained path for each function and server",
+    "Ikhelef 2024, chapter 5",
+    warm_up=solve,
 )

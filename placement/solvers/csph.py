@@ -23,4 +23,5 @@ SOLVER = Solver(
     "K best constrained paths, with any path for each segment",
     "Ikhelef 2024, chapter 7",
     settings=CsphSettings,
+    warm_up=solve,
 )

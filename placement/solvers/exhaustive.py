@@ -91,4 +91,5 @@ SOLVER = Solver(
     "Ikhelef 2024, chapter 5",
     settings=ExhaustiveSettings,
     iteration="100,000 steps",
+    warm_up=solve,
 )

@@ -70,5 +70,8 @@ def _host_group(b: Board, leader: int, node: int) -> None:
 
 
 SOLVER = Solver(
-    solve, "First fit on the largest servers; a baseline", "Khoshkholghi et al. 2020, section 5.2"
+    solve,
+    "First fit on the largest servers; a baseline",
+    "Khoshkholghi et al. 2020, section 5.2",
+    warm_up=solve,
 )

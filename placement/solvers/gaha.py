@@ -31,13 +31,8 @@ def solve(task: Task) -> Answer:
     habitat, settings = Habitat(task), task.settings
     population = habitat.populate(settings.population)
     scores = habitat.score(population)
-    best, gained = habitat.best_objective, 0
-    for generation in task.rounds() if population.size else ():
+    for _ in habitat.rounds(settings.patience) if population.size else ():
         population, scores = _next_generation(habitat, population, scores)
-        if habitat.best_objective < best:
-            best, gained = habitat.best_objective, generation
-        elif generation - gained >= settings.patience:
-            break
     return habitat.answer()
 
 
@@ -87,4 +82,5 @@ SOLVER = Solver(
     joint=True,
     settings=GahaSettings,
     iteration="generations",
+    warm_up=solve,
 )

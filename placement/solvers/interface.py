@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from placement.budget import DEFAULT_TIME_LIMIT_S
+from placement.budget import DEFAULT_TIME_LIMIT_S, GRACE_S
 from placement.chain import Chain, Placement
 from placement.evaluator import Appraisal, appraise
 from placement.objective import Objective
@@ -62,6 +62,11 @@ class Task:
     @property
     def seconds_left(self) -> float:
         return max(self.deadline - time.monotonic(), 0.0)
+
+    @property
+    def overdue(self) -> bool:
+        """Whether even a chain that has had no turn must go without."""
+        return time.monotonic() > self.deadline + GRACE_S
 
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(self.seed % 2**64)
@@ -130,8 +135,8 @@ class Solver:
     """`solve` raises `InputError` for a task that it cannot take.
 
     A `joint` solver is given a whole batch, and any other one chain at a time. `iteration` says
-    what `--iterations` counts, if anything. `warm_up` compiles or loads what `solve` needs for so
-    many chains, outside the time limit; by default a tiny task is solved.
+    what `--iterations` counts, if anything. `warm_up` is given a tiny task before any time limit
+    starts, to compile or load what `solve` needs.
     """
 
     solve: Callable[[Task], Answer]

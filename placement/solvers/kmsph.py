@@ -24,4 +24,5 @@ SOLVER = Solver(
     "K best constrained paths, with one virtual link for each segment",
     "Ikhelef 2024, chapter 6",
     settings=KmsphSettings,
+    warm_up=solve,
 )

@@ -28,4 +28,5 @@ SOLVER = Solver(
     "Shortest path through the layered graph; ignores the chain's own load",
     "Ikhelef 2024, chapter 4 and section 7.2",
     settings=LayeredSettings,
+    warm_up=solve,
 )

@@ -77,6 +77,19 @@ def free_servers(occupancy: Occupancy) -> Array:
     return servers
 
 
+def site_prices(servers: Array, cost_weight: float, server_weight: float) -> Array:
+    """What opening each server adds to the objective."""
+    return (cost_weight * servers["site"] + server_weight) * (1 - servers["paid"])
+
+
+def common_unit(amounts: Array) -> float:
+    """The largest whole number of thousandths that divides them all, or 0."""
+    thousandths = np.rint(amounts * 1000)
+    if np.abs(amounts * 1000 - thousandths).max(initial=0) > 1e-9:
+        return 0.0
+    return int(np.gcd.reduce(thousandths.astype(int))) / 1000
+
+
 def allowed_nodes(occupancy: Occupancy, *chains: Chain) -> Array:
     """By function and node: whether `types` and `allowed_nodes` permit it."""
     network = occupancy.network

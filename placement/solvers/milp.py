@@ -2,8 +2,8 @@
 
 With `alpha` 1 and `one_link` it is the thesis's ILP, and `ordered` adds its section 3.2.5.
 
-Departures: a first program finds how many chains can be admitted, since both works assume all. A
-batch starts from the answer of `random`, because HiGHS alone often finds none for ten chains. The
+Departures: a first program finds how many chains can be admitted, since both works assume all. The
+search starts from the answer of `random`, because HiGHS alone often finds none for ten chains. The
 queue terms, which the paper leaves as fractions, are made linear in `program.queueing`. The
 evaluator scores each answer again. One that it rejects, or finds dearer than the bound, is cut off,
 and the program is solved again. `optimal` means within one part in a million.
@@ -25,7 +25,7 @@ PRECISION = 1e-6
 
 def solve(task: Task) -> Answer:
     start: Mapping[str, Placement] = {}
-    if len(task.chains) > 1 and not task.settings.restricted:
+    if not task.settings.restricted:
         require_small(task)
         start = place_at_random(task.share(0.1), ways=1).placements
     answer = optimise(task, task.settings, start)
@@ -58,7 +58,7 @@ def optimise(task: Task, settings: ThesisSettings, best: Mapping[str, Placement]
         if not outcome.finished:
             break
     optimal = most_proven and (not count or bound >= least * (1 - PRECISION))
-    return Answer(best, max(min(bound, least), 0) if bound > -math.inf else None, optimal)
+    return Answer(best, min(bound, least) if bound > 0 else None, optimal)
 
 
 def _admit_most(
@@ -91,4 +91,5 @@ SOLVER = Solver(
     joint=True,
     settings=ThesisSettings,
     iteration="nodes of the search tree",
+    warm_up=solve,
 )

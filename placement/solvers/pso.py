@@ -62,4 +62,5 @@ SOLVER = Solver(
     joint=True,
     settings=PsoSettings,
     iteration=f"iterations ({_ITERATIONS})",
+    warm_up=solve,
 )

@@ -29,4 +29,5 @@ SOLVER = Solver(
     "Asgari et al., section 5.2.4",
     joint=True,
     settings=RandomSettings,
+    warm_up=solve,
 )

@@ -1,110 +1,75 @@
-"""How fast `exact` places one chain on a loaded network, and how often it proves the optimum.
+"""How fast `exact` places one chain on a loaded network, how often it proves it, and `milp`.
 
 Chains of 4 to 10 functions arrive, and random ones leave so that the servers stay at 60% of their
 cores. Each figure is the whole admission: the search, the evaluator's check, and a refusal's cause.
 """
 
 import argparse
+import math
 import random
 import subprocess
 import sys
 import time
-from typing import Any
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
-from placement.admission import decide, warm_up
+from placement.admission import Decision, decide, warm_up
 from placement.chain import Chain
+from placement.instances import generate
+from placement.objective import Objective
 from placement.occupancy import Occupancy
 from placement.scenario import load_scenario
 from placement.solvers.interface import Refusal, SolverOptions
 from sfclab.cli.testbed import DEMO_SCENARIO
-from topologies.catalogue import read_catalogue
 
 LOAD = 0.6
 TARGET_MEDIAN_MS = 2
 TARGET_PROVEN = 0.95
+TARGET_RATIO = 50
+MILP_LIMIT_S = 30
 
 
-def random_network(topology: str, rng: random.Random) -> dict[str, Any]:
-    """Servers in the ranges of Khoshkholghi et al. (2020), on a catalogue topology."""
-    return {
-        "topology": topology,
-        "defaults": {"link": {"bandwidth_mbps": 10_000, "price": 0.01}},
-        "watt_price": 0.1,
-        "nodes": [
-            {
-                "name": node["name"],
-                "server": {
-                    "cpu": rng.randint(16, 32),
-                    "memory_gb": rng.randint(6, 8),
-                    "storage_gb": rng.randint(500, 1000),
-                    "cpu_price": rng.randint(5, 10),
-                    "memory_price": rng.randint(5, 10),
-                    "storage_price": rng.uniform(0.05, 0.1),
-                    "site_price": 1000,
-                    "idle_watts": 240,
-                    "peak_watts": 400,
-                    "virtualization_delay_ms": 0.1,
-                },
-            }
-            for node in read_catalogue(topology, "topology").nodes
-        ],
-    }
+def arrivals(topology: str, seed: int) -> Iterator[tuple[Occupancy, Objective, Chain]]:
+    """Each chain as it comes to a loaded network. Add it to the occupancy if it is admitted."""
+    scenario = load_scenario(generate("khoshkholghi", topology=topology, seed=seed))
+    occupancy, rng = Occupancy(scenario.network), random.Random(seed)
+    nodes, loaded = len(scenario.network.nodes), False
+    for chain in scenario.workload.requests.chains(scenario.network, rng):
+        while occupancy.load[:nodes].sum() > LOAD * occupancy.capacity[:nodes].sum():
+            occupancy.remove(rng.choice(list(occupancy.footprints)))
+            loaded = True
+        if loaded:
+            yield occupancy, scenario.objective, chain
+        else:
+            timed(occupancy, scenario.objective, chain, "exact", 0.05, keep=True)
 
 
-def random_chain(name: str, nodes: list[str], rng: random.Random) -> Chain:
-    source, destination = rng.sample(nodes, 2)
-    functions = [
-        {
-            "type": rng.choice(["firewall", "ids", "monitor", "nat"]),
-            "cpu": rng.randint(1, 8),
-            "memory_gb": rng.uniform(0.1, 0.4),
-            "storage_gb": rng.randint(10, 50),
-            "work_ms": 1,
-        }
-        for _ in range(rng.randint(4, 10))
-    ]
-    return Chain.model_validate(
-        {
-            "name": name,
-            "source": source,
-            "destination": destination,
-            "bandwidth_mbps": rng.randint(100, 200),
-            "max_latency_ms": rng.randint(50, 100),
-            "functions": functions,
-        }
-    )
+def timed(
+    occupancy: Occupancy,
+    objective: Objective,
+    chain: Chain,
+    solver: str,
+    limit_s: float,
+    keep: bool,
+) -> tuple[Decision | Refusal, float]:
+    """The outcome, and the milliseconds that it took."""
+    started = time.perf_counter()
+    outcome = decide(occupancy, objective, chain, solver, SolverOptions(limit_s))
+    elapsed_ms = (time.perf_counter() - started) * 1000
+    if keep and isinstance(outcome, Decision):
+        occupancy.add(chain, outcome.placement)
+    return outcome, elapsed_ms
 
 
 def run(topology: str, requests: int, time_limit_s: float, seed: int) -> tuple[float, float]:
     """Print one row. Returns the median in ms and the share proven."""
-    rng = random.Random(seed)
-    network = random_network(topology, rng)
-    names = [node["name"] for node in network["nodes"]]
-    typical = [random_chain(f"typical{index}", names, rng).document() for index in range(10)]
-    scenario = load_scenario({"network": network, "chains": typical})
-    occupancy = Occupancy(scenario.network)
-    cores = occupancy.capacity[: len(names)].sum()
-
     times_ms: list[float] = []
     gaps: list[float] = []
-    proven = refused = arrivals = 0
-    loaded = False
-    while len(times_ms) < requests:
-        arrivals += 1
-        while occupancy.load[: len(names)].sum() > LOAD * cores:
-            occupancy.remove(rng.choice(list(occupancy.footprints)))
-            loaded = True
-        chain = random_chain(f"c{arrivals}", names, rng)
-        options = SolverOptions(time_limit_s if loaded else min(time_limit_s, 0.05))
-        started = time.perf_counter()
-        outcome = decide(occupancy, scenario.objective, chain, "exact", options)
-        elapsed_ms = (time.perf_counter() - started) * 1000
-        if not isinstance(outcome, Refusal):
-            occupancy.add(chain, outcome.placement)
-        if not loaded:
-            continue
+    proven = refused = 0
+    for arrival in islice(arrivals(topology, seed), requests):
+        outcome, elapsed_ms = timed(*arrival, "exact", time_limit_s, keep=True)
         times_ms.append(elapsed_ms)
         if isinstance(outcome, Refusal):
             refused += 1
@@ -113,21 +78,45 @@ def run(topology: str, requests: int, time_limit_s: float, seed: int) -> tuple[f
             proven += outcome.optimal
             gaps.append(outcome.gap or 0)
 
+    nodes = len(arrival[0].network.nodes)
     median_ms, p99_ms = np.percentile(times_ms, [50, 99])
     print(
-        f"{topology:<14} {len(names):>5} {requests:>8} {median_ms:>9.2f} {p99_ms:>8.1f} "
+        f"{topology:<14} {nodes:>5} {requests:>8} {median_ms:>9.2f} {p99_ms:>8.1f} "
         f"{proven / requests:>7.1%} {max(gaps):>9.2%} {refused:>7}",
         flush=True,
     )
     return float(median_ms), proven / requests
 
 
+def against_milp(requests: int, seed: int) -> bool:
+    """Both solvers get each chain on the same load. Returns whether the target is met."""
+    warm_up("milp")
+    pairs, unproven, differing = [], 0, 0
+    for arrival in islice(arrivals("sndlib/geant", seed), requests):
+        slow, slow_ms = timed(*arrival, "milp", MILP_LIMIT_S, keep=False)
+        quick, quick_ms = timed(*arrival, "exact", MILP_LIMIT_S, keep=True)
+        if not all(isinstance(each, Decision) and each.optimal for each in (slow, quick)):
+            unproven += 1
+            continue
+        differing += not math.isclose(slow.added_objective, quick.added_objective, rel_tol=2e-6)
+        pairs.append((slow_ms, quick_ms))
+    slow_ms, quick_ms = np.array(pairs).T
+    ratios = slow_ms / quick_ms
+    print(
+        f"milp against exact on {len(pairs)} chains that both proved ({unproven} others; "
+        f"{differing} optima differ): median {np.median(slow_ms):.0f} ms against "
+        f"{np.median(quick_ms):.2f} ms; ratio {slow_ms.sum() / quick_ms.sum():.0f} in total, "
+        f"{np.median(ratios):.0f} at the median, {ratios.min():.0f} at least"
+    )
+    return not differing and min(np.median(ratios), slow_ms.sum() / quick_ms.sum()) >= TARGET_RATIO
+
+
 def command_seconds() -> float:
-    """The median time of the whole command `sfclab place`, on the demo's scenario."""
+    """The median time of the whole command `sfclab place`, with `exact` on the demo's scenario."""
     times = []
+    argv = [sys.executable, "-m", "sfclab", "place", str(DEMO_SCENARIO), "--solver", "exact"]
     for _ in range(5):
         started = time.perf_counter()
-        argv = [sys.executable, "-m", "sfclab", "place", str(DEMO_SCENARIO)]
         subprocess.run(argv, check=True, capture_output=True)
         times.append(time.perf_counter() - started)
     return float(np.median(times))
@@ -137,6 +126,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--requests", type=int, default=2000, help="on GEANT; a tenth on 500 nodes")
     parser.add_argument("--time-limit", type=float, default=1.0, help="seconds for each chain")
+    parser.add_argument("--milp-requests", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
 
@@ -144,11 +134,15 @@ def main() -> int:
     print("network        nodes requests median ms   p99 ms  proven worst gap refused")
     median_ms, proven = run("sndlib/geant", args.requests, args.time_limit, args.seed)
     run("gabriel/500/0", max(args.requests // 10, 1), args.time_limit, args.seed)
-    print(f"`sfclab place` on the demo's scenario: {command_seconds():.2f} s")
+    print(f"`sfclab place --solver exact` on the demo's scenario: {command_seconds():.2f} s")
     met = median_ms <= TARGET_MEDIAN_MS and proven >= TARGET_PROVEN
     verdict = "met" if met else "MISSED"
     print(f"GEANT target, median {TARGET_MEDIAN_MS} ms and {TARGET_PROVEN:.0%} proven: {verdict}")
-    return 0 if met else 1
+    faster = against_milp(args.milp_requests, args.seed)
+    print(
+        f"Target, {TARGET_RATIO} times faster at the same optimum: {'met' if faster else 'MISSED'}"
+    )
+    return 0 if met and faster else 1
 
 
 if __name__ == "__main__":

@@ -30,10 +30,13 @@ def place(
     """Place a scenario's chains offline, and say how good the placement is."""
     from placement import batch
     from placement.scenario import load_scenario
+    from placement.solvers import find_solver
 
     loaded = load_scenario(scenario)
-    title = "Placing (the first run compiles the solver)"
-    with TerminalProgress().step(title, len(loaded.chains)) as advance:
+    turns = None if find_solver(solver).joint else len(loaded.chains)
+    with TerminalProgress().step(
+        "Placing (a first run also compiles the solver)", turns
+    ) as advance:
         result = batch.place(
             loaded,
             solver,

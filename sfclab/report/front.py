@@ -8,6 +8,8 @@ from sfclab.report.folder import json_bytes
 
 FILES = ("pareto.json", "pareto.csv", "pareto.svg", "pareto.png")
 _COLUMNS = ("alpha", "cost", "latency_ms", "accepted", "status", "objective", "gap", "on_front")
+_NEAR = 0.06
+_Place = tuple[float, float]
 
 
 def render_front(document: dict[str, Any], title: str) -> list[bytes]:
@@ -47,10 +49,25 @@ def _plot(document: dict[str, Any], title: str) -> Any:
         ring: dict[str, Any] = {"markersize": 14, "markerfacecolor": "none", "markeredgewidth": 2}
         axes.plot(*coordinates([knee]), "o", color="tab:red", label="knee", **ring)
         axes.legend()
-    for point, place in zip(front, places, strict=True):
-        axes.annotate(f"{point['alpha']:g}", place, xytext=(8, 7), textcoords="offset points")
+    for place, alphas in _labels(places, [point["alpha"] for point in front]):
+        axes.annotate(alphas, place, xytext=(8, 8), textcoords="offset points")
     axes.set(xlabel="Cost", ylabel="Sum of the chains' latencies (ms)")
     axes.set_title(f"{title}, placed by {document['solver']}", parse_math=False)
     axes.margins(0.1)
     axes.grid(alpha=0.3)
     return figure
+
+
+def _labels(places: list[_Place], alphas: list[float]) -> list[tuple[_Place, str]]:
+    """Points so close that their labels would overlap share one."""
+    spans = [max(axis) - min(axis) for axis in zip(*places, strict=True)]
+    labels: list[tuple[_Place, str]] = []
+    for place, alpha in zip(places, alphas, strict=True):
+        if labels and all(
+            abs(a - b) <= _NEAR * span
+            for a, b, span in zip(place, labels[-1][0], spans, strict=True)
+        ):
+            labels[-1] = labels[-1][0], f"{labels[-1][1]}, {alpha:g}"
+        else:
+            labels.append((place, f"{alpha:g}"))
+    return labels

@@ -1,6 +1,7 @@
 """What every solver promises, and how one is found."""
 
 import json
+import math
 import random
 import time
 from functools import cache
@@ -151,7 +152,7 @@ def test_bad_options_are_named(solver, keys, words):
 
 @pytest.mark.parametrize("solver", ["milp", "benders"])
 def test_a_program_that_would_be_too_large_is_refused(solver):
-    scenario = load_scenario(generate("ikhelef-benders", topology="mesh/100", functions=15))
+    scenario = load_scenario(generate("ikhelef-benders", topology="mesh/150", functions=15))
     with pytest.raises(InputError, match=r"would have .* variables"):
         place(scenario, solver)
 
@@ -163,6 +164,7 @@ def test_a_program_that_would_be_too_large_is_refused(solver):
         (Answer({"web": Placement(("C",), (("A", "B", "C"), ("C",)))}), "monitor is not allowed"),
         (Answer({"web": Placement(("B",), (("A", "C"), ("B", "C")))}), "segment 0"),
         (Answer({"wed": Placement((), ())}), "placed wed, which it was not asked for"),
+        (Answer({"web": Placement((), ())}, lower_bound=math.nan), "gave nan as its lower bound"),
         (None, "not an Answer"),
     ],
 )

@@ -25,5 +25,7 @@ def test_links_lead_to_files_and_headings():
         for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            anchors = [heading.strip("`").lower().replace(" ", "-") for heading in headings]
+            anchors = [
+                re.sub("[`']", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
             assert not anchor or anchor in anchors, (page.name, path, anchor)

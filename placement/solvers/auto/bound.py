@@ -20,11 +20,14 @@ from placement.solvers.board.arrays import new_board, new_routes
 from placement.solvers.board.scoring import set_up
 from placement.solvers.compiled import Array
 from placement.solvers.interface import Task
+from placement.solvers.layout import common_unit, site_prices
 from placement.solvers.paths import LABEL
 
 _MOST_SIZES = 128
 # Past this many functions times nodes, there is time for one round only, with rents by the core.
 _MOST_RENTS = 100_000
+# Past this many, its tables would take over half a gigabyte, and there is no bound.
+_MOST_PAIRS = 15_000_000
 _RENTS_PER_CALL = 20_000
 _ROUNDS_AT_THE_ROOT = 600
 _ROUNDS_BELOW = 150
@@ -63,6 +66,9 @@ class LowerBound:
 
     def _search(self) -> Iterator[int]:
         """Yields after each short piece of work: 1 if it ended a round, else 0."""
+        functions = sum(len(chain.functions) for chain in self._task.chains)
+        if functions * len(self._task.network.nodes) > _MOST_PAIRS:
+            return
         yield from self._set_up()
         x, board = self._relaxation, self._board
         if board.servers["cpu_price"].min() < 0:
@@ -101,8 +107,7 @@ class LowerBound:
         functions, nodes, chains = len(listed), len(board.servers), len(board.chains)
         objective, cpus = task.objective, board.functions["cpu"]
         self._cores = np.maximum(board.queues["limit"][:nodes], 0) + 1e-9
-        self._sites = objective.cost_weight * board.servers["site"] + objective.server_weight
-        self._sites *= 1 - board.servers["paid"]
+        self._sites = site_prices(board.servers, objective.cost_weight, objective.server_weight)
         layers = max(len(chain.functions) for chain in task.chains) + 1
         self._relaxation = Relaxation(
             alone=np.empty((functions, nodes), ALONE),
@@ -212,8 +217,5 @@ class LowerBound:
 
 def _units(cpus: Array, cores: Array) -> Array:
     """By node, a knapsack's step: what divides every demand, if that is not too fine."""
-    thousandths = np.rint(cpus * 1000)
-    common = 0.0
-    if len(cpus) and np.abs(cpus * 1000 - thousandths).max() < 1e-9:
-        common = int(np.gcd.reduce(thousandths.astype(int))) / 1000
+    common = common_unit(cpus)
     return np.where(cores <= common * _MOST_SIZES, common, cores / _MOST_SIZES + 1e-8)

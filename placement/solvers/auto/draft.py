@@ -19,14 +19,14 @@ class Draft:
     """It has an occupancy of its own, and every change passes the evaluator."""
 
     def __init__(self, task: Task, placements: Mapping[str, Placement] | None = None) -> None:
-        """Of `placements`, those that fit are taken."""
+        """Of `placements`, those that fit are taken, while there is time."""
         self.task = replace(task, occupancy=Occupancy(task.network))
         for taken in task.occupancy.footprints.values():
             self.task.occupancy.add(taken.chain, taken.placement)
         self.placements: dict[str, Placement] = {}
         self.value = 0.0
         for chain in task.chains:
-            if placements and chain.name in placements:
+            if placements and chain.name in placements and task.seconds_left:
                 self.put(chain, placements[chain.name])
 
     @property

@@ -5,11 +5,9 @@ is counted in work, so that a number of rounds gives the same answer on any mach
 cuts work short.
 """
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from placement.budget import GRACE_S
 from placement.chain import Chain, Placement
 from placement.footprint import demands
 from placement.solvers import exact, milp
@@ -73,7 +71,7 @@ class Improvement:
         draft, task = Draft(self._task), self._task
         k = min(_FIRST_PATHS // (self._functions * len(task.network.nodes) + 1) + 1, 10)
         for position, chain in enumerate(order):
-            if position and time.monotonic() > task.deadline + GRACE_S:
+            if position and task.overdue:
                 break
             draft.insert_quickly(chain, k)
         return draft

@@ -14,13 +14,13 @@ from placement.solvers.board.arrays import Board, Routes
 from placement.solvers.board.holding import host, price_function, site_price, unhost
 from placement.solvers.board.routes import price_arcs
 from placement.solvers.compiled import Array, entry_point, inlined, kernel, record_type
-from placement.solvers.layout import ROOM, inverse
+from placement.solvers.layout import FULL, ROOM, inverse
 from placement.solvers.paths import gather
 
 # A function alone on a server, and how many from it on fit there together.
 ALONE = record_type("longest", "cost latency")
 # A function that a server considers. `size` is its cores in the server's units, rounded down.
-ITEM = record_type("function size", "rent weight alone profit")
+ITEM = record_type("function size needs_room", "rent weight alone profit")
 
 
 class Relaxation(NamedTuple):
@@ -122,6 +122,8 @@ def fill_servers(b: Board, x: Relaxation, first: int, end: int) -> None:
                 item.function, item.size = index, int(function.cpu / unit + 1e-10)
                 item.rent, item.alone = x.rents[index, node], inverse(queue.spare - function.cpu)
                 item.weight = (b.terms.latency_weight + x.per_ms[function.chain]) * function.work
+                bounded = b.chains[function.chain].max_latency < inf
+                item.needs_room = bounded and function.work > 0
                 count += 1
         best, best_size = 0.0, -1
         for size in range(int((queue.limit + 2 * ROOM) / unit + 1e-9) if count else -1, -1, -1):
@@ -147,6 +149,8 @@ def _pack(x: Relaxation, count: int, size: int, wait: float, to_beat: float) -> 
     total = weightless = per_unit = 0.0
     for item in x.items[:count]:
         item.profit = item.rent - item.weight * max(wait - item.alone, 0.0)
+        if item.needs_room and wait == FULL:
+            item.profit = 0.0
         if item.profit > 0 and item.size <= size:
             total += item.profit
             if item.size:

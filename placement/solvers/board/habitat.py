@@ -1,6 +1,7 @@
 """Where a population lives: it scores individuals, draws feasible ones, and remembers the best."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -96,6 +97,16 @@ class Habitat:
     def repair(self, genes: Array | None) -> Array | None:
         repaired, laid = self._fit(genes, self.members)
         return repaired if laid.all() else None
+
+    def rounds(self, patience: int) -> Iterator[int]:
+        """The task's, until so many in a row have found nothing better."""
+        best, gained = math.inf, 0
+        for number in self.task.rounds():
+            if self.best_objective < best:
+                best, gained = self.best_objective, number
+            elif number - gained >= patience:
+                return
+            yield number
 
     def answer(self) -> Answer:
         """The best feasible individual that was ever scored."""

@@ -50,4 +50,5 @@ SOLVER = Solver(
     "Branch and bound for one chain, with a proof",
     "sfclab, on Ikhelef's layered graph",
     iteration="subproblems",
+    warm_up=solve,
 )

@@ -11,7 +11,7 @@ from placement.footprint import demands
 from placement.objective import Objective
 from placement.occupancy import Occupancy
 from placement.solvers.compiled import Array, Record, record_type
-from placement.solvers.layout import allowed_nodes, free_servers, layout_of
+from placement.solvers.layout import allowed_nodes, free_servers, layout_of, site_prices
 from placement.solvers.paths import PRICE
 from topologies.network import Network
 
@@ -101,7 +101,7 @@ def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
     servers = free_servers(occupancy)
     servers["memory"] += easing.memory
     servers["storage"] += easing.storage
-    servers["site"] = (weights.cost * servers["site"] + weights.server) * ~occupancy.in_use
+    servers["site"] = site_prices(servers, weights.cost, weights.server)
 
     bounds = np.zeros(len(occupancy.bounded), BOUND)
     bounds["slack"] = occupancy.slack_ms() + easing.latency

@@ -16,10 +16,11 @@ from placement.occupancy import TOLERANCE
 from placement.solvers.board.arrays import new_board
 from placement.solvers.compiled import Array, record_type
 from placement.solvers.interface import Settings, Task
+from placement.solvers.layout import site_prices
 from placement.solvers.program.highs import Program
 from topologies.errors import InputError
 
-MOST_VARIABLES = 60_000
+MOST_VARIABLES = 300_000
 # A queue's delay is at most this many times its delay when idle, as far as the program knows.
 MOST_INFLATION = 1e4
 
@@ -64,8 +65,8 @@ class Formulation:
         objective = task.objective
         switching_ms = task.network.switch_delay_ms * (chains["end"] - chains["first"] + 1)
         self.admitted = program.columns(objective.latency_weight * switching_ms)
-        sites = objective.cost_weight * servers["site"] + objective.server_weight
-        self.opened = program.columns(sites * (1 - servers["paid"]))
+        sites = site_prices(servers, objective.cost_weight, objective.server_weight)
+        self.opened = program.columns(sites)
         self.latency_rows = program.rows(upper=chains["max_latency"] + TOLERANCE / 2)
         program.put(self.latency_rows, self.admitted, switching_ms)
 

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from placement.solvers.compiled import Array
 
 # HiGHS stops when its bound is within this share of its answer.
 _GAP = 1e-8
+_OVERTIME_S = 0.5
 _SOLVED = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible)
 
 
@@ -69,6 +71,7 @@ class Program:
         """`cost` and `upper` stand in for the columns' own. `start` is columns and their values."""
         if seconds <= 0:
             return Outcome(None, -math.inf, False)
+        deadline = time.monotonic() + seconds
         cost = self.cost if cost is None else cost
         # HiGHS's tolerances are absolute, so bring the costs that matter to about 1.
         scale = float(np.percentile(np.abs(cost[cost != 0]), 75)) if cost.any() else 1.0
@@ -77,7 +80,6 @@ class Program:
             "output_flag": False,
             "threads": 1,
             "random_seed": self._seed,
-            "time_limit": seconds,
             "mip_rel_gap": _GAP,
             "mip_abs_gap": 0.0,
             "mip_feasibility_tolerance": 1e-7,
@@ -88,7 +90,10 @@ class Program:
         self._pass(highs, cost / scale, self.upper if upper is None else upper, relaxed)
         if start is not None:
             highs.setSolution(len(start[0]), start[0].astype(np.int32), start[1].astype(float))
-        _run(highs)
+        seconds = max(deadline - time.monotonic(), 1e-3)
+        highs.setOptionValue("time_limit", seconds)
+        if unfinished := _run(highs, seconds):
+            return unfinished
 
         status, info = highs.getModelStatus(), highs.getInfo()
         if status == highspy.HighsModelStatus.kInfeasible:
@@ -117,8 +122,19 @@ class Program:
         )
 
 
-def _run(highs: Any) -> None:
-    """In a thread of its own, since Python sees no Ctrl-C while HiGHS has the main one."""
+def _run(highs: Any, seconds: float) -> Outcome | None:
+    """Returns what HiGHS had found, if it has to be left running.
+
+    It has a thread of its own, since some of its steps pass the time limit by many seconds, and
+    since Python would see no Ctrl-C. One that is left ends when it next looks at its clock.
+    """
+    so_far = [Outcome(None, -math.inf, False)]
+
+    def note(event: Any) -> None:
+        so_far[0] = Outcome(np.array(event.data_out.mip_solution), -math.inf, False)
+
+    highs.cbMipImprovingSolution.subscribe(note)
     runner = threading.Thread(target=highs.run, daemon=True)
     runner.start()
-    runner.join()
+    runner.join(min(seconds + _OVERTIME_S, threading.TIMEOUT_MAX))
+    return so_far[0] if runner.is_alive() else None

@@ -14,6 +14,7 @@ import numpy as np
 
 from placement.occupancy import TOLERANCE
 from placement.solvers.compiled import Array
+from placement.solvers.layout import common_unit
 from placement.solvers.program.formulation import MOST_INFLATION, Formulation
 
 
@@ -66,10 +67,8 @@ def _ceiling(spare: float, loads: Array) -> tuple[float, bool, bool]:
     room = spare - loads.sum()
     if room > spare / MOST_INFLATION:
         return spare / room * (1 + 1e-6), False, False
-    thousandths = np.rint(loads * 1000)
-    if np.abs(loads * 1000 - thousandths).max() < 1e-9:
-        unit = int(np.gcd.reduce(thousandths.astype(int))) / 1000
-        room = spare - unit * math.floor((spare - TOLERANCE) / unit) if unit else 0
+    if unit := common_unit(loads):
+        room = spare - unit * math.floor((spare - TOLERANCE) / unit)
         if room > spare / MOST_INFLATION:
             return spare / room * (1 + 1e-6), True, True
     return MOST_INFLATION, True, False
