@@ -1,7 +1,6 @@
 """Admits one chain, for offline placement, the simulator and the controller alike."""
 
 import math
-import time
 from dataclasses import dataclass
 from functools import cache
 
@@ -11,8 +10,9 @@ from placement.objective import Objective
 from placement.occupancy import Occupancy
 from placement.result import gap
 from placement.scenario import Scenario, load_scenario
-from placement.solvers import find_solver, solver_settings
+from placement.solvers import SOLVERS
 from placement.solvers.interface import Answer, Refusal, SolverOptions, Task
+from placement.solvers.registry import WARMING_UP
 
 # A refusal gets this long to find its cause, even if the solver used up the time limit.
 LEAST_EXPLAINING_S = 0.05
@@ -46,13 +46,11 @@ def new_task(
     options: SolverOptions,
 ) -> Task:
     """Its time starts now."""
-    settings = solver_settings(solver, options.settings)
-    deadline = time.monotonic() + options.time_limit_s
-    return Task(occupancy, objective, chains, settings, deadline, options.seed, options.iterations)
+    return Task(occupancy, objective, chains, **SOLVERS.budget(solver, options))
 
 
 def ask(solver: str, task: Task) -> Answer:
-    answer = find_solver(solver).solve(task)
+    answer = SOLVERS.find(solver).solve(task)
     if not isinstance(answer, Answer):
         raise SolverError(f"the solver {solver} gave {type(answer).__name__}, not an Answer")
     if unknown := set(answer.placements) - {chain.name for chain in task.chains}:
@@ -128,7 +126,7 @@ def warm_up(solver: str, scenario: Scenario | None = None, *, batch: bool = Fals
     _warm_up("exact", False, False)  # it finds the cause of any solver's refusals
     several = batch and scenario is not None and len(scenario.chains) > 1
     shared = scenario is not None and bool(scenario.network.shared_instances)
-    _warm_up(solver, several and find_solver(solver).joint, shared and solver == "auto")
+    _warm_up(solver, several and SOLVERS.find(solver).joint, shared and solver == "auto")
 
 
 @cache
@@ -144,6 +142,6 @@ def _warm_up(solver: str, batch: bool, shared: bool) -> None:
             "objective": {"cost_scale": 1, "latency_scale_ms": 1},
         }
     )
-    if (prepare := find_solver(solver).warm_up) is not None:
-        occupancy, options = Occupancy(scenario.network), SolverOptions(600, iterations=1)
-        prepare(new_task(occupancy, scenario.objective, scenario.chains, solver, options))
+    if (prepare := SOLVERS.find(solver).warm_up) is not None:
+        occupancy = Occupancy(scenario.network)
+        prepare(new_task(occupancy, scenario.objective, scenario.chains, solver, WARMING_UP))

@@ -21,7 +21,7 @@ from placement.evaluator import evaluate
 from placement.occupancy import Occupancy
 from placement.result import Result
 from placement.scenario import Scenario
-from placement.solvers import find_solver, solver_settings
+from placement.solvers import SOLVERS
 from placement.solvers.interface import Answer, Refusal, SolverOptions, Task
 
 
@@ -41,8 +41,8 @@ def place(
     called once for each chain, when it is settled.
     """
     chosen = SolverOptions(time_limit_s, seed, iterations, options or {})
-    solver_settings(solver, chosen.settings)
-    together = find_solver(solver).joint and len(scenario.chains) > 1
+    SOLVERS.settings(solver, chosen.settings)
+    together = SOLVERS.find(solver).joint and len(scenario.chains) > 1
     warm_up(solver, scenario, batch=True)
     occupancy = Occupancy(scenario.network)
     task = new_task(occupancy, scenario.objective, scenario.chains, solver, chosen)

@@ -7,3 +7,4 @@ GRACE_S = 0.5
 DEFAULT_ALPHAS = tuple(tenths / 10 for tenths in range(11))
 DEFAULT_SWEEP_S = 30.0
 DEFAULT_REQUESTS = 1000
+NSGA3_TIME_LIMIT_S = 600.0

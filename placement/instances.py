@@ -10,7 +10,7 @@ from placement.footprint import demands
 from placement.scenario import FORMAT_VERSION
 from placement.workload import RequestRanges, Span, Workload, draw
 from topologies.build import build_network
-from topologies.errors import InputError, quoted, suggestion
+from topologies.errors import InputError
 from topologies.generators import named_topology
 from topologies.schema import validate
 from topologies.spec import NetworkSpec
@@ -110,10 +110,9 @@ FAMILIES = {
 }
 
 
-def generate(
-    family: str,
-    *,
-    seed: int = 0,
+def generate_scenario(
+    chosen: Family,
+    seed: int,
     chains: int | None = None,
     topology: str | None = None,
     functions: int | None = None,
@@ -124,9 +123,7 @@ def generate(
     `functions` fixes the length of every chain. `load` scales the servers so that the chains ask
     for that share of all cores.
     """
-    if family not in FAMILIES:
-        raise InputError("family", f"no family {quoted(family)}{suggestion(family, FAMILIES)}")
-    chosen, rng = FAMILIES[family], random.Random(seed)
+    rng = random.Random(seed)
     count = chosen.chains if chains is None else chains
     if not 0 <= count <= MOST_CHAINS:
         raise InputError("chains", f"should be from 0 to {MOST_CHAINS}, not {count}")

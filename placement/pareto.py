@@ -9,9 +9,10 @@ from typing import Any
 from placement.admission import warm_up
 from placement.batch import place
 from placement.budget import DEFAULT_ALPHAS, DEFAULT_SWEEP_S
+from placement.fronts import non_dominated
 from placement.result import Result
 from placement.scenario import Scenario
-from placement.solvers import solver_settings
+from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
 from topologies.errors import InputError
 
@@ -62,7 +63,7 @@ def pareto(
     if not alphas or not all(0 <= alpha <= 1 for alpha in alphas):
         raise InputError("alphas", "should be one or more figures from 0 to 1")
     SolverOptions(time_limit_s, seed, iterations)
-    solver_settings(solver, options or {})
+    SOLVERS.settings(solver, options or {})
     warm_up(solver, scenario, batch=True)
 
     results, deadline = [], time.monotonic() + time_limit_s
@@ -91,18 +92,9 @@ def pareto(
     }
     most = max((len(results[index].placements) for index in points), default=0)
     points = {i: point for i, point in points.items() if len(results[i].placements) == most}
-    front = non_dominated(points)
+    front = [list(points)[position] for position in non_dominated(points.values())]
     bend = knee([points[index] for index in front])
     return Front(tuple(results), tuple(front), None if bend is None else front[bend])
-
-
-def non_dominated(points: Mapping[int, tuple[float, float]]) -> list[int]:
-    """Their keys, by rising cost. Of equal points the first stands for all."""
-    front: list[int] = []
-    for key in sorted(points, key=lambda key: tuple(float(f"{x:.10g}") for x in points[key])):
-        if not front or points[key][1] < points[front[-1]][1] * (1 - _SAME):
-            front.append(key)
-    return front
 
 
 def knee(front: Sequence[tuple[float, float]]) -> int | None:

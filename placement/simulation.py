@@ -15,7 +15,7 @@ from placement.chain import Chain
 from placement.estimates import BATCHES, BatchMeans, Estimate
 from placement.occupancy import Occupancy
 from placement.scenario import Scenario
-from placement.solvers import solver_settings
+from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions, Task
 from placement.workload import Workload
 from topologies.errors import InputError
@@ -77,7 +77,7 @@ def simulate(
         if not least <= number <= _MOST_REQUESTS:
             raise InputError(place, f"should be from {least} to 10^10, not {number}")
     SolverOptions(time_limit_s, seed, iterations)
-    settings = solver_settings(solver, options or {})
+    settings = SOLVERS.settings(solver, options or {})
     warm_up(solver, scenario)
 
     occupancy, rng = Occupancy(scenario.network), random.Random(seed)
@@ -93,7 +93,15 @@ def simulate(
 
         present, started = len(departures), time.monotonic()
         deadline, draws = started + time_limit_s, seed + number * 2**32
-        task = Task(occupancy, scenario.objective, (chain,), settings, deadline, draws, iterations)
+        task = Task(
+            occupancy,
+            scenario.objective,
+            (chain,),
+            settings=settings,
+            deadline=deadline,
+            seed=draws,
+            iterations=iterations,
+        )
         answer, appraisal = admit(solver, task)
         ended = time.monotonic()
         if appraisal is not None:

@@ -1,4 +1,4 @@
-"""Checks `sfclab.place` against a folder of scenarios with known answers in `expected.json`.
+"""Checks `place` and `assign` against a folder of cases with known answers in `expected.json`.
 
 `auto` must give each proven answer and prove it, and come within 0.5% of each best known one.
 `milp` must agree wherever it says that it is optimal.
@@ -32,6 +32,15 @@ def check(path: Path, expected: dict[str, float], solver: str) -> str | None:
     return f"accepted {accepted}, objective {objective:.9g}, {result.status}; expected {expected}"
 
 
+def check_assignment(path: Path, expected: dict[str, float]) -> str | None:
+    """Where the servers are only bounded, there may be 7% more."""
+    score = sfclab.assign(sfclab.load_assignment_problem(path)).score
+    fewest = expected.get("servers") or expected["servers_lower_bound"]
+    right = (score.assigned, score.latency_ms) == (expected["assigned"], expected["latency_ms"])
+    right &= fewest <= score.servers <= expected.get("servers", 1.07 * fewest)
+    return None if right else f"{score}; expected {expected}"
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -43,6 +52,11 @@ def main() -> int:
         for name, expected in answers.items()
         for key in solvers.keys() & expected.keys()
         for solver in solvers[key]
+    }
+    outcomes |= {
+        name: check_assignment(folder / f"{name}.json", expected)
+        for name, expected in answers.items()
+        if "assigned" in expected
     }
     faults = {name: fault for name, fault in outcomes.items() if fault}
     for name, fault in faults.items():

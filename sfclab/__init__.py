@@ -11,54 +11,76 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from placement.assignment.checker import check_assignment
+    from placement.assignment.loading import load_assignment_problem
+    from placement.assignment.solving import Assignment, assign
     from placement.batch import place
     from placement.chain import Placement
     from placement.evaluator import Evaluation, evaluate
-    from placement.instances import generate
+    from placement.generation import generate
     from placement.pareto import Front, pareto
     from placement.result import Result
     from placement.scenario import Scenario, load_scenario
+    from placement.scheduling.checker import check_schedule
+    from placement.scheduling.problem import load_scheduling_problem
+    from placement.scheduling.solving import Schedule, schedule
     from placement.simulation import Simulation, simulate
     from placement.solvers.interface import Answer, Settings, Solver, Task
     from topologies.errors import InputError
 
 __all__ = [
     "Answer",
+    "Assignment",
     "Evaluation",
     "Front",
     "InputError",
     "Placement",
     "Result",
     "Scenario",
+    "Schedule",
     "Settings",
     "Simulation",
     "Solver",
     "Task",
+    "assign",
+    "check_assignment",
+    "check_schedule",
     "evaluate",
     "generate",
+    "load_assignment_problem",
     "load_scenario",
+    "load_scheduling_problem",
     "pareto",
     "place",
+    "schedule",
     "simulate",
 ]
 
 _MODULES = {
     "Answer": "placement.solvers.interface",
+    "Assignment": "placement.assignment.solving",
     "Evaluation": "placement.evaluator",
     "Front": "placement.pareto",
     "InputError": "topologies.errors",
     "Placement": "placement.chain",
     "Result": "placement.result",
     "Scenario": "placement.scenario",
+    "Schedule": "placement.scheduling.solving",
     "Settings": "placement.solvers.interface",
     "Simulation": "placement.simulation",
     "Solver": "placement.solvers.interface",
     "Task": "placement.solvers.interface",
+    "assign": "placement.assignment.solving",
+    "check_assignment": "placement.assignment.checker",
+    "check_schedule": "placement.scheduling.checker",
     "evaluate": "placement.evaluator",
-    "generate": "placement.instances",
+    "generate": "placement.generation",
+    "load_assignment_problem": "placement.assignment.loading",
     "load_scenario": "placement.scenario",
+    "load_scheduling_problem": "placement.scheduling.problem",
     "pareto": "placement.pareto",
     "place": "placement.batch",
+    "schedule": "placement.scheduling.solving",
     "simulate": "placement.simulation",
 }
 

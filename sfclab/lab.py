@@ -22,7 +22,7 @@ from placement.batch import summarise
 from placement.chain import Placement
 from placement.result import Result
 from placement.scenario import Scenario
-from placement.solvers import solver_settings
+from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.progress import Progress
@@ -53,7 +53,7 @@ def open_lab(
 ) -> Iterator[Lab]:
     """Yields once every switch is programmed. The scenario's chains are checked, not submitted."""
     settings, progress = settings or ControllerSettings(), progress or Progress()
-    solver_settings(settings.solver, settings.options.settings)
+    SOLVERS.settings(settings.solver, settings.options.settings)
     check_all_deployable(scenario.network, load_catalogue(settings.config), scenario.chains)
     with Testbed(scenario.network) as testbed:
         with progress.step("Starting the controller (its first start compiles the solver)"):

@@ -1,6 +1,7 @@
 """Reads a user's YAML or JSON file into plain data. Every input file comes through here."""
 
 import codecs
+import contextlib
 import json
 import re
 from pathlib import Path
@@ -10,9 +11,11 @@ import yaml
 
 from topologies.errors import InputError, quoted
 
-MAX_BYTES = 64 * 2**20
+MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 32
 MAX_VALUES = 5_000_000
+# JSON has no aliases, and is quick to read. A latency matrix needs the room.
+MAX_JSON_VALUES = 26_000_000
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -25,6 +28,10 @@ _MARKS = (
 
 def read_document(path: Path) -> Any:
     """The content of a YAML or JSON file."""
+    return _parse(read_text(path), str(path), as_json=path.suffix.lower() == ".json")
+
+
+def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -32,19 +39,26 @@ def read_document(path: Path) -> Any:
         raise InputError(str(path), f"cannot be read: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise InputError(str(path), f"is larger than the limit of {MAX_BYTES // 2**20} MB")
-    return parse_document(raw, str(path), as_json=path.suffix.lower() == ".json")
+    return _decode(raw, str(path))
 
 
 def parse_document(raw: bytes, origin: str, *, as_json: bool) -> Any:
     """Parse `raw`. Messages name `origin` and, where it is known, the line."""
-    text = _decode(raw, origin)
+    return _parse(_decode(raw, origin), origin, as_json=as_json)
+
+
+def _parse(text: str, origin: str, *, as_json: bool) -> Any:
+    if not as_json and text.lstrip().startswith("{"):
+        # JSON is YAML too, and is read a hundred times faster as what it is.
+        with contextlib.suppress(InputError):
+            return _parse(text, origin, as_json=True)
     try:
         data = _parse_json(text, origin) if as_json else _parse_yaml(text, origin)
     except RecursionError:
         raise InputError(origin, f"is nested deeper than {MAX_DEPTH} levels") from None
     if data is None:
         raise InputError(origin, "is empty")
-    _check_extent(data, origin)
+    _check_extent(data, origin, MAX_JSON_VALUES if as_json else MAX_VALUES)
     return data
 
 
@@ -144,7 +158,7 @@ def _parse_yaml(text: str, origin: str) -> Any:
         raise InputError(origin, f"not valid YAML: {str(error).splitlines()[0]}") from None
 
 
-def _check_extent(data: Any, origin: str) -> None:
+def _check_extent(data: Any, origin: str, most: int) -> None:
     """Walk the data as a reader would, so that each use of a YAML alias counts."""
     level, seen = [data], 1
     for _ in range(MAX_DEPTH + 1):
@@ -152,8 +166,8 @@ def _check_extent(data: Any, origin: str) -> None:
         for value in level:
             if isinstance(value, dict | list):
                 seen += len(value)
-                if seen > MAX_VALUES:
-                    raise InputError(origin, f"holds more than {MAX_VALUES:,} values")
+                if seen > most:
+                    raise InputError(origin, f"holds more than {most:,} values")
                 below.extend(value.values() if isinstance(value, dict) else value)
         if not below:
             return

@@ -110,6 +110,8 @@ def _problems(detail: dict[str, Any], root: str) -> list[Problem]:
         return [Problem(place, "is required")]
     if detail["type"] == "too_long":
         return [Problem(place, f"has too many entries; the limit is {context['max_length']}")]
+    if detail["type"] == "too_short" and context["min_length"] == 1:
+        return [Problem(place, "should not be empty")]
     expected = _EXPECTED.get(detail["type"]) or detail["msg"].removeprefix("Input ")
     return [Problem(place, f"{expected[0].lower()}{expected[1:]}, not {quoted(detail['input'])}")]
 

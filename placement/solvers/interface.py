@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,17 @@ from placement.occupancy import Occupancy
 from topologies.errors import InputError
 from topologies.network import Network
 from topologies.schema import LARGEST_FIGURE, Schema
+
+_RunT = TypeVar("_RunT", bound="Run")
+
+
+class MissingExtraError(RuntimeError):
+    """A solver needs a package that is not installed by default."""
+
+    def __init__(self, extra: str, package: str) -> None:
+        super().__init__(
+            f'{extra} needs {package}; in the checkout of sfclab, run: pip install ".[{extra}]"'
+        )
 
 
 @dataclass(frozen=True)
@@ -37,27 +48,14 @@ class SolverOptions:
             raise InputError("iterations", f"should be from 1 to 10^9, not {self.iterations}")
 
 
-@dataclass(frozen=True)
-class Task:
-    """Place `chains` beside those in `occupancy`, and leave `occupancy` as it was."""
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """What a solver of any problem may spend, and its options."""
 
-    occupancy: Occupancy
-    objective: Objective
-    chains: tuple[Chain, ...]
     settings: Any  # an instance of the solver's `settings`
     deadline: float  # on the clock of `time.monotonic`
     seed: int = 0
     iterations: int | None = None
-
-    @property
-    def network(self) -> Network:
-        return self.occupancy.network
-
-    @property
-    def chain(self) -> Chain:
-        """The only chain, for a solver that is not `joint`."""
-        (chain,) = self.chains
-        return chain
 
     @property
     def seconds_left(self) -> float:
@@ -79,9 +77,28 @@ class Task:
                 return
             yield number
 
-    def share(self, part: float) -> "Task":
+    def share(self: _RunT, part: float) -> _RunT:
         """The same task, with that part of the time that is left."""
         return replace(self, deadline=time.monotonic() + part * self.seconds_left)
+
+
+@dataclass(frozen=True)
+class Task(Run):
+    """Place `chains` beside those in `occupancy`, and leave `occupancy` as it was."""
+
+    occupancy: Occupancy
+    objective: Objective
+    chains: tuple[Chain, ...]
+
+    @property
+    def network(self) -> Network:
+        return self.occupancy.network
+
+    @property
+    def chain(self) -> Chain:
+        """The only chain, for a solver that is not `joint`."""
+        (chain,) = self.chains
+        return chain
 
     def appraise(self, chain: Chain, placement: Placement) -> Appraisal:
         """The `violations` and `added_objective` of one chain, beside the admitted ones."""
@@ -139,10 +156,10 @@ class Solver:
     starts, to compile or load what `solve` needs.
     """
 
-    solve: Callable[[Task], Answer]
+    solve: Callable[[Any], Any]  # from a `Task` to an `Answer`, or those of another problem
     summary: str = ""
     source: str = ""
     joint: bool = False
     settings: type[Settings] = Settings
     iteration: str | None = None
-    warm_up: Callable[[Task], object] | None = None
+    warm_up: Callable[[Any], object] | None = None

@@ -11,7 +11,7 @@ from statistics import fmean
 
 import sfclab
 from placement.admission import warm_up
-from placement.solvers import solver_names
+from placement.solvers import SOLVERS
 
 TARGET_GAP, TARGET_GAP_AFTER_S = 0.05, 10
 
@@ -61,7 +61,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--instances", type=int, default=10)
     parser.add_argument("--time-limits", type=float, nargs="+", default=[1, 10], metavar="S")
-    parser.add_argument("--solvers", nargs="+", default=solver_names(), metavar="NAME")
+    parser.add_argument("--solvers", nargs="+", default=SOLVERS.names(), metavar="NAME")
     parser.add_argument("--seed", type=int, default=1, help="of the first instance")
     args = parser.parse_args()
 

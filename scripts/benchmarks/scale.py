@@ -5,14 +5,9 @@ nodes with `auto` in a minute and 2 GB.
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
-import tempfile
-import time
-from pathlib import Path
-from typing import Any
+
+from commands import command
 
 import sfclab
 from placement.admission import warm_up
@@ -21,19 +16,6 @@ TARGET_S = 60
 TARGET_MB = 2000
 # Ten times the requests may take this much more memory.
 FLAT_MB = 5
-
-
-def command(name: str, scenario: dict[str, Any], *arguments: object) -> tuple[Any, float, float]:
-    """What it prints, its seconds, and its peak resident megabytes."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "scenario.json"
-        path.write_text(json.dumps(scenario))
-        argv = [sys.executable, "-m", "sfclab", name, str(path), "--json", *map(str, arguments)]
-        started = time.perf_counter()
-        with subprocess.Popen(argv, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-            printed = process.stdout.read()
-            usage = os.wait4(process.pid, 0)[2]
-    return json.loads(printed), time.perf_counter() - started, usage.ru_maxrss / 1000
 
 
 def simulation(requests: int, rate: float, seed: int) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 
 from placement.admission import Decision, decide, warm_up
 from placement.chain import Chain
-from placement.instances import generate
+from placement.generation import generate
 from placement.objective import Objective
 from placement.occupancy import Occupancy
 from placement.scenario import load_scenario

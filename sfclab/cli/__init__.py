@@ -11,7 +11,18 @@ from typing import Annotated
 
 import typer
 
-from sfclab.cli import chain, doctor, experiments, place, serve, solvers, testbed
+from sfclab.cli import (
+    assign,
+    chain,
+    doctor,
+    experiments,
+    generate,
+    place,
+    schedule,
+    serve,
+    solvers,
+    testbed,
+)
 from sfclab.cli.exits import reporting_errors
 
 app = typer.Typer(
@@ -29,7 +40,9 @@ for _command, _example in (
     (solvers.solvers, "sfclab solvers"),
     (experiments.pareto, "sfclab pareto scenario.yaml --time-limit 20"),
     (experiments.simulate, "sfclab simulate scenario.yaml --solver csph --option k=10 --rate 2"),
-    (experiments.generate, "sfclab generate khoshkholghi --seed 1 > scenario.yaml"),
+    (generate.generate, "sfclab generate khoshkholghi --seed 1 > scenario.yaml"),
+    (assign.assign, "sfclab assign problem.json --order assigned,servers,latency"),
+    (schedule.schedule, "sfclab schedule requests.yaml --solver nsga3 --out results"),
     (testbed.measure, "sudo sfclab measure scenario.yaml --duration 10 --out results"),
     (testbed.emulate, "sudo sfclab emulate scenario.yaml"),
     (serve.serve, "sfclab serve scenario.yaml --state chains.db"),

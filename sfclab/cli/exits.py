@@ -21,6 +21,7 @@ def reporting_errors() -> Iterator[None]:
     except Exception as error:
         from controller_app.functions.namespaces import CommandError
         from placement.admission import SolverError
+        from placement.solvers.interface import MissingExtraError
         from sfclab.client import ApiError, UnreachableError
 
         if isinstance(error, InputError):
@@ -29,7 +30,7 @@ def reporting_errors() -> Iterator[None]:
             status = REFUSED
         elif isinstance(error, ApiError):
             status = api_status(error.status)
-        elif isinstance(error, MachineError | CommandError | UnreachableError):
+        elif isinstance(error, MachineError | CommandError | MissingExtraError | UnreachableError):
             status = MACHINE_LACKS
         else:
             raise

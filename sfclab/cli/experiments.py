@@ -1,4 +1,4 @@
-"""`sfclab pareto`, `simulate` and `generate`: experiments that need no testbed."""
+"""`sfclab pareto` and `simulate`: experiments that need no testbed."""
 
 import sys
 from pathlib import Path
@@ -17,12 +17,12 @@ from sfclab.cli.options import (
     Solver,
     TimeLimit,
     TotalTimeLimit,
+    parse_figures,
     parse_options,
 )
 from sfclab.cli.tables import print_json, print_table
 from sfclab.progress import TerminalProgress
 from sfclab.report.figures import figure
-from topologies.errors import InputError, quoted
 
 
 def pareto(
@@ -47,9 +47,9 @@ def pareto(
     from sfclab.report.folder import check_folder, write_files
     from sfclab.report.front import FILES, render_front
 
-    weights = DEFAULT_ALPHAS if alphas is None else _figures(alphas, "--alphas")
+    weights = parse_figures(alphas, "--alphas") or DEFAULT_ALPHAS
     loaded = load_scenario(scenario)
-    check_folder(out, FILES)
+    check_folder(out, FILES, keep=scenario)
     with TerminalProgress().step("Sweeping alpha", len(set(weights))) as advance:
         front = sweeping.pareto(
             loaded,
@@ -117,7 +117,7 @@ def simulate(
     from placement import simulation
     from placement.scenario import load_scenario
 
-    span = None if lifetime is None else _figures(lifetime, "--lifetime")
+    span = parse_figures(lifetime, "--lifetime")
     loaded = load_scenario(scenario)
     with TerminalProgress().step("Simulating", requests) as advance:
         document = simulation.simulate(
@@ -156,45 +156,3 @@ def _print_simulation(document: dict[str, Any]) -> None:
     print_table(["", "mean>", "95% interval>"], rows)
     if document["timed_out"]:
         print(f"\n{document['timed_out']} requests reached the time limit.")
-
-
-def generate(
-    family: Annotated[
-        str,
-        typer.Argument(
-            metavar="FAMILY",
-            help="khoshkholghi, asgari, ikhelef-benders, ikhelef-knapsack, ikhelef-kmsph or "
-            "ikhelef-csph.",
-        ),
-    ],
-    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same file.")] = 0,
-    chains: Annotated[int | None, typer.Option(metavar="N", help="How many.")] = None,
-    topology: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="A catalogue name, fat-tree/K, mesh/N or waxman/N/SEED."),
-    ] = None,
-    functions: Annotated[int | None, typer.Option(metavar="N", help="In every chain.")] = None,
-    load: Annotated[
-        float | None,
-        typer.Option(metavar="SHARE", help="Scale the servers so that the chains ask for this."),
-    ] = None,
-    as_json: AsJson = False,
-) -> None:
-    """Print a random scenario in the ranges of a paper's experiments."""
-    from placement import instances
-    from topologies.documents import dump_yaml
-
-    document = instances.generate(
-        family, seed=seed, chains=chains, topology=topology, functions=functions, load=load
-    )
-    if as_json:
-        print_json(document)
-    else:
-        print(dump_yaml(document), end="")
-
-
-def _figures(text: str, place: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise InputError(place, f"should be numbers between commas, not {quoted(text)}") from None

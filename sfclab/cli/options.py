@@ -28,10 +28,23 @@ Seed = Annotated[int, typer.Option(metavar="N", help="For solvers that draw rand
 TimeLimit = Annotated[
     float, typer.Option(metavar="S", help="Seconds that the solver may take for each chain.")
 ]
+Check = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="ANSWER", help="Check and score this file, and do not solve.", readable=False
+    ),
+]
 Config = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="The controller's own function types.", readable=False),
 ]
+
+
+def parse_figures(text: str | None, option: str) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(option, f"should be numbers between commas, not {quoted(text)}") from None
 
 
 def parse_options(given: list[str] | None) -> dict[str, str]:

@@ -30,10 +30,10 @@ def place(
     """Place a scenario's chains offline, and say how good the placement is."""
     from placement import batch
     from placement.scenario import load_scenario
-    from placement.solvers import find_solver
+    from placement.solvers import SOLVERS
 
     loaded = load_scenario(scenario)
-    turns = None if find_solver(solver).joint else len(loaded.chains)
+    turns = None if SOLVERS.find(solver).joint else len(loaded.chains)
     with TerminalProgress().step(
         "Placing (a first run also compiles the solver)", turns
     ) as advance:

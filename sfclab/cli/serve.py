@@ -62,14 +62,14 @@ def serve(
     from controller_app.store import Store
     from placement.admission import warm_up
     from placement.scenario import load_scenario
-    from placement.solvers import solver_settings
+    from placement.solvers import SOLVERS
     from placement.solvers.interface import SolverOptions
 
     if framework != "os-ken":
         raise InputError("--framework", f"only os-ken is available, not {quoted(framework)}")
     addresses = parse_address(api, "--api"), parse_address(openflow, "--openflow")
     options = SolverOptions(time_limit, seed, iterations, parse_options(option))
-    solver_settings(solver, options.settings)
+    SOLVERS.settings(solver, options.settings)
     loaded, catalogue = load_scenario(scenario), load_catalogue(config)
     initial = loaded.chains if chains else ()
     check_all_deployable(loaded.network, catalogue, initial)

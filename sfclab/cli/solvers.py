@@ -1,18 +1,24 @@
 """`sfclab solvers`."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sfclab.cli.options import AsJson
 from sfclab.cli.tables import print_json
 from topologies.errors import InputError
 
+if TYPE_CHECKING:
+    from placement.solvers.registry import Registry
+
 
 def solvers(as_json: AsJson = False) -> None:
     """List every solver with its problem, source and options."""
-    from placement.solvers import solver_names
+    from placement.assignment.solvers import SOLVERS as ASSIGNMENT
+    from placement.scheduling.solvers import SOLVERS as SCHEDULING
+    from placement.solvers import SOLVERS
 
-    rows = [_describe(name) for name in solver_names()]
+    registries = SOLVERS, ASSIGNMENT, SCHEDULING
+    rows = [_describe(registry, name) for registry in registries for name in registry.names()]
     if as_json:
         print_json({"solvers": rows})
         return
@@ -20,9 +26,11 @@ def solvers(as_json: AsJson = False) -> None:
         if "error" in row:
             print(f"{row['name']}: {row['error']}\n")
             continue
-        takes = "all chains together" if row["joint"] else "one chain at a time"
+        kind = {True: ", all chains together", False: ", one chain at a time", None: ""}[
+            row["joint"]
+        ]
         print(f"{row['name']}: {row['summary']}")
-        print(f"  {row['problem']}, {takes}" + f"; {row['source']}" * bool(row["source"]))
+        print(f"  {row['problem']}{kind}" + f"; {row['source']}" * bool(row["source"]))
         for each in row["options"]:
             default = json.dumps(each["default"]).strip('"')
             print(f"  --option {each['name']}={default}".ljust(32), each["description"] or "")
@@ -31,18 +39,16 @@ def solvers(as_json: AsJson = False) -> None:
         print()
 
 
-def _describe(name: str) -> dict[str, Any]:
-    from placement.solvers import find_solver
-
+def _describe(registry: "Registry", name: str) -> dict[str, Any]:
     try:
-        solver = find_solver(name)
+        solver = registry.find(name)
     except InputError as error:
         return {"name": name, "error": error.problems[0].cause}
     properties = solver.settings.model_json_schema().get("properties", {})
     return {
         "name": name,
-        "problem": "chain placement",
-        "joint": solver.joint,
+        "problem": registry.problem,
+        "joint": solver.joint if registry.problem == "chain placement" else None,
         "summary": solver.summary,
         "source": solver.source,
         "iterations": solver.iteration,

@@ -18,6 +18,5 @@ def write_report(document: dict[str, Any], network: "Network", title: str, folde
     from sfclab.report.page import render_page
     from sfclab.report.spreadsheet import render_csv
 
-    texts = render_csv(document), render_page(document, network, title)
-    contents = [json_bytes(document), *(text.encode(errors="replace") for text in texts)]
-    return write_files(folder, FILES, contents)
+    page = render_page(document, network, title).encode(errors="replace")
+    return write_files(folder, FILES, [json_bytes(document), render_csv(document), page])

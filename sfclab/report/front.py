@@ -1,10 +1,9 @@
 """The files of `sfclab pareto`: its result as JSON and CSV, and a plot."""
 
-import csv
-import io
 from typing import Any
 
-from sfclab.report.folder import json_bytes
+from sfclab.report.folder import image_bytes, json_bytes
+from sfclab.report.spreadsheet import csv_bytes
 
 FILES = ("pareto.json", "pareto.csv", "pareto.svg", "pareto.png")
 _COLUMNS = ("alpha", "cost", "latency_ms", "accepted", "status", "objective", "gap", "on_front")
@@ -14,16 +13,9 @@ _Place = tuple[float, float]
 
 def render_front(document: dict[str, Any], title: str) -> list[bytes]:
     """The contents of FILES. `document` is `Front.document()`."""
-    table = io.StringIO()
-    writer = csv.DictWriter(table, _COLUMNS, extrasaction="ignore")
-    writer.writeheader()
-    writer.writerows(document["points"])
-    figure, images = _plot(document, title), []
-    for kind in ("svg", "png"):
-        image = io.BytesIO()
-        figure.savefig(image, format=kind, dpi=150)
-        images.append(image.getvalue())
-    return [json_bytes(document), table.getvalue().encode(), *images]
+    figure = _plot(document, title)
+    images = [image_bytes(figure, kind) for kind in ("svg", "png")]
+    return [json_bytes(document), csv_bytes(document["points"], _COLUMNS), *images]
 
 
 def _plot(document: dict[str, Any], title: str) -> Any:

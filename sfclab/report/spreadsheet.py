@@ -1,7 +1,8 @@
-"""The report as CSV, one row for each chain."""
+"""Results as CSV. A measurement's has one row for each chain."""
 
 import csv
 import io
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from placement.evaluator import LATENCY_TERMS
@@ -17,10 +18,16 @@ _COLUMNS = (
 )
 
 
-def render_csv(document: dict[str, Any]) -> str:
+def csv_bytes(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(_COLUMNS)
+    writer.writerow(columns)
+    writer.writerows([_as_cell(row.get(column)) for column in columns] for row in rows)
+    return text.getvalue().encode(errors="replace")
+
+
+def render_csv(document: dict[str, Any]) -> bytes:
+    rows = []
     for row in document["chains"]:
         cells = dict(row)
         if row["accepted"]:
@@ -32,8 +39,8 @@ def render_csv(document: dict[str, Any]) -> str:
                 "route": route_text(row),
                 "reason": "; ".join(row["faults"]),
             }
-        writer.writerow(_as_cell(cells.get(column)) for column in _COLUMNS)
-    return text.getvalue()
+        rows.append(cells)
+    return csv_bytes(rows, _COLUMNS)
 
 
 def _as_cell(value: object) -> object:

@@ -74,6 +74,20 @@ def test_a_paper_s_solver_and_objective_reach_the_switches(tmp_path):
     assert "asgari: servers 0.5" in (tmp_path / "report.html").read_text()
 
 
+def test_an_assignment_is_deployed_and_measured(tmp_path):
+    function = {"type": "monitor", "cpu": 20}
+    chains = [chain(name, [function], source=name) for name in "ABD"]
+    path = write(tmp_path / "edge.json", ring() | {"chains": chains})
+    written = tmp_path / "assigned.yaml"
+    answer = json.loads(sfclab("assign", path, "--write-scenario", written, "--json").stdout)
+    done = sfclab("measure", written, "--json", "--duration", 0.5, "--out", tmp_path)
+    rows = json.loads(done.stdout)["chains"]
+    assert done.returncode == 0
+    servers = [[answer["server_names"][server]] for server in answer["assignment"]]
+    assert [row["nodes"] for row in rows] == servers
+    assert sum(row["model_ms"] for row in rows) == pytest.approx(answer["latency_ms"])
+
+
 def test_lost_probes_and_refusals_fail_the_run_and_are_reported(tmp_path):
     def firewall(**config):
         return {"type": "firewall", "config": {"default": "drop", **config}}

@@ -8,7 +8,7 @@ import pytest
 
 from placement.admission import decide, new_task
 from placement.occupancy import Occupancy
-from placement.solvers import solver_names
+from placement.solvers import SOLVERS
 from placement.solvers.auto import improvement
 from placement.solvers.auto.bound import LowerBound
 from placement.solvers.interface import Refusal, SolverOptions
@@ -41,7 +41,7 @@ def arrivals(seed):
     return document, scenario, turns
 
 
-@pytest.mark.parametrize("solver", solver_names())
+@pytest.mark.parametrize("solver", SOLVERS.names())
 def test_one_chain_beside_admitted_ones(solver):
     seen = Counter()
     options = SolverOptions(60, iterations=None if solver in PROVERS else 5)

@@ -1,6 +1,7 @@
 import pytest
 
-from placement.pareto import knee, non_dominated
+from placement.fronts import non_dominated
+from placement.pareto import knee
 from sfclab import InputError, load_scenario, pareto
 from tests.samples import chain
 
@@ -30,7 +31,7 @@ def test_the_sweep_finds_the_front_and_its_knee():
 
 
 def test_dominated_and_repeated_points_are_left_out():
-    points = dict(enumerate([(5, 5), (5, 4), (1, 9), (6, 4), (1 + 1e-13, 8), (5, 4), (9, 1)]))
+    points = [(5, 5), (5, 4), (1, 9), (6, 4), (1 + 1e-13, 8), (5, 4), (9, 1)]
     assert non_dominated(points) == [4, 1, 6]
 
 

@@ -8,9 +8,8 @@ from functools import cache
 
 import pytest
 
-from placement import admission
 from placement.admission import SolverError, warm_up
-from placement.solvers import solver_names
+from placement.solvers import SOLVERS
 from sfclab import Answer, InputError, Placement, Solver, evaluate, generate, load_scenario, place
 from tests.placement import reference
 from tests.samples import chain, on, ring
@@ -27,7 +26,7 @@ def hard():
     return load_scenario(document)
 
 
-@pytest.mark.parametrize("solver", solver_names())
+@pytest.mark.parametrize("solver", SOLVERS.names())
 def test_every_solver(solver):
     first, again = (place(easy(), solver, seed=-7, iterations=20, time_limit_s=100) for _ in "12")
     assert first.placements
@@ -48,7 +47,7 @@ def test_every_solver(solver):
     assert [each.constraint for each in result.refusals.values()] == ["cpu", "latency"]
 
 
-@pytest.mark.parametrize("solver", solver_names())
+@pytest.mark.parametrize("solver", SOLVERS.names())
 def test_odd_but_valid_scenarios(solver):
     def placed(network, *chains):
         scenario = load_scenario({"network": network, "chains": list(chains)})
@@ -110,7 +109,7 @@ def test_a_heuristic_that_misses_says_that_there_is_a_placement():
 
 def test_no_figure_makes_a_solver_fail_or_break_a_constraint():
     extremes = [0, 1e-6, 1e-3, 0.1 + 0.2, 1e6, 1e12]
-    solvers, placed = solver_names(), 0
+    solvers, placed = SOLVERS.names(), 0
     for seed in range(600):
         rng = random.Random(seed)
         document = reference.with_asgari(rng, reference.random_scenario(rng, chains=2))
@@ -170,12 +169,7 @@ def test_a_program_that_would_be_too_large_is_refused(solver):
 )
 def test_a_wrong_answer_does_not_get_past_the_evaluator(monkeypatch, answer, words, joint):
     wrong = Solver(lambda task: answer, joint=joint)
-    monkeypatch.setattr("placement.solvers.exact.SOLVER", wrong)
-    monkeypatch.setattr("placement.solvers._BUILT_IN", {"exact": "exact", "wrong": "exact"})
-    admission.find_solver.cache_clear()
+    monkeypatch.setitem(SOLVERS._found, "wrong", wrong)
     chains = [chain(functions=[on("B")]), chain("other")]
-    try:
-        with pytest.raises(SolverError, match=words):
-            place(load_scenario(ring() | {"chains": chains}), "wrong")
-    finally:
-        admission.find_solver.cache_clear()
+    with pytest.raises(SolverError, match=words):
+        place(load_scenario(ring() | {"chains": chains}), "wrong")

@@ -7,7 +7,7 @@ import os
 import pytest
 import requests
 
-from placement.solvers import solver_names
+from placement.solvers import SOLVERS
 from tests.samples import block, chain, on, ring, serving, sfclab, write
 
 
@@ -20,10 +20,13 @@ def scenario(tmp_path):
 
 
 def test_solvers_lists_each_with_its_options():
-    rows = {row["name"]: row for row in json.loads(sfclab("solvers", "--json").stdout)["solvers"]}
-    assert list(rows) == solver_names()
-    assert all(row["source"] and row["summary"] and row["problem"] for row in rows.values())
-    assert all(option["description"] for row in rows.values() for option in row["options"])
+    rows = json.loads(sfclab("solvers", "--json").stdout)["solvers"]
+    assert [row["name"] for row in rows if row["problem"] == "chain placement"] == SOLVERS.names()
+    assert {("assignment", "osvnfp"), ("scheduling", "nsga3")} < {
+        (row["problem"], row["name"]) for row in rows
+    }
+    assert all(row["source"] and row["summary"] and row["problem"] for row in rows)
+    assert all(option["description"] for row in rows for option in row["options"])
     assert "--option k=10" in sfclab("solvers").stdout
 
 

@@ -1,0 +1,1 @@
+"""Lexicographic assignment of functions to edge servers (Said et al. 2024)."""

@@ -1,0 +1,196 @@
+"""The kernels of `auto`: a greedy start, and annealing that lets servers overflow at a penalty.
+
+The server after the last stands for "unassigned". No move changes how many functions are there.
+"""
+
+from math import inf, log
+from typing import NamedTuple
+
+from placement.solvers.compiled import Array, Record, entry_point, inlined, record_type
+from placement.solvers.dice import below, uniform
+
+FUNCTION = record_type("host position choices", "demand")
+# `crowded` is a server's place in the list of those that overflow, or -1. Its `weight` multiplies
+# the penalty.
+SERVER = record_type("open tenants crowded", "room load weight")
+TOTALS = record_type("crowded", "latency")
+
+
+class Packing(NamedTuple):
+    totals: Record
+    costs: Array  # [function, server], which guide the search; infinite for a barred pair
+    nearest: Array  # servers [function, rank], by cost
+    functions: Array
+    servers: Array
+    choices: Array  # open servers [function, rank]
+    tenants: Array  # functions [server, position]
+    crowded: Array
+    dice: Array
+
+
+@entry_point
+def fill_greedily(costs: Array, demand: Array, room: Array, order: Array, hosts: Array) -> None:
+    """Each takes its quickest server with room: one in use, the fullest; else the largest."""
+    used = room[1]
+    for function in order:
+        best, least, liking = -1, inf, -inf
+        for server in range(room.shape[1]):
+            free, cost = room[0, server], costs[function, server]
+            if demand[function] <= free and cost <= least and cost < inf:
+                like = 1 / (free + 1e-30) if used[server] else -1 / (free + 1e-30)
+                if cost < least or like > liking:
+                    best, least, liking = server, cost, like
+        hosts[function] = best
+        if best >= 0:
+            room[0, best] -= demand[function]
+            used[best] = 1.0
+
+
+@entry_point
+def settle(p: Packing, hosts: Array) -> bool:
+    """Start from `hosts`, moving each function off a closed server. Fails if it has no other."""
+    nobody = len(p.servers) - 1
+    p.totals.crowded, p.totals.latency = 0, 0.0
+    for server in p.servers:
+        server.tenants, server.crowded, server.load = 0, -1, 0.0
+        server.weight = 1.0
+    for index in range(len(hosts)):
+        function = p.functions[index]
+        function.choices = 0
+        for rank in range(nobody):
+            server = p.nearest[index, rank]
+            if function.choices == p.choices.shape[1] or p.costs[index, server] == inf:
+                break
+            if p.servers[server].open:
+                p.choices[index, function.choices] = server
+                function.choices += 1
+        host = hosts[index] if hosts[index] >= 0 else nobody
+        if host < nobody and not p.servers[host].open:
+            if not function.choices:
+                return False
+            host = p.choices[index, 0]
+        _join(p, index, host)
+    return True
+
+
+@inlined
+def _cost(p: Packing, index: int, server: int) -> float:
+    return float(p.costs[index, server]) if server < p.costs.shape[1] else 0.0
+
+
+@inlined
+def _note_crowding(p: Packing, number: int) -> None:
+    server = p.servers[number]
+    if server.load > server.room and server.crowded < 0:
+        server.crowded, p.crowded[p.totals.crowded] = p.totals.crowded, number
+        p.totals.crowded += 1
+    elif server.load <= server.room and server.crowded >= 0:
+        p.totals.crowded -= 1
+        last = p.crowded[p.totals.crowded]
+        p.crowded[server.crowded], p.servers[last].crowded = last, server.crowded
+        server.crowded = -1
+
+
+@inlined
+def _join(p: Packing, index: int, number: int) -> None:
+    function, server = p.functions[index], p.servers[number]
+    function.host, function.position = number, server.tenants
+    p.tenants[number, server.tenants] = index
+    server.tenants += 1
+    server.load += function.demand
+    p.totals.latency += _cost(p, index, number)
+    _note_crowding(p, number)
+
+
+@inlined
+def _move(p: Packing, index: int, number: int) -> None:
+    function = p.functions[index]
+    server = p.servers[function.host]
+    server.tenants -= 1
+    last = p.tenants[function.host, server.tenants]
+    p.tenants[function.host, function.position], p.functions[last].position = (
+        last,
+        function.position,
+    )
+    server.load = server.load - function.demand if server.tenants else 0.0
+    p.totals.latency -= _cost(p, index, function.host)
+    _note_crowding(p, function.host)
+    _join(p, index, number)
+
+
+@inlined
+def _overflow(p: Packing, number: int, change: float) -> float:
+    """How much more a server would overflow, by its weight."""
+    server = p.servers[number]
+    over = server.load - server.room
+    return float(server.weight * (max(over + change, 0.0) - max(over, 0.0)))
+
+
+@inlined
+def _choice(p: Packing, index: int) -> int:
+    return int(p.choices[index, int(p.functions[index].choices * uniform(p.dice) ** 2)])
+
+
+@inlined
+def _tenant(p: Packing, number: int) -> int:
+    return int(p.tenants[number, below(p.dice, p.servers[number].tenants)])
+
+
+@entry_point
+def anneal(p: Packing, moves: int, temperature: float, penalty: float, goal: float) -> bool:
+    """A move sends a function to another server, and may push one there on to a third.
+
+    Stops and returns True as soon as nothing overflows and the latency is at most `goal`.
+    """
+    nobody = len(p.servers) - 1
+    for _ in range(moves):
+        if not p.totals.crowded and p.totals.latency <= goal:
+            return True
+        luck = uniform(p.dice)
+        index = below(p.dice, len(p.functions))
+        if p.totals.crowded and uniform(p.dice) < 0.5:
+            index = _tenant(p, p.crowded[below(p.dice, p.totals.crowded)])
+        function = p.functions[index]
+        if not function.choices:
+            continue
+        here, there, demand = function.host, _choice(p, index), function.demand
+        if luck > 0.9:
+            there = below(p.dice, nobody)
+        if there == here or not p.servers[there].open:
+            continue
+        change = p.costs[index, there] - _cost(p, index, here)
+
+        other = onward = -1
+        if here == nobody:
+            # Another function leaves in its place, from that server or from any.
+            crowded = p.totals.crowded and luck < 0.2
+            source = p.crowded[below(p.dice, p.totals.crowded)] if crowded else there
+            if not p.servers[source].tenants:
+                source = p.functions[below(p.dice, len(p.functions))].host
+            if source == nobody:
+                continue
+            other, onward = _tenant(p, source), nobody
+        elif luck > 0.25 and p.servers[there].tenants:
+            other, onward = _tenant(p, there), here
+            if luck < 0.5 or p.costs[other, here] == inf:
+                onward = _choice(p, other)
+
+        if other < 0:
+            overflow = _overflow(p, here, -demand) + _overflow(p, there, demand)
+        else:
+            source, size = p.functions[other].host, p.functions[other].demand
+            if onward == source:
+                continue
+            change += _cost(p, other, onward) - p.costs[other, source]
+            overflow = _overflow(p, there, demand - size * (source == there))
+            overflow += _overflow(p, here, size * (onward == here) - demand)
+            overflow += _overflow(p, onward, size) if onward != here else 0.0
+            overflow += _overflow(p, source, -size) if source != there else 0.0
+        change += penalty * overflow
+        if change <= 0 or (
+            change < 20 * temperature and change < -temperature * log(1 - uniform(p.dice))
+        ):
+            _move(p, index, there)
+            if other >= 0:
+                _move(p, other, onward)
+    return bool(not p.totals.crowded and p.totals.latency <= goal)

@@ -1,0 +1,39 @@
+"""Seeded random instances of all three problems, by the name of a paper's family."""
+
+from typing import Any
+
+from placement.assignment.instances import generate_said
+from placement.instances import FAMILIES, generate_scenario
+from placement.scheduling.instances import generate_thien
+from topologies.errors import InputError, quoted, suggestion
+
+_TAKES = dict.fromkeys(FAMILIES, ("chains", "topology", "functions", "load")) | {
+    "said": ("functions", "servers"),
+    "thien": ("machines", "requests"),
+}
+
+
+def generate(
+    family: str,
+    *,
+    seed: int = 0,
+    chains: int | None = None,
+    topology: str | None = None,
+    functions: int | None = None,
+    load: float | None = None,
+    servers: int | None = None,
+    machines: int | None = None,
+    requests: int | None = None,
+) -> dict[str, Any]:
+    """As plain data: a scenario, or for `said` and `thien` their own problems."""
+    if family not in _TAKES:
+        raise InputError("family", f"no family {quoted(family)}{suggestion(family, _TAKES)}")
+    sizes = {"chains": chains, "topology": topology, "functions": functions, "load": load}
+    sizes |= {"servers": servers, "machines": machines, "requests": requests}
+    given: dict[str, Any] = {key: value for key, value in sizes.items() if value is not None}
+    for key in given:
+        if key not in _TAKES[family]:
+            raise InputError(key, f"is not for {family}, which takes {', '.join(_TAKES[family])}")
+    if family in FAMILIES:
+        return generate_scenario(FAMILIES[family], seed, **given)
+    return (generate_said if family == "said" else generate_thien)(seed, **given)

@@ -1,0 +1,108 @@
+"""Has a solver schedule the requests, checks its schedules, and picks one from their front."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+from placement.admission import SolverError
+from placement.budget import DEFAULT_TIME_LIMIT_S, NSGA3_TIME_LIMIT_S
+from placement.fronts import non_dominated
+from placement.result import gap
+from placement.scheduling.checker import Entry, ScheduleScore, check_schedule
+from placement.scheduling.problem import SchedulingProblem, load_scheduling_problem
+from placement.scheduling.solvers import SOLVERS
+from placement.scheduling.solvers.interface import Plan, SchedulingTask
+from placement.solvers.interface import SolverOptions
+
+_STEP = {"type": "f", "time_ms": 1}
+_TINY = {
+    "machines": [{"name": "a"}, {"name": "b"}],
+    "requests": [{"name": name, "functions": [_STEP] * 2} for name in "xyz"],
+}
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`front` runs from the least fitness up, so `entries` and `score` are its first point's."""
+
+    problem: SchedulingProblem
+    solver: str
+    front: tuple[tuple[tuple[Entry, ...], ScheduleScore], ...]
+    lower_bound: float | None
+    optimal: bool
+    iterations: int | None
+
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        return self.front[0][0]
+
+    @property
+    def score(self) -> ScheduleScore:
+        return self.front[0][1]
+
+    def document(self) -> dict[str, Any]:
+        """What `sfclab schedule --json` prints."""
+        points = [asdict(score) for _, score in self.front]
+        for point in points:
+            del point["violations"]
+        return {
+            "solver": self.solver,
+            "status": "optimal" if self.optimal else "feasible",
+            **points[0],
+            "lower_bound": self.lower_bound,
+            "gap": gap(self.score.fitness, self.lower_bound),
+            "weights": self.problem.weights.model_dump(),
+            "iterations": self.iterations,
+            "front": points,
+            "schedule": [entry.model_dump() for entry in self.entries],
+        }
+
+
+def schedule(
+    problem: SchedulingProblem,
+    solver: str = "auto",
+    *,
+    seed: int = 0,
+    time_limit_s: float | None = None,
+    iterations: int | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Schedule:
+    """The default time limit lets `nsga3` finish its generations."""
+    if time_limit_s is None:
+        time_limit_s = NSGA3_TIME_LIMIT_S if solver == "nsga3" else DEFAULT_TIME_LIMIT_S
+    answer = SOLVERS.run(
+        solver,
+        SolverOptions(time_limit_s, seed, iterations, options or {}),
+        partial(SchedulingTask, problem),
+        partial(SchedulingTask, load_scheduling_problem(_TINY)),
+    )
+    checked = []
+    for plan in answer.plans:
+        entries = _entries(problem, plan)
+        checked.append((entries, check_schedule(problem, entries)))
+        if violations := checked[-1][1].violations:
+            raise SolverError(f"the solver {solver} broke a constraint: {violations[0]}")
+    points = [(s.transmission_ms, s.idle_capacity, s.processing_ms) for _, s in checked]
+    front = sorted((checked[i] for i in non_dominated(points)), key=lambda each: each[1].fitness)
+    fitness, bound = front[0][1].fitness, answer.lower_bound
+    optimal = bound is not None and bound >= fitness * (1 - 1e-8)
+    bound = fitness if optimal else bound
+    return Schedule(problem, solver, tuple(front), bound, optimal, answer.iterations)
+
+
+def _entries(problem: SchedulingProblem, plan: Plan) -> tuple[Entry, ...]:
+    steps = [(r.name, *step) for r in problem.requests for step in enumerate(r.functions)]
+    return tuple(
+        Entry.model_construct(
+            request=request,
+            position=position,
+            type=step.type,
+            machine=problem.machines[machine].name,
+            start_ms=start_ms,
+            end_ms=start_ms + step.time_ms / problem.machines[machine].speed,
+        )
+        for (request, position, step), machine, start_ms in zip(
+            steps, plan.machines.tolist(), plan.starts_ms.tolist(), strict=True
+        )
+    )
