@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Literal
 
@@ -69,9 +69,9 @@ class Evaluation:
     latency_terms_ms: dict[str, float]
     chains: dict[str, ChainScore]
     violations: tuple[Violation, ...]
-    servers_used: int
-    mean_link_utilisation: float
-    pools: dict[str, list[Pool]]  # of shared instances, by node
+    servers_used: int = 0
+    mean_link_utilisation: float = 0
+    pools: dict[str, list[Pool]] = field(default_factory=dict)  # of shared instances, by node
 
     @property
     def cost(self) -> float:

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 from placement.assignment.problem import TOLERANCE, AssignmentProblem
 from topologies.errors import InputError, quoted
@@ -27,13 +26,13 @@ def check_assignment(
         raise InputError("assignment", cause)
     demands: dict[int, list[float]] = defaultdict(list)
     latencies_ms, violations = [], []
-    for function, server in enumerate(assignment):
-        if server is None:
+    for function, given in enumerate(assignment):
+        if given is None:
             continue
-        whole = isinstance(server, Integral) and not isinstance(server, bool)
-        if not whole or not 0 <= server < len(problem.capacity):
+        if isinstance(given, bool) or given not in range(len(problem.capacity)):
             cause = f"should be null or a server from 0 to {len(problem.capacity) - 1}"
-            raise InputError(f"assignment[{function}]", f"{cause}, not {quoted(server)}")
+            raise InputError(f"assignment[{function}]", f"{cause}, not {quoted(given)}")
+        server = int(given)
         latency_ms, bound = problem.latency_ms[function, server], problem.max_latency_ms[function]
         demands[server].append(problem.demand[function])
         latencies_ms.append(latency_ms)

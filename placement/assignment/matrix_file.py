@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,76 +13,102 @@ from placement.assignment.problem import require_manageable
 from topologies.errors import InputError
 from topologies.tables import Table, read_table
 
-_COLUMNS = {
-    "demand": "demand",
-    "requirement": "demand",
-    "maxlatency": "max_latency_ms",
-    "maxlatencyms": "max_latency_ms",
+_NAMES = "function_names"
+_HEADINGS = {
+    **dict.fromkeys(("function", "functions", "name", "vnf"), _NAMES),
+    **dict.fromkeys(("demand", "requirement"), "demand"),
+    **dict.fromkeys(("maxlatency", "maxlatencyms"), "max_latency_ms"),
 }
-_NAME_COLUMNS = ("", "function", "functions", "name", "vnf")
 _BLANK = ("", "-")
+
+_Rows = list[tuple[int, list[str]]]
 
 
 def _key(heading: str) -> str:
     return re.sub(r"[\s_()-]", "", heading.lower())
 
 
+def _is_text(table: Table, cell: str) -> bool:
+    return cell not in _BLANK and table.number(cell) is None
+
+
 def read_matrix(path: Path) -> dict[str, Any]:
     """The keys of a problem file, as far as the table has them."""
     table = read_table(path)
-    rows = _below_any_title(table)
-    first_line, first = rows[0]
+    headings, rows = _split_headings(table, _below_any_title(table))
+    roles = _roles(table, headings, rows)
+    width = len(headings or rows[0][1])
+
+    def holds_latencies(column: int) -> bool:
+        """Not if it is all notes, or empty with no heading."""
+        cells = (row[column] for _, row in rows if row[column] not in _BLANK)
+        if (first := next(cells, None)) is None:
+            return bool(headings and headings[column])
+        return not all(_is_text(table, cell) for cell in chain([first], cells))
+
+    columns = [c for c in range(width) if c not in roles.values() and holds_latencies(c)]
+    data: dict[str, Any] = {"server_names": [headings[c] for c in columns]} if headings else {}
+    functions = []
     for line, row in rows:
-        if len(row) < len(first) or any(row[len(first) :]):
-            cause = f"has {len(row)} cells, and line {first_line} has {len(first)}"
-            raise InputError(f"{table.origin}, line {line}", cause)
+        label = _key(row[roles[_NAMES]]) if _NAMES in roles else ""
+        place = f"{table.origin}, line {line}"
+        if label in ("total", "sum"):
+            raise InputError(place, "looks like a total, and would be a function; remove it")
+        if label != "capacity":
+            functions.append((line, row))
+        elif "capacity" in data:
+            raise InputError(place, "is a second row of capacities")
+        else:
+            data["capacity"] = [table.require_number(row[c], line, c) for c in columns]
+    require_manageable(len(functions), len(columns))
 
-    def is_text(cell: str) -> bool:
-        return cell not in _BLANK and table.number(cell) is None
-
-    # An empty corner is how a data frame is saved, with numbers for names.
-    counting = [row[0] for _, row in rows[1:]] == [str(n) for n in range(len(rows) - 1)]
-    named = any(is_text(row[0]) for _, row in rows[1:])
-    headed = any(map(is_text, first[1:])) or _key(first[0]) in (*_NAME_COLUMNS[1:], *_COLUMNS)
-    headed |= not first[0] and len(rows) > 1 and (named or counting)
-    headed &= _key(first[0]) != "capacity"
-    named |= _key(first[0]) in _NAME_COLUMNS if headed else is_text(first[0])
-    headings, rows = (first, rows[1:]) if headed else ([""] * len(first), rows)
-    special: dict[str, int] = {}
-    for column, heading in enumerate(headings):
-        if (key := _COLUMNS.get(_key(heading))) and special.setdefault(key, column) != column:
-            raise InputError(f"{table.origin}, line {first_line}", f"has two columns for {key}")
-    columns = [
-        column
-        for column in range(named, len(headings))
-        if column not in special.values()
-        and (headings[column] or any(row[column] for _, row in rows))
-    ]
-    capacities = [(line, row) for line, row in rows if _key(row[0]) == "capacity"]
-    if len(capacities) > 1:
-        raise InputError(
-            f"{table.origin}, line {capacities[1][0]}", "is a second row of capacities"
-        )
-    rows = [(line, row) for line, row in rows if _key(row[0]) != "capacity"]
-    require_manageable(len(rows), len(columns))
-
-    data: dict[str, Any] = {"latency_ms": _latencies(table, rows, columns)}
-    for line, row in capacities:
-        data["capacity"] = [table.require_number(row[column], line, column) for column in columns]
-    for key, column in special.items():
-        optional = _BLANK if key == "max_latency_ms" else ()
-        data[key] = [
-            None if row[column] in optional else table.require_number(row[column], line, column)
-            for line, row in rows
-        ]
-    if named:
-        data["function_names"] = [row[0] for _, row in rows]
-    if headed:
-        data["server_names"] = [headings[column] for column in columns]
+    data["latency_ms"] = _latencies(table, functions, columns)
+    for key, column in roles.items():
+        data[key] = [_attribute(table, key, row[column], line, column) for line, row in functions]
     return data
 
 
-def _below_any_title(table: Table) -> list[tuple[int, list[str]]]:
+def _attribute(table: Table, key: str, cell: str, line: int, column: int) -> str | float | None:
+    if key == "max_latency_ms" and (cell in _BLANK or table.number(cell) == math.inf):
+        return None
+    if not cell:
+        what = "name" if key == _NAMES else key
+        cause = f"has no {what}; only a row that is named `capacity` needs none"
+        raise InputError(f"{table.origin}, line {line}, column {column + 1}", cause)
+    return cell if key == _NAMES else table.require_number(cell, line, column)
+
+
+def _split_headings(table: Table, rows: _Rows) -> tuple[list[str] | None, _Rows]:
+    (first_line, first), *rest = rows
+    for line, row in rest:
+        if len(row) < len(first) or any(row[len(first) :]):
+            cause = f"has {len(row)} cells, and line {first_line} has {len(first)}"
+            raise InputError(f"{table.origin}, line {line}", cause)
+    # A data frame is saved with an empty corner, and perhaps with numbers for names.
+    labels = [row[0] for _, row in rest]
+    labelled = any(_is_text(table, x) for x in labels) or labels == [*map(str, range(len(labels)))]
+    headed = any(_is_text(table, cell) for cell in first[1:]) or _key(first[0]) in _HEADINGS
+    headed |= bool(rest) and not first[0] and labelled
+    return (first, rest) if headed and _key(first[0]) != "capacity" else (None, rows)
+
+
+def _roles(table: Table, headings: list[str] | None, rows: _Rows) -> dict[str, int]:
+    """The columns that are not servers, by their key in a problem file."""
+    roles: dict[str, int] = {}
+    for column, heading in enumerate(headings or ()):
+        if (key := _HEADINGS.get(_key(heading))) and roles.setdefault(key, column) != column:
+            raise InputError(table.origin, f"has two columns for {key}")
+    cornered = headings is not None and not headings[0] and any(row[0] for _, row in rows)
+    # One slip among figures must not turn a server into the names.
+    worded = 2 * sum(_is_text(table, row[0]) for _, row in rows) > len(rows)
+    if 0 not in roles.values() and (
+        cornered or worded or any(_key(r[0]) == "capacity" for _, r in rows)
+    ):
+        roles.setdefault(_NAMES, 0)
+    return roles
+
+
+def _below_any_title(table: Table) -> _Rows:
     """A title is text alone on its row, above rows that have more."""
     for position, (_, row) in enumerate(table.rows):
         if any(row[1:]) or table.number(row[0]) is not None:
@@ -89,7 +116,7 @@ def _below_any_title(table: Table) -> list[tuple[int, list[str]]]:
     raise InputError(table.origin, "has no figures; separate them by commas, semicolons or tabs")
 
 
-def _latencies(table: Table, rows: list[tuple[int, list[str]]], columns: list[int]) -> Any:
+def _latencies(table: Table, rows: _Rows, columns: list[int]) -> Any:
     matrix = np.empty((len(rows), len(columns)))
     known: dict[str, float] = dict.fromkeys(_BLANK, math.inf)
     for index, (line, row) in enumerate(rows):

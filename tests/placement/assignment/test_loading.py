@@ -23,6 +23,11 @@ def figures(problem):
     ("text", "encoding"),
     [
         (TABLE, "utf-8"),
+        (
+            "Oslo,note,demand,Rome,name,max latency\n"
+            "6,,,5,capacity,\n20,ok,4,1.5,fw,50\n,,3,36,nat,inf",
+            "utf-8",
+        ),
         (TABLE.replace("\n", "\r\n"), "utf-8-sig"),
         (TABLE.replace(",", "\t"), "utf-16"),
         (TABLE.replace(",", ";").replace(".", ","), "utf-8"),
@@ -67,6 +72,13 @@ def test_a_bare_matrix_with_its_figures_beside_it(tmp_path, text):
             "20,1\n3,4\n",
             {"capacity": [1, 2, 3], "demand": 1},
             "has 3 figures, and the table needs 2",
+        ),
+        ("20,1\n3x,4\n", GIVEN, "line 2, column 1: should be a number"),
+        (TABLE + "Total,7,50,20,37.5\n", {}, "line 5: looks like a total"),
+        (
+            TABLE.replace("capacity", "limit"),
+            {},
+            "line 2, column 2: has no demand; only a row that",
         ),
         ("20,1\n3\n", GIVEN, "line 2: has 1 cells, and line 1 has 2"),
         (

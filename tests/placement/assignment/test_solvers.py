@@ -1,3 +1,4 @@
+import json
 import math
 import random
 import time
@@ -155,7 +156,8 @@ def test_the_checker_names_each_fault():
         "function 1 on server 0 takes 89 ms, over its bound of 50 ms",
         "server 0 holds 7, over its capacity of 6",
     )
-    for wrong in ([0] * 4, [0, 0, 0, 0, 3], [0, 0, 0, 0, -1], [0, 0, 0, 0, 1.0], [True] * 5):
+    assert check_assignment(problem, [1.0, None, None, None, None]).assigned == 1
+    for wrong in ([0] * 4, [0, 0, 0, 0, 3], [0, 0, 0, 0, -1], [0, 0, 0, 0, 1.5], [True] * 5):
         with pytest.raises(InputError, match="assignment"):
             check_assignment(problem, wrong)
 
@@ -173,3 +175,17 @@ def test_a_wrong_answer_does_not_get_past_the_checker(monkeypatch):
 def test_a_bad_order_is_named(order, words):
     with pytest.raises(InputError, match=words):
         assign(load_assignment_problem(EXAMPLE), order=order)
+
+
+def test_no_figure_makes_a_solver_fail_or_break_a_constraint():
+    extremes = [0, 1e-9, 1e-3, 0.1, 0.2, 0.3, 1, 1e6, 1e12]
+    for seed in range(240):
+        rng = random.Random(seed)
+        data = {
+            "capacity": rng.choices(extremes, k=3),
+            "demand": rng.choices(extremes, k=5),
+            "latency_ms": [rng.choices(extremes, k=3) for _ in range(5)],
+        }
+        solver, order = SOLVERS.names()[seed % 3], rng.choice(ORDERS)
+        result = assign(load_assignment_problem(data), solver, order=order, iterations=2)
+        json.dumps(result.document(), allow_nan=False)

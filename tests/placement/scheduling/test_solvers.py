@@ -1,3 +1,4 @@
+import json
 import random
 import sys
 import time
@@ -158,3 +159,22 @@ def test_the_generator_keeps_the_paper_s_ranges():
     assert {len(machine.types) for machine in problem.machines} == {2, 3}
     assert {len(request.functions) for request in problem.requests} == {2, 3, 4, 5}
     assert {s.time_ms for request in problem.requests for s in request.functions} == {1, 2, 3, 4, 5}
+
+
+def test_no_figure_makes_a_solver_fail_or_break_a_constraint():
+    extremes = [1e-6, 0.1, 1, 1e6, 1e12]
+    for seed in range(200):
+        rng = random.Random(seed)
+        document = random_problem(seed, machines=3, functions=6).model_dump()
+        steps = [step for request in document["requests"] for step in request["functions"]]
+        for parts, key in (
+            (steps, "time_ms"),
+            (document["requests"], "arrival_ms"),
+            (document["machines"], "speed"),
+            ([document], "rate_mbps"),
+        ):
+            rng.choice(parts)[key] = rng.choice(extremes)
+        document["weights"] = {key: rng.choice([0, *extremes]) for key in document["weights"]}
+        solver = SOLVERS.names()[seed % 2]
+        result = schedule(load_scheduling_problem(document), solver, iterations=2)
+        json.dumps(result.document(), allow_nan=False)
