@@ -6,11 +6,13 @@ import gc
 import os
 import signal
 import sys
+import threading
 from types import FrameType
 from typing import Annotated
 
 import typer
 
+from placement.budget import LEFT_RUNNING
 from sfclab.cli import (
     assign,
     chain,
@@ -84,5 +86,12 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # `sudo` keeps the system's folders on the path, but plain `su` does not.
     os.environ["PATH"] = f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
-    with reporting_errors():
-        app(prog_name="sfclab")
+    try:
+        with reporting_errors():
+            app(prog_name="sfclab")
+    except SystemExit as end:
+        # Python would wait for such a thread, long after the time limit or a Ctrl-C.
+        if any(thread.name == LEFT_RUNNING for thread in threading.enumerate()):
+            sys.stdout.flush()
+            os._exit(int(end.code or 0))
+        raise

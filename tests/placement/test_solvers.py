@@ -3,6 +3,8 @@
 import json
 import math
 import random
+import subprocess
+import sys
 import time
 from functools import cache
 
@@ -12,7 +14,7 @@ from placement.admission import SolverError, warm_up
 from placement.solvers import SOLVERS
 from sfclab import Answer, InputError, Placement, Solver, evaluate, generate, load_scenario, place
 from tests.placement import reference
-from tests.samples import chain, on, ring
+from tests.samples import chain, on, ring, write
 
 
 @cache
@@ -154,6 +156,31 @@ def test_a_program_that_would_be_too_large_is_refused(solver):
     scenario = load_scenario(generate("ikhelef-benders", topology="mesh/150", functions=15))
     with pytest.raises(InputError, match=r"would have .* variables"):
         place(scenario, solver)
+
+
+OVERRUNNING = """
+import time, highspy
+from sfclab.cli import main
+
+def run(self, real=highspy.Highs.run):
+    real(self)
+    time.sleep(1000 * (self.getNumCol() > 20))  # not in the warm-up
+
+highspy.Highs.run = run
+main()
+"""
+
+
+def test_highs_is_left_behind_with_its_best_answer_if_it_overruns(tmp_path):
+    document = ring() | {"chains": [chain()]}
+    argv = [sys.executable, "-c", OVERRUNNING, "place", write(tmp_path / "s.json", document)]
+    argv += ["--solver", "milp", "--time-limit", "2", "--json"]
+    result = json.loads(subprocess.check_output(argv, timeout=200))
+    scenario = load_scenario(document)
+    best, start = place(scenario), place(scenario, "random", options={"paths": 1})
+    assert (result["status"], result["lower_bound"]) == ("feasible", None)
+    assert result["objective"] == pytest.approx(best.evaluation.objective)
+    assert best.evaluation.objective < 0.99 * start.evaluation.objective
 
 
 @pytest.mark.parametrize("joint", [False, True])

@@ -10,6 +10,7 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 
+from placement.budget import LEFT_RUNNING
 from placement.solvers.compiled import Array
 
 # HiGHS stops when its bound is within this share of its answer.
@@ -126,15 +127,23 @@ def _run(highs: Any, seconds: float) -> Outcome | None:
     """Returns what HiGHS had found, if it has to be left running.
 
     It has a thread of its own, since some of its steps pass the time limit by many seconds, and
-    since Python would see no Ctrl-C. One that is left ends when it next looks at its clock.
+    since Python would see no Ctrl-C. One that is left ends when it next looks up. It is no daemon,
+    because the process would abort if it called back while Python was shutting down.
     """
-    so_far = [Outcome(None, -math.inf, False)]
+    so_far, left = [Outcome(None, -math.inf, False)], threading.Event()
 
     def note(event: Any) -> None:
         so_far[0] = Outcome(np.array(event.data_out.mip_solution), -math.inf, False)
 
+    def stop_if_left(event: Any) -> None:
+        event.data_in.user_interrupt = left.is_set()
+
     highs.cbMipImprovingSolution.subscribe(note)
-    runner = threading.Thread(target=highs.run, daemon=True)
+    highs.cbMipInterrupt.subscribe(stop_if_left)
+    runner = threading.Thread(target=highs.run, name=LEFT_RUNNING, daemon=False)
     runner.start()
-    runner.join(min(seconds + _OVERTIME_S, threading.TIMEOUT_MAX))
+    try:
+        runner.join(min(seconds + _OVERTIME_S, threading.TIMEOUT_MAX))
+    finally:
+        left.set()
     return so_far[0] if runner.is_alive() else None
