@@ -1,13 +1,19 @@
 """Runs a whole sfclab command for the benchmarks, and measures it."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
+
+# A child's peak memory starts at its parent's, so a small process stands in between.
+_LAUNCHER = """
+import os, subprocess, sys
+child = subprocess.Popen(sys.argv[1:], stderr=subprocess.DEVNULL)
+print(os.wait4(child.pid, 0)[2].ru_maxrss, file=sys.stderr)
+"""
 
 
 def command(name: str, document: dict[str, Any], *arguments: object) -> tuple[Any, float, float]:
@@ -17,9 +23,8 @@ def command(name: str, document: dict[str, Any], *arguments: object) -> tuple[An
         path.write_text(json.dumps(document))
         argv = [sys.executable, "-m", "sfclab", name, str(path), "--json", *map(str, arguments)]
         started = time.perf_counter()
-        with subprocess.Popen(
-            argv, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, cwd=folder
-        ) as process:
-            printed = process.stdout.read()
-            usage = os.wait4(process.pid, 0)[2]
-    return json.loads(printed), time.perf_counter() - started, usage.ru_maxrss / 1000
+        done = subprocess.run(
+            [sys.executable, "-c", _LAUNCHER, *argv], capture_output=True, cwd=folder, check=True
+        )
+        seconds = time.perf_counter() - started
+    return json.loads(done.stdout), seconds, int(done.stderr) / 1000
