@@ -10,8 +10,12 @@ from functools import cache
 
 import pytest
 
+from placement import admission
 from placement.admission import SolverError, warm_up
+from placement.occupancy import Occupancy
 from placement.solvers import SOLVERS
+from placement.solvers.auto.annealing import Annealer
+from placement.solvers.interface import SolverOptions
 from sfclab import Answer, InputError, Placement, Solver, evaluate, generate, load_scenario, place
 from tests.placement import reference
 from tests.samples import chain, on, ring, write
@@ -200,3 +204,14 @@ def test_a_wrong_answer_does_not_get_past_the_evaluator(monkeypatch, answer, wor
     chains = [chain(functions=[on("B")]), chain("other")]
     with pytest.raises(SolverError, match=words):
         place(load_scenario(ring() | {"chains": chains}), "wrong")
+
+
+def test_annealing_that_has_too_little_time_still_cools():
+    scenario = load_scenario(generate("khoshkholghi"))
+    start = place(scenario, "random")
+    admission.warm_up("auto", scenario, batch=True)
+    occupancy, options = Occupancy(scenario.network), SolverOptions(time_limit_s=2)
+    task = admission.new_task(occupancy, scenario.objective, scenario.chains, "auto", options)
+    cooled = Annealer(task, task.generator()).run(start.placements, moves=10**10, heat=0.3)
+    assert len(cooled) == 10
+    assert evaluate(scenario, cooled).objective < start.evaluation.objective / 2

@@ -1,6 +1,5 @@
 """Simulated annealing over all functions' servers. It repacks what single chains cannot."""
 
-import math
 import time
 from collections.abc import Mapping
 
@@ -27,6 +26,7 @@ MOST_NODES = 2500
 _NEAR = 24
 _PROBES = 5000
 _LEAST_STAGES = 50
+_TIME_SHARE = 0.7
 _MOST_MOVES_PER_STAGE = 200_000
 # In units of the mean size of a move.
 _COLDEST = 0.002
@@ -64,7 +64,6 @@ class Annealer:
             tardiness=np.zeros(len(board.chains), TARDINESS),
             moving=np.empty(len(leaders), int),
         )
-        self.moves_per_s = math.inf
 
     def run(self, start: Mapping[str, Placement], moves: int, heat: float) -> dict[str, Placement]:
         """Cool from `heat` times the size of a move. Returns the chains that then fit.
@@ -84,14 +83,17 @@ class Annealer:
         anneal(board, state, _PROBES, -1.0, 0.0)
         size = float(state.run["roughness"] / max(state.run["probed"], 1)) or 1.0
 
-        stages, started = max(_LEAST_STAGES, moves // _MOST_MOVES_PER_STAGE), time.monotonic()
+        stages = max(_LEAST_STAGES, moves // _MOST_MOVES_PER_STAGE)
         temperatures = np.geomspace(heat, _COLDEST, stages) * size
         penalties = np.geomspace(_FIRST_PENALTY, _LAST_PENALTY, stages) * size
-        for temperature, penalty in zip(temperatures, penalties, strict=True):
+        stage, started, allowed_s = 0, time.monotonic(), _TIME_SHARE * task.seconds_left + 1e-9
+        while stage < stages:
             if not task.seconds_left:
                 return {}
-            anneal(board, state, moves // stages, temperature, penalty)
-        self.moves_per_s = moves / max(time.monotonic() - started, 1e-6)
+            anneal(board, state, moves // stages, temperatures[stage], penalties[stage])
+            # When time is short it cools faster, since a run that ends warm is worth nothing.
+            due = int(stages * (time.monotonic() - started) / allowed_s)
+            stage = max(stage + 1, min(due, stages - 1))
 
         hosts = board.functions["host"].copy()
         seat(board, self._state, hosts)

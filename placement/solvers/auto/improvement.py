@@ -57,7 +57,8 @@ class Improvement:
         for number in task.rounds():
             if not self._best and not self._waiting():
                 break
-            self._bound.improve(task.share(0.3), len(self._best), self._rank[1], _BOUND_ROUNDS)
+            turn = task.share(0.5 if self._bound.value is None else 0.3)
+            self._bound.improve(turn, len(self._best), self._rank[1], _BOUND_ROUNDS)
             helped = self._anneal(number)
             self._rebuild(_REBUILDS if helped else _REBUILDS_ALONE)
             if self._proven():
@@ -108,8 +109,6 @@ class Improvement:
             return False
         annealer = self._annealer = self._annealer or annealing.Annealer(task, rng)
         moves = min(_FIRST_MOVES * 2 ** min(number, 20), _MOST_MOVES) * self._functions
-        if task.iterations is None:
-            moves = int(min(moves, 0.75 * annealer.moves_per_s * task.seconds_left + 1))
         start = self._draft.placements | (self._newcomers() if number % 2 else {})
         hottest = max(_HOT * moves / (_MOST_MOVES * self._functions + 1), _WARM)
         heat = _COOL * (hottest / _COOL) ** rng.random()
