@@ -11,16 +11,12 @@ from placement.occupancy import Occupancy
 from placement.result import gap
 from placement.scenario import Scenario, load_scenario
 from placement.solvers import SOLVERS
-from placement.solvers.interface import Answer, Refusal, SolverOptions, Task
+from placement.solvers.interface import Answer, Refusal, SolverError, SolverOptions, Task
 from placement.solvers.registry import WARMING_UP
 
 # A refusal gets this long to find its cause, even if the solver used up the time limit.
 LEAST_EXPLAINING_S = 0.05
 MOST_EXPLAINING_S = 1.0
-
-
-class SolverError(RuntimeError):
-    """A solver gave an answer that the evaluator rejects. That is a fault in the solver."""
 
 
 @dataclass(frozen=True)
@@ -68,8 +64,7 @@ def admit(solver: str, task: Task) -> tuple[Answer, Appraisal | None]:
         return answer, None
     appraisal = appraise(task.occupancy, task.objective, task.chain, placement, admit=True)
     if appraisal.violations:
-        message = appraisal.violations[0].message
-        raise SolverError(f"the solver {solver} broke a constraint: {message}")
+        raise SolverError.broke(solver, appraisal.violations[0].message)
     return answer, appraisal
 
 

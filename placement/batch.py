@@ -9,7 +9,6 @@ from placement.admission import (
     LEAST_EXPLAINING_S,
     MOST_EXPLAINING_S,
     Decision,
-    SolverError,
     ask,
     conclude,
     new_task,
@@ -22,7 +21,7 @@ from placement.occupancy import Occupancy
 from placement.result import Result
 from placement.scenario import Scenario
 from placement.solvers import SOLVERS
-from placement.solvers.interface import Answer, Refusal, SolverOptions, Task
+from placement.solvers.interface import Answer, Refusal, SolverError, SolverOptions, Task
 
 
 def place(
@@ -116,8 +115,7 @@ def _checked(
     }
     evaluation = evaluate(scenario, placements)
     if evaluation.violations:
-        message = evaluation.violations[0].message
-        raise SolverError(f"the solver {solver} broke a constraint: {message}")
+        raise SolverError.broke(solver, evaluation.violations[0].message)
     if scenario.chains and not placements:
         return Result(scenario, solver, "infeasible", None, placements, refusals, evaluation)
     lower_bound = evaluation.objective if answer.optimal else answer.lower_bound

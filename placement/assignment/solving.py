@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from placement.admission import SolverError
 from placement.assignment.checker import AssignmentScore, check_assignment
 from placement.assignment.from_scenario import pinned, undeployable
 from placement.assignment.problem import CRITERIA, AssignmentProblem, parse_order, problem_from
@@ -15,7 +14,7 @@ from placement.assignment.solvers import SOLVERS
 from placement.assignment.solvers.interface import AssignmentTask, meets
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.scenario import Scenario
-from placement.solvers.interface import SolverOptions
+from placement.solvers.interface import SolverError, SolverOptions
 
 _TINY = {"capacity": [3, 3, 3], "demand": [2, 2, 1], "latency_ms": [[1, 2, 2]] * 3}
 
@@ -34,10 +33,9 @@ class Assignment:
 
     @property
     def optimal(self) -> bool:
-        values = self.score.assigned, self.score.latency_ms, self.score.servers
         return all(
             name in self.bounds and meets(value, self.bounds[name])
-            for name, value in zip(CRITERIA, values, strict=True)
+            for name, value in _by_criterion(self.score).items()
         )
 
     def as_scenario(self) -> Scenario:
@@ -87,22 +85,24 @@ def assign(
     assignment = [None if server < 0 else server for server in answer.hosts.tolist()]
     score = check_assignment(problem, assignment)
     if score.violations:
-        raise SolverError(f"the solver {solver} broke a constraint: {score.violations[0]}")
+        raise SolverError.broke(solver, score.violations[0])
 
     bounds, refused = dict(answer.bounds), undeployable(problem, assignment)
     if refused:
         assignment = [None if i in refused else server for i, server in enumerate(assignment)]
         score = check_assignment(problem, assignment)
         bounds = {name: bounds[name] for name in criteria[:1] if name in bounds}
-    for name, value in zip(
-        CRITERIA, (score.assigned, score.latency_ms, score.servers), strict=True
-    ):
+    for name, value in _by_criterion(score).items():
         if name in bounds:
             whole = name != "latency"
             bounds[name] = value if meets(value, bounds[name]) else bounds[name]
             bounds[name] = round(bounds[name]) if whole else float(bounds[name])
     reasons = _reasons(problem, assignment, criteria) | refused
     return Assignment(problem, solver, criteria, tuple(assignment), score, bounds, reasons)
+
+
+def _by_criterion(score: AssignmentScore) -> dict[str, float]:
+    return dict(zip(CRITERIA, (score.assigned, score.latency_ms, score.servers), strict=True))
 
 
 def _reasons(

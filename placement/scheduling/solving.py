@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
-from placement.admission import SolverError
 from placement.budget import DEFAULT_TIME_LIMIT_S, NSGA3_TIME_LIMIT_S
 from placement.fronts import non_dominated
 from placement.result import gap
@@ -13,7 +12,7 @@ from placement.scheduling.checker import Entry, ScheduleScore, check_schedule
 from placement.scheduling.problem import SchedulingProblem, load_scheduling_problem
 from placement.scheduling.solvers import SOLVERS
 from placement.scheduling.solvers.interface import Plan, SchedulingTask
-from placement.solvers.interface import SolverOptions
+from placement.solvers.interface import SolverError, SolverOptions
 
 _STEP = {"type": "f", "time_ms": 1}
 _TINY = {
@@ -82,7 +81,7 @@ def schedule(
         entries = _entries(problem, plan)
         checked.append((entries, check_schedule(problem, entries)))
         if violations := checked[-1][1].violations:
-            raise SolverError(f"the solver {solver} broke a constraint: {violations[0]}")
+            raise SolverError.broke(solver, violations[0])
     points = [(s.transmission_ms, s.idle_capacity, s.processing_ms) for _, s in checked]
     front = sorted((checked[i] for i in non_dominated(points)), key=lambda each: each[1].fitness)
     fitness, bound = front[0][1].fitness, answer.lower_bound

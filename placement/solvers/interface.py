@@ -21,6 +21,14 @@ from topologies.schema import LARGEST_FIGURE, Schema
 _RunT = TypeVar("_RunT", bound="Run")
 
 
+class SolverError(RuntimeError):
+    """A solver gave an answer that its checker rejects. That is a fault in the solver."""
+
+    @classmethod
+    def broke(cls, solver: str, violation: str) -> "SolverError":
+        return cls(f"the solver {solver} broke a constraint: {violation}")
+
+
 class MissingExtraError(RuntimeError):
     """A solver needs a package that is not installed by default."""
 

@@ -20,8 +20,7 @@ def reporting_errors() -> Iterator[None]:
         yield
     except Exception as error:
         from controller_app.functions.namespaces import CommandError
-        from placement.admission import SolverError
-        from placement.solvers.interface import MissingExtraError
+        from placement.solvers.interface import MissingExtraError, SolverError
         from sfclab.client import ApiError, UnreachableError
 
         if isinstance(error, InputError):

@@ -12,7 +12,7 @@ from sfclab.cli.answers import print_check, read_answer
 from sfclab.cli.options import AsJson, Check, Iterations, Options, Seed, Solver, parse_options
 from sfclab.cli.tables import print_json, print_table
 from sfclab.progress import TerminalProgress
-from sfclab.report.figures import figure
+from sfclab.report.figures import figure, gap_text
 
 _MOST_ROWS = 10
 
@@ -83,10 +83,7 @@ def _print_schedule(document: dict[str, Any]) -> None:
             for point in front[:_MOST_ROWS]
         ],
     )
-    proof = ""
-    if document["status"] == "feasible" and document["lower_bound"] is not None:
-        proof = f", lower bound {document['lower_bound']:.6g} (gap {document['gap']:.2%})"
     print(
         f"\n{document['status']}: {len(document['schedule'])} functions scheduled by "
-        f"{document['solver']}, fitness {document['fitness']:.6g}{proof}"
+        f"{document['solver']}, fitness {document['fitness']:.6g}{gap_text(document)}"
     )

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from sfclab.report.figures import figure, percent, route_text, weights_text
+from sfclab.report.figures import figure, gap_text, percent, route_text, weights_text
 
 
 def print_json(document: object) -> None:
@@ -55,12 +55,9 @@ def print_reasons(rows: Sequence[dict[str, Any]]) -> None:
 def print_placement(document: dict[str, Any]) -> None:
     print_chains(document["chains"])
     accepted = sum(row["accepted"] for row in document["chains"])
-    proof = ""
-    if document["status"] == "feasible" and document["lower_bound"] is not None:
-        proof = f", lower bound {document['lower_bound']:.6g} (gap {document['gap']:.2%})"
     print(
         f"\n{document['status']}: {accepted} of {len(document['chains'])} chains placed by "
-        f"{document['solver']}, objective {document['objective']:.6g}{proof}"
+        f"{document['solver']}, objective {document['objective']:.6g}{gap_text(document)}"
     )
     for title, total, terms in (
         ("cost", document["cost"], document["cost_terms"]),

@@ -13,6 +13,13 @@ def percent(share: float | None) -> str:
     return "-" if share is None else f"{share:+.1%}"
 
 
+def gap_text(result: dict[str, Any]) -> str:
+    """What follows the value of an answer that has a bound but no proof."""
+    if result["status"] != "feasible" or result["lower_bound"] is None:
+        return ""
+    return f", lower bound {result['lower_bound']:.6g} (gap {result['gap']:.2%})"
+
+
 def weights_text(result: dict[str, Any]) -> str:
     weights = result.get("asgari") or {
         key: result[key] for key in ("alpha", "cost_scale", "latency_scale_ms")

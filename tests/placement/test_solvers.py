@@ -11,11 +11,11 @@ from functools import cache
 import pytest
 
 from placement import admission
-from placement.admission import SolverError, warm_up
+from placement.admission import warm_up
 from placement.occupancy import Occupancy
 from placement.solvers import SOLVERS
 from placement.solvers.auto.annealing import Annealer
-from placement.solvers.interface import SolverOptions
+from placement.solvers.interface import SolverError, SolverOptions
 from sfclab import Answer, InputError, Placement, Solver, evaluate, generate, load_scenario, place
 from tests.placement import reference
 from tests.samples import chain, on, ring, write

@@ -65,8 +65,7 @@ class Improvement:
                 break
             if number == 0 and count_variables(task) <= _SMALL and (proof := self._program()):
                 return proof
-        bound = max(self._bound.value or 0.0, self._program_bound)
-        return Answer(self._best, bound or None, self._proven())
+        return Answer(self._best, self._lower_bound() or None, self._proven())
 
     def _construct(self, order: Sequence[Chain]) -> Draft:
         draft, task = Draft(self._task), self._task
@@ -94,9 +93,11 @@ class Improvement:
         placed = self._draft.placements
         return [c for c in self._by_size if c.name not in placed and c.name not in self._hopeless]
 
+    def _lower_bound(self) -> float:
+        return max(self._bound.value or 0.0, self._program_bound)
+
     def _proven(self) -> bool:
-        bound = max(self._bound.value or 0.0, self._program_bound)
-        return not self._waiting() and bound >= self._rank[1] * (1 - milp.PRECISION)
+        return not self._waiting() and self._lower_bound() >= self._rank[1] * (1 - milp.PRECISION)
 
     def _consider(self, draft: Draft) -> None:
         if draft.rank < (self._rank[0], self._rank[1] * (1 - 1e-12)):

@@ -9,9 +9,9 @@ from itertools import permutations, product
 import numpy as np
 import pytest
 
-from placement.admission import SolverError
 from placement.assignment.solvers import SOLVERS, auto
 from placement.assignment.solvers.interface import AssignmentAnswer
+from placement.solvers.interface import SolverError
 from sfclab import InputError, Solver, assign, check_assignment, generate, load_assignment_problem
 
 ORDERS = list(permutations(["assigned", "latency", "servers"]))
