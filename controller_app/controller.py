@@ -1,78 +1,54 @@
-"""Admission: validates a request, places it, stores it, and has the reconciler carry it out."""
+"""Takes requests and the switches' news, and gives each its turn at changing the network."""
 
 import logging
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
-from ipaddress import IPv4Address
 from typing import Any
 
 from prometheus_client import CollectorRegistry
 
-from controller_app.allocation import Allocator, ExhaustedError
-from controller_app.arp import arp_reply
+from controller_app.allocation import Allocator
+from controller_app.checks import check_deployable
 from controller_app.deployment import Deployment
+from controller_app.discovery import Discovery
+from controller_app.forwarding import routed_ports
 from controller_app.functions.catalogue import Catalogue
-from controller_app.metrics import Metrics
-from controller_app.reconciler import RETRY_S, Reconciler, Status
-from controller_app.store import Store
+from controller_app.functions.driver import FunctionDriver
+from controller_app.health import Faults, Health
+from controller_app.instances import NO_AGENT
+from controller_app.intent import Intent
+from controller_app.lldp import End, is_lldp
+from controller_app.metrics import Metrics, Timing, TrafficCollector
+from controller_app.neighbours import answer
+from controller_app.planner import Offload, Planner, RefusedError
+from controller_app.reconciler import Reconciler, Status
+from controller_app.repairs import Repairs
+from controller_app.store import Store, StoreError
 from controller_app.switch import Switch
+from controller_app.trace import Tracer
 from controller_app.view import View, chain_row
-from placement.admission import decide
+from controller_app.watch import Watch
 from placement.chain import Chain
-from placement.evaluator import evaluate, score_chain
-from placement.occupancy import Occupancy
+from placement.evaluator import score_chain
 from placement.scenario import Scenario
 from placement.solvers.interface import Refusal, SolverOptions
-from topologies.errors import InputError, join_place, quoted
-from topologies.network import Network
-from topologies.wiring import default_wiring
+from topologies.errors import quoted
+from topologies.wiring import wiring_of
 
 _LOG = logging.getLogger(__name__)
-_LEAST_DRAIN_S, _MOST_DRAIN_S = 0.05, 2.0
-
-
-class RefusedError(Exception):
-    """A valid request that cannot be admitted beside the chains that are there."""
-
-    def __init__(self, refusal: Refusal) -> None:
-        super().__init__(refusal.reason)
-        self.refusal = refusal
-
-
-def check_deployable(network: Network, catalogue: Catalogue, chain: Chain, place: str = "") -> None:
-    """Raise `InputError` for a chain that could be placed on paper, but never steered."""
-    chain.check_against(network, place)
-    for end, node in (("source", chain.source), ("destination", chain.destination)):
-        if not network.hosts_at[node]:
-            cause = f"node {quoted(node)} has no host; add one to network.hosts"
-            raise InputError(join_place(place, end), cause)
-    for index, function in enumerate(chain.functions):
-        if function.type in network.shared_types:
-            raise InputError(
-                join_place(place, "functions", index, "type"),
-                f"{quoted(function.type)} is in network.shared_instances, and the controller "
-                "cannot steer shared instances; remove it there, or use `sfclab place`",
-            )
-    for index, config in enumerate(catalogue.configs(chain, place)):
-        if catalogue.translates_source(chain.functions[index]) and config.get("address"):
-            address = IPv4Address(config["address"])
-            for host in network.hosts:
-                if host.ip == address:
-                    raise InputError(
-                        join_place(place, "functions", index, "config", "address"),
-                        f"{address} is the address of host {host.name}",
-                    )
-
-
-def check_all_deployable(network: Network, catalogue: Catalogue, chains: Sequence[Chain]) -> None:
-    for index, chain in enumerate(chains):
-        check_deployable(network, catalogue, chain, f"chains[{index}]")
+# How often graces and retries are looked at, when nothing else happens.
+_TICK_S = 0.5
 
 
 class Controller:
-    """Changes take turns, so two requests can never book the same capacity. Reads use `view`."""
+    """An `Owner` of switches. Reads use `view`, and wait for nothing.
+
+    Requests go one after another, so two can never book the same capacity. Each holds the turn
+    only while it changes something, so a repair need not wait for a solve.
+    """
 
     def __init__(
         self,
@@ -82,41 +58,64 @@ class Controller:
         catalogue: Catalogue | None = None,
         solver: str = "auto",
         options: SolverOptions | None = None,
+        agents: Mapping[str, FunctionDriver] | None = None,
+        offload: Offload = lambda work: work(),
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
+        self.scenario, self.offload = scenario, offload
         self.network = network = scenario.network
-        self.wiring = default_wiring(network)
-        self.metrics = Metrics(CollectorRegistry())
-        self._objective, self._store = scenario.objective, store
-        self._catalogue = catalogue or Catalogue()
+        self.wiring = wiring = wiring_of(network)
+        self.metrics = metrics = Metrics(CollectorRegistry())
+        self._store, self._catalogue = store, catalogue or Catalogue()
         self._solver, self._options = solver, options or SolverOptions()
-        self._occupancy = Occupancy(network)
-        self._allocator = Allocator(network, self._catalogue)
-        self._reconciler = Reconciler(network, self.wiring)
-        self.view = View(network, self.wiring, self._reconciler)
+        self._nodes = {number: node for node, number in wiring.datapath_id.items()}
         self._switches: dict[str, Switch] = {}
-        self._turn = threading.Lock()
-        self._wake = threading.Event()
-        self._closed = False
+        self._requests, self._turn = threading.Lock(), threading.Lock()
+        self._wake, self.closed = threading.Event(), threading.Event()
 
-        stored = store.load()
-        self._check_stored(stored)
-        for deployment in stored:
-            self._allocator.hold(deployment)
-            self._intend(deployment.chain.name, deployment)
+        down = {
+            network.link_index[a, b]: reason
+            for a, b, reason in store.facts.down_links
+            if (a, b) in network.link_index
+        }
+        self._health = Health(network, wiring, Faults(down), clock)
+        self.discovery = Discovery(network, wiring, down)
+        self._reconciler = reconciler = Reconciler(
+            network, wiring, self._switches, agents or {}, metrics, clock
+        )
+        self.view = view = View(network, wiring, reconciler)
+        self.tracer = Tracer(network, wiring, reconciler.fabric, view.deployment)
+        self.watch = Watch(network, self._switches, reconciler, self.discovery, self._wake.set)
+        allocator = Allocator(network, wiring, self._catalogue)
+        self.intent = Intent(scenario, store, allocator, reconciler, view)
+        self.planner = Planner(self.intent, scenario.objective, self._turn, offload)
+        self.repairs = Repairs(
+            wiring, self.intent, self.planner, reconciler, metrics, view.obstacles, clock
+        )
+        self._assess()
+
         for state in ("active", "pending", "down"):
-            self.metrics.chains.labels(state).set_function(partial(self.view.count, state))
-        self.metrics.switches.set_function(lambda: len(self._reconciler.programmed))
+            metrics.chains.labels(state).set_function(partial(view.count, state))
+        metrics.switches.set_function(lambda: len(reconciler.programmed))
+        metrics.links_down.set_function(lambda: len(reconciler.faults.links))
+        metrics.registry.register(TrafficCollector(lambda: view.traffic(view.names())))
 
     def submit(
-        self, chain: Chain, *, replace: bool = False, dry_run: bool = False
+        self,
+        chain: Chain,
+        *,
+        replace: bool = False,
+        dry_run: bool = False,
+        timing: Timing | None = None,
     ) -> tuple[dict[str, Any], bool]:
         """Admit a chain. Returns its row, and whether the name is new.
 
         Raises `InputError`, `RefusedError` or `DeployError`, and has then changed nothing.
         """
         check_deployable(self.network, self._catalogue, chain)
-        with self._turn:
-            old = self.view.deployment(chain.name)
+        chain, timing = chain.fitted_to(self.network), Timing() if timing is None else timing
+        with self.request():
+            old = self.intent.deployments.get(chain.name)
             if old is not None and not replace:
                 reason = f"a chain named {quoted(chain.name)} exists; use PUT to replace it"
                 raise RefusedError(Refusal("name", reason))
@@ -124,50 +123,69 @@ class Controller:
                 return self.view.row(chain.name), False
             outcome = "refused"
             try:
-                with self._without(old):
-                    new = self._plan(chain, old)
-                    if dry_run:
-                        return self._planned_row(new), old is None
+                with self.metrics.solve_seconds.time(), timing.of("solve"):
+                    new = self.planner.admit(
+                        chain, lambda: self._reconciler.faults, self._solver, self._options
+                    )
+                if dry_run:
+                    return self._planned_row(new), old is None
                 outcome = "failed"
                 with self.metrics.install_seconds.time():
-                    self._change(chain.name, old, new)
+                    self.intent.book(chain.name, new)
+                    timing |= self.intent.carry_out(on_trial=chain.name)
                 outcome = "accepted"
             finally:
                 self.metrics.admissions.labels("dry_run" if dry_run else outcome).inc()
             return self.view.row(chain.name), old is None
 
+    def admit_first(self, chains: Sequence[Chain]) -> None:
+        """The scenario's own chains, once in the life of a state file, even across a crash."""
+        for chain in chains if self._store.facts.new else ():
+            try:
+                self.submit(chain, replace=True)
+            except RefusedError as error:
+                _LOG.warning("chain %s is refused: %s", chain.name, error)
+        self._store.note(new=False)
+
     def delete(self, name: str) -> bool:
         """Returns whether there was such a chain."""
-        with self._turn:
-            old = self.view.deployment(name)
-            if old is None:
+        with self.request():
+            if name not in self.intent.deployments:
                 return False
-            self._change(name, old, None)
+            self.intent.book(name, None)
+            self.intent.carry_out()
             _LOG.info("chain %s is deleted", name)
             return True
 
-    def switch_connected(self, node: str, switch: Switch) -> None:
-        previous = self._switches.get(node)
-        self._switches[node] = switch
-        if previous is not None:
-            previous.close()
-        self._wake.set()
+    @contextmanager
+    def request(self) -> Iterator[None]:
+        with self._requests, self._turn:
+            try:
+                yield
+            finally:
+                if self._reconciler.troubled:  # there may be room for one of them now
+                    self._wake.set()
 
-    def switch_lost(self) -> None:
-        self._wake.set()
+    def give_way(self) -> None:
+        """Between the steps of a long request, mend whatever has failed meanwhile."""
+        self._tend(evacuating=False)
 
-    def answer_arp(self, node: str, frame: bytes) -> bytes | None:
-        return arp_reply(frame, partial(self.view.leads_to, node))
+    def set_drained(self, node: str, drained: bool) -> None:
+        others = set(self._store.facts.drained) - {node}
+        self._store.note(drained=tuple(sorted(others | {node} if drained else others)))
+        self._assess()
 
     def reconcile(self) -> None:
-        with self._turn:
-            if not self._closed:
-                self._reconciler.reconcile(dict(self._switches))
+        """Take in the news, and mend all that can be mended."""
+        more = True
+        while more:
+            with self._turn:
+                more = not self.closed.is_set() and self._tend(evacuating=True)
+            time.sleep(0.001 * more)  # a lock does not take turns by itself
 
     def run(self) -> None:
-        """Reconcile whenever a switch comes or goes, and now and then to retry, until `close`."""
-        while not self._closed:
-            self._wake.wait(RETRY_S)
+        while not self.closed.is_set():
+            self._wake.wait(_TICK_S)
             self._wake.clear()
             try:
                 self.reconcile()
@@ -177,83 +195,64 @@ class Controller:
     def close(self) -> None:
         """Switches keep their rules and functions keep running, so traffic goes on."""
         with self._turn:
-            self._closed = True
+            self.closed.set()
             self._store.close()
+
+    def node_of(self, datapath_id: int) -> str | None:
+        if datapath_id not in self._nodes:
+            self.discovery.note_stranger(datapath_id)
+        return self._nodes.get(datapath_id)
+
+    def switch_connected(self, node: str, switch: Switch) -> None:
+        previous = self._switches.get(node)
+        self._switches[node] = switch
+        if previous is not None:
+            previous.close()
         self._wake.set()
 
-    @contextmanager
-    def _without(self, old: Deployment | None) -> Iterator[None]:
-        """A replacement may use the capacity of the chain that it replaces."""
-        if old is not None:
-            self._occupancy.remove(old.chain.name)
-        try:
-            yield
-        finally:
-            if old is not None:
-                self._occupancy.add(old.chain, old.placement)
+    def switch_changed(self) -> None:
+        self._wake.set()
 
-    def _plan(self, chain: Chain, old: Deployment | None) -> Deployment:
-        """The deployment that `chain` would get in place of `old`."""
-        with self.metrics.solve_seconds.time():
-            decision = decide(self._occupancy, self._objective, chain, self._solver, self._options)
-        if isinstance(decision, Refusal):
-            raise RefusedError(decision)
-        try:
-            new = self._allocator.deployment(chain, decision, old)
-        except ExhaustedError as error:
-            raise RefusedError(Refusal("pool", str(error))) from None
-        if conflict := self.view.conflict(new):
-            raise RefusedError(Refusal("match", conflict))
-        return new
+    def rule_removed(self, node: str, cookie: int) -> None:
+        if self._reconciler.fabric.rule_removed(node, cookie):
+            self._wake.set()
+
+    def packet_in(self, node: str, port: int, frame: bytes) -> bytes | None:
+        if is_lldp(frame):
+            if self.discovery.sightings.hear(End(node, port), frame):
+                self._wake.set()
+            return None
+        if port in routed_ports(self.network, node):
+            return answer(frame, lambda address: True)
+        return answer(frame, partial(self.intent.allocator.claims.leads_to, node))
+
+    def wiring_report(self) -> dict[str, Any]:
+        return self.discovery.document(self._reconciler.fabric.connected())
+
+    def _tend(self, *, evacuating: bool) -> bool:
+        self._reconciler.take_in()
+        self._reconciler.check_ports()
+        self._assess()
+        more = self.repairs.step(evacuating=evacuating)
+        # After the repair, which should not wait for the disk. It only spares a restart a detour.
+        links = self.network.links
+        down = self._reconciler.faults.links.items()
+        with suppress(StoreError):
+            self._store.note(down_links=tuple((links[i].a, links[i].b, why) for i, why in down))
+        return more
+
+    def _assess(self) -> None:
+        fabric, switches = self._reconciler.fabric, self._reconciler.fabric.connected()
+        servers = dict(self._reconciler.instances.unreachable) | {
+            node: NO_AGENT
+            for node in switches
+            if self.network.node(node).server and fabric.driver(node) is None
+        }
+        drained = [node for node in self._store.facts.drained if node in self.network.node_index]
+        unheard = self.discovery.faulty_links()
+        self._reconciler.face(self._health.assess(switches, unheard, servers, drained))
 
     def _planned_row(self, new: Deployment) -> dict[str, Any]:
-        with self._occupancy.trying(new.chain, new.placement):
-            return chain_row(new, score_chain(self._occupancy, new.chain.name), Status("planned"))
-
-    def _change(self, name: str, old: Deployment | None, new: Deployment | None) -> None:
-        """Go from `old` to `new`, or back to `old` if a switch or a function fails."""
-        in_flight_ms = score_chain(self._occupancy, name).latency_ms if old is not None else 0
-        drain_s = min(_LEAST_DRAIN_S + 2 * in_flight_ms / 1000, _MOST_DRAIN_S)
-        self._record(name, new)
-        if new is not None:
-            self._allocator.hold(new)
-        leaving = old
-        try:
-            self._reconciler.reconcile(dict(self._switches), drain_s=drain_s, on_trial=name)
-        except Exception:
-            leaving = new
-            self._record(name, old)
-            self._reconciler.reconcile(dict(self._switches), drain_s=drain_s)
-            raise
-        finally:
-            if leaving is not None:
-                self._allocator.release(leaving)
-
-    def _record(self, name: str, deployment: Deployment | None) -> None:
-        if deployment is None:
-            self._store.delete(name)
-        else:
-            self._store.save(deployment)
-        self._intend(name, deployment)
-
-    def _intend(self, name: str, deployment: Deployment | None) -> None:
-        if name in self._occupancy.footprints:
-            self._occupancy.remove(name)
-        if deployment is not None:
-            self._occupancy.add(deployment.chain, deployment.placement)
-        self._reconciler.intend(name, deployment)
-        self.view.publish(name, deployment)
-
-    def _check_stored(self, stored: list[Deployment]) -> None:
-        chains = tuple(deployment.chain for deployment in stored)
-        placements = {deployment.chain.name: deployment.placement for deployment in stored}
-        evaluation = evaluate(Scenario(self.network, chains, self._objective), placements)
-        faults = [violation.message for violation in evaluation.violations] + [
-            f"{chain.name}: {node} has no host"
-            for chain in chains
-            for node in (chain.source, chain.destination)
-            if not self.network.hosts_at.get(node)
-        ]
-        if faults:
-            cause = f"does not fit this network: {faults[0]}; serve it with its own scenario"
-            raise InputError(self._store.origin, cause)
+        occupancy = self.planner.snapshot(Faults(), new.chain.name)
+        occupancy.add(new.chain, new.placement)
+        return chain_row(new, score_chain(occupancy, new.chain.name), Status("planned"))

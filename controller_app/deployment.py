@@ -1,5 +1,6 @@
 """The intent for one chain: all that its rules and functions follow from."""
 
+from collections.abc import Collection
 from itertools import pairwise
 
 from controller_app.functions.driver import Instance
@@ -9,7 +10,7 @@ from topologies.schema import Schema
 
 
 class Deployment(Schema):
-    """`tags` has one VLAN tag for each of `crossings(chain, placement)`."""
+    """`tags` has one VLAN tag for each of `crossings`."""
 
     chain: Chain
     decision: Decision
@@ -21,17 +22,45 @@ class Deployment(Schema):
         return self.decision.placement
 
     @property
-    def switches(self) -> set[str]:
-        return {node for path in self.placement.segments for node in path}
+    def paths(self) -> list[tuple[str, ...]]:
+        return switch_paths(self.placement, {each.appliance for each in self.instances})
 
     @property
-    def source_address(self) -> str | None:
-        """The source that the destination sees, if a function rewrites it."""
-        addresses = (instance.source_address for instance in reversed(self.instances))
+    def switches(self) -> set[str]:
+        return {node for path in self.paths for node in path}
+
+    @property
+    def crossings(self) -> list[tuple[str, str]]:
+        return crossings(self.chain, self.paths)
+
+    def source_address(self, before: int | None = None) -> str | None:
+        """The source as function `before` sees it, or as the destination does, if rewritten."""
+        addresses = (instance.source_address for instance in reversed(self.instances[:before]))
         return next((address for address in addresses if address), None)
 
+    def can_overlap(self, other: "Deployment") -> bool:
+        """Whether a packet that starts in one and ends in the other passes all of either's steps.
 
-def crossings(chain: Chain, placement: Placement) -> list[tuple[str, str]]:
+        It can change over only at an instance that both use.
+        """
+        ours, theirs = ([each.name for each in d.chain.functions] for d in (self, other))
+        positions = {instance.id: index for index, instance in enumerate(other.instances)}
+        common = [
+            (index, positions[instance.id])
+            for index, instance in enumerate(self.instances)
+            if instance.id in positions
+        ]
+        return all(ours[:i] == theirs[:j] for i, j in common) or all(
+            ours[i + 1 :] == theirs[j + 1 :] for i, j in common
+        )
+
+
+def switch_paths(placement: Placement, appliances: Collection[str | None]) -> list[tuple[str, ...]]:
+    """The segments, from switch to switch."""
+    return [tuple(node for node in path if node not in appliances) for path in placement.segments]
+
+
+def crossings(chain: Chain, paths: list[tuple[str, ...]]) -> list[tuple[str, str]]:
     """Each link that a packet crosses, in order, and then each that its reply does."""
-    forward = [hop for path in placement.segments for hop in pairwise(path)]
+    forward = [hop for path in paths for hop in pairwise(path)]
     return forward + [(b, a) for a, b in reversed(forward) if chain.symmetric]

@@ -2,14 +2,14 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent import futures
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from controller_app.functions.driver import FunctionDriver
-from controller_app.rules import Rule, Stage, stage_of
-from controller_app.switch import Switch
+from controller_app.rules import Action, Rule, Stage, stage_of
+from controller_app.switch import Survey, Switch
 
 _LOG = logging.getLogger(__name__)
 _REPLY_TIMEOUT_S = 20
@@ -20,8 +20,9 @@ _T = TypeVar("_T")
 @dataclass
 class _Known:
     switch: Switch
-    cookies: set[int]
+    rules: dict[int, tuple[Action, ...]]  # by cookie
     driver: FunctionDriver | None
+    changes: int = 0  # odd while one is under way
 
 
 @dataclass
@@ -32,44 +33,71 @@ class _Wish:
 
 
 class Fabric:
-    """Rules have owners. Two owners may want the same rule, which stays until neither does."""
+    """Rules have owners. Two owners may want the same rule, which stays until neither does.
 
-    def __init__(self) -> None:
+    One thread at a time may change it. Any may ask, and call `rule_removed` and `audit`.
+    """
+
+    def __init__(self, agents: Mapping[str, FunctionDriver], on_damage: Callable[[], None]) -> None:
+        self._agents, self._on_damage = agents, on_damage
         self._known: dict[str, _Known] = {}
         self._distrusted: set[str] = set()
+        self._removed: list[tuple[str, int | None]] = []  # None is any rule
         self._owned: dict[object, list[Rule]] = {}
         self._wanted: dict[str, dict[int, _Wish]] = defaultdict(dict)
         self._unsettled: dict[str, set[int]] = defaultdict(set)  # cookies that may need a flow-mod
+        self._last_read: dict[str, set[int]] = {}  # what each had when its connection was dropped
 
     def refresh(self, switches: Mapping[str, Switch]) -> set[str]:
         """Forget closed connections and read the tables of new ones. Returns the nodes changed."""
+        suspects = set()
+        while self._removed:
+            node, cookie = self._removed.pop()
+            if cookie is None or (node in self._known and cookie in self._known[node].rules):
+                suspects.add(node)
         changed = {
             node
             for node, known in self._known.items()
             if switches.get(node) is not known.switch
             or not known.switch.connected
-            or node in self._distrusted
+            or node in suspects | self._distrusted
         }
-        self._distrusted.clear()
         for node in changed:
-            del self._known[node]
+            had = self._known.pop(node).rules
+            self._last_read[node] = set() if node in self._distrusted else set(had)
+        self._distrusted.clear()
         new = {n: s for n, s in switches.items() if s.connected and n not in self._known}
-        for node, survey in _replies(new, {node: switch.survey() for node, switch in new.items()}):
-            self._known[node] = _Known(new[node], survey.cookies, survey.driver)
-            self._unsettled[node] = survey.cookies | set(self._wanted[node])
+        for node, survey in replies(new, {node: switch.survey() for node, switch in new.items()}):
+            driver = survey.driver or self._agents.get(node)
+            self._known[node] = _Known(new[node], survey.rules, driver)
+            self._unsettled[node] = {*survey.rules, *self._wanted[node]}
             changed.add(node)
+            had_wanted = self._last_read.pop(node, set()) & self._wanted[node].keys()
+            if lost := sum(not self.has(self._wanted[node][c].rule) for c in had_wanted):
+                _LOG.warning("switch %s has lost or changed %d rules; repairing them", node, lost)
+                self._on_damage()
         return changed
 
-    def is_up(self, node: str) -> bool:
+    def connected(self) -> dict[str, Switch]:
+        """The switches whose tables have been read."""
+        return {n: each.switch for n, each in self._known.copy().items() if each.switch.connected}
+
+    def switch(self, node: str) -> Switch | None:
         known = self._known.get(node)
-        return known is not None and known.switch.connected
+        return known.switch if known is not None and known.switch.connected else None
 
     def driver(self, node: str) -> FunctionDriver | None:
         known = self._known.get(node)
         return known.driver if known else None
 
     def has(self, rule: Rule) -> bool:
-        return rule.node in self._known and rule.cookie in self._known[rule.node].cookies
+        known = self._known.get(rule.node)
+        return known is not None and known.rules.get(rule.cookie) == rule.actions
+
+    def installed(self, node: str) -> list[tuple[Rule, list[object]]]:
+        """The wanted rules that the switch has confirmed, with their owners."""
+        wishes = list(self._wanted.get(node, {}).values())
+        return [(wish.rule, list(wish.owners)) for wish in wishes if self.has(wish.rule)]
 
     def want(self, owner: object, rules: Iterable[Rule]) -> None:
         """Replace all that `owner` wants."""
@@ -91,18 +119,13 @@ class Fabric:
 
         A rule that replaces another takes effect at once, so it is left out unless `replacing`.
         """
-        missing = {
-            node: chosen
-            for node, cookies in self._differing([stage], wanted=True).items()
-            if (chosen := {c for c in cookies if replacing or not self._wanted[node][c].replaces})
-        }
-        sent = {
-            node: self._known[node].switch.change([self._wanted[node][c].rule for c in cookies], ())
-            for node, cookies in missing.items()
-        }
+        missing = {}
+        for node, cookies in self._differing([stage], wanted=True).items():
+            wishes = (self._wanted[node][cookie] for cookie in cookies)
+            if chosen := [wish.rule for wish in wishes if replacing or not wish.replaces]:
+                missing[node] = chosen
         errors: dict[object, str] = {}
-        for node, refused in _replies({node: self._known[node].switch for node in sent}, sent):
-            self._known[node].cookies |= missing[node] - set(refused)
+        for node, refused in self._change({node: (missing[node], ()) for node in missing}):
             for cookie, error in refused.items():
                 for owner in self._wanted[node][cookie].owners:
                     errors[owner] = f"switch {node} refused a rule: {error}"
@@ -113,9 +136,7 @@ class Fabric:
 
     def remove_stale(self, stages: Collection[Stage]) -> None:
         stale = self._differing(stages, wanted=False)
-        sent = {node: self._known[node].switch.change((), stale[node]) for node in stale}
-        for node, refused in _replies({node: self._known[node].switch for node in sent}, sent):
-            self._known[node].cookies -= stale[node] - set(refused)
+        for node, refused in self._change({node: ((), stale[node]) for node in stale}):
             for error in refused.values():
                 _LOG.error("switch %s refused to delete a rule: %s", node, error)
 
@@ -127,28 +148,74 @@ class Fabric:
         """
         self._distrusted.update(nodes)
 
+    def rule_removed(self, node: str, cookie: int) -> bool:
+        """Returns whether it may be someone else's doing. The next `refresh` then looks."""
+        suspect = cookie in self._wanted.get(node, ())
+        if suspect:
+            self._removed.append((node, cookie))
+        return suspect
+
+    def audit(self, node: str, on_difference: Callable[[], None]) -> None:
+        """Compare a table with the record, without waiting for it or holding up a change."""
+        known = self._known.get(node)
+        if known is None or known.changes % 2:
+            return
+        mark = known.changes
+
+        def compare(done: "futures.Future[Survey]") -> None:
+            if (
+                not done.exception()
+                and done.result().rules != known.rules
+                and known.changes == mark
+            ):
+                self._removed.append((node, None))
+                on_difference()
+
+        known.switch.survey().add_done_callback(compare)
+
+    def _change(
+        self, changes: Mapping[str, tuple[Collection[Rule], Collection[int]]]
+    ) -> Iterator[tuple[str, dict[int, str]]]:
+        switches = {node: self._known[node].switch for node in changes}
+        for node in changes:
+            self._known[node].changes += 1
+        sent = {node: switch.change(*changes[node]) for node, switch in switches.items()}
+        for node, refused in replies(switches, sent):
+            known, (added, deleted) = self._known[node], changes[node]
+            known.rules |= {r.cookie: r.actions for r in added if r.cookie not in refused}
+            for cookie in set(deleted) - set(refused):
+                del known.rules[cookie]
+            known.changes += 1
+            yield node, refused
+
     def _differing(self, stages: Collection[Stage], *, wanted: bool) -> dict[str, set[int]]:
         """Cookies that are wanted and absent, or else those that are present and unwanted."""
         differing = {}
         for node, unsettled in list(self._unsettled.items()):
-            if self.is_up(node):
-                present, should = self._known[node].cookies, self._wanted[node]
-                unsettled -= {c for c in unsettled if (c in present) == (c in should)}
+            is_up = self.switch(node) is not None
+            if is_up:
+                present, should = self._known[node].rules, self._wanted[node]
+                unsettled -= {
+                    c
+                    for c in unsettled
+                    if present.get(c) == (should[c].rule.actions if c in should else None)
+                }
                 cookies = {
                     c for c in unsettled if (c in should) == wanted and stage_of(c) in stages
                 }
                 if cookies:
                     differing[node] = cookies
-            if not unsettled or not self.is_up(node):  # `refresh` starts it afresh
+            if not unsettled or not is_up:  # `refresh` starts it afresh
                 del self._unsettled[node]
         return differing
 
 
-def _replies(
+def replies(
     switches: Mapping[str, Switch], pending: "Mapping[str, futures.Future[_T]]"
 ) -> Iterator[tuple[str, _T]]:
     """A switch that does not answer is closed, so that its table is read again when it returns."""
-    futures.wait(pending.values(), _REPLY_TIMEOUT_S)
+    if pending:
+        futures.wait(pending.values(), _REPLY_TIMEOUT_S)
     for node, future in pending.items():
         try:
             yield node, future.result(timeout=0)

@@ -4,10 +4,12 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+from controller_app.maintenance import Reoptimisation
+from controller_app.trace import Packet
 from placement.chain import Chain
 
 _TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
-_NUMBER_OR_NULL = {"type": ["number", "null"]}
+_TEXT_OR_NULL, _NUMBER_OR_NULL = {"type": ["string", "null"]}, {"type": ["number", "null"]}
 
 
 def _ref(name: str) -> dict[str, str]:
@@ -26,6 +28,10 @@ def _reply(description: str, schema: dict[str, Any], media: str = "application/j
     return {"description": description, "content": {media: {"schema": schema}}}
 
 
+def _body(name: str) -> dict[str, Any]:
+    return {"required": True, "content": {"application/json": {"schema": _ref(name)}}}
+
+
 def _problem(description: str) -> Any:
     return _reply(description, _ref("Problem"), "application/problem+json")
 
@@ -41,8 +47,32 @@ def _schemas() -> dict[str, Any]:
     terms = {"type": "object", "additionalProperties": _NUMBER_OR_NULL}
     state = {"enum": ["up", "down"]}
     counters = {"type": ["object", "null"], "additionalProperties": {"type": "integer"}}
+    placed = _object(nodes=_list(_TEXT), segments=_list(_list(_TEXT)))
     return parts | {
         "Chain": chain,
+        "Reoptimisation": Reoptimisation.model_json_schema(),
+        "Moves": _object(
+            dry_run={"type": "boolean"},
+            node=_TEXT,
+            objective_before=_NUMBER,
+            objective_after=_NUMBER,
+            moves=_list(_object(name=_TEXT, functions=_list(_TEXT), to=placed, **{"from": placed})),
+            stuck=_list(_object(name=_TEXT, reason=_TEXT)),
+        ),
+        "Trace": _object(
+            outcome={"enum": ["delivered", "dropped", "unknown"]},
+            reason=_TEXT,
+            chain=_TEXT_OR_NULL,
+            functions=_list(_TEXT),
+            host=_TEXT_OR_NULL,
+            steps=_list(_object(node=_TEXT, cookie=_TEXT, match=_TEXT, actions=_TEXT)),
+        ),
+        "Discovery": _object(
+            links=_list(
+                _object(a=_TEXT, b=_TEXT, a_port=_NUMBER, b_port=_NUMBER, delay_ms=_NUMBER_OR_NULL)
+            ),
+            differences=_list(_TEXT),
+        ),
         "Row": _object(
             name=_TEXT,
             accepted={"type": "boolean"},
@@ -65,12 +95,16 @@ def _schemas() -> dict[str, Any]:
             instances=_list(
                 _object(name=_TEXT, id=_TEXT, type=_TEXT, node=_TEXT, counters=counters)
             ),
+            traffic=counters,
             request=_ref("Chain"),
         ),
         "Network": _object(
             nodes=_list(_object(name=_TEXT, state=state, server={"type": ["object", "null"]})),
             links=_list(
                 _object(a=_TEXT, b=_TEXT, state=state, bandwidth_mbps=_NUMBER, load_mbps=_NUMBER)
+            ),
+            appliances=_list(
+                _object(name=_TEXT, type=_TEXT, node=_TEXT, state=state, load_mbps=_NUMBER)
             ),
             hosts=_list(_object(name=_TEXT, node=_TEXT, ip=_TEXT, mac=_TEXT)),
         ),
@@ -90,13 +124,16 @@ def _schemas() -> dict[str, Any]:
 @cache
 def describe_api() -> dict[str, Any]:
     row = _ref("Row")
-    submission = {
-        "parameters": [{"name": "dry_run", "in": "query", "schema": {"type": "boolean"}}],
-        "requestBody": {
-            "required": True,
-            "content": {"application/json": {"schema": _ref("Chain")}},
-        },
-    }
+    named = [{"name": "name", "in": "path", "required": True, "schema": _TEXT}]
+    dry_run = [{"name": "dry_run", "in": "query", "schema": {"type": "boolean"}}]
+    submission = {"parameters": dry_run, "requestBody": _body("Chain")}
+    packet = Packet.model_json_schema()
+    headers = [
+        {"name": name, "in": "query", "required": name in packet["required"], "schema": schema}
+        for name, schema in packet["properties"].items()
+    ]
+    moves = {"200": _reply("The moves, made or planned", _ref("Moves"))}
+    stuck = {"202": _reply("Drained, but some chains could not leave yet", _ref("Moves"))}
     outcomes = {
         "200": _reply("A dry run's plan, or a replaced chain that is active", row),
         "201": _reply("Active: every switch has confirmed its rules", row),
@@ -117,12 +154,33 @@ def describe_api() -> dict[str, Any]:
                 "post": _operation("Place and deploy a chain", outcomes, **submission),
             },
             "/v1/chains/{name}": {
-                "parameters": [{"name": "name", "in": "path", "required": True, "schema": _TEXT}],
+                "parameters": named,
                 "get": _operation(
                     "Show a chain with counters", {"200": _reply("It", row)} | missing
                 ),
                 "put": _operation("Create or replace a chain", outcomes, **submission),
                 "delete": _operation("Delete a chain", {"204": {"description": "Gone"}} | missing),
+            },
+            "/v1/drained/{name}": {
+                "parameters": named,
+                "put": _operation("Drain a server or appliance", moves | stuck, parameters=dry_run),
+                "delete": _operation("Use it again", {"204": {"description": "In service"}}),
+            },
+            "/v1/reoptimise": {
+                "post": _operation(
+                    "Move chains to better places",
+                    moves,
+                    parameters=dry_run,
+                    requestBody=_body("Reoptimisation"),
+                )
+            },
+            "/v1/trace": {
+                "get": _operation(
+                    "Follow a packet", {"200": _reply("Its way", _ref("Trace"))}, parameters=headers
+                )
+            },
+            "/v1/discovery": {
+                "get": _operation("Show the wiring found", {"200": _reply("It", _ref("Discovery"))})
             },
             "/v1/network": {
                 "get": _operation("Show state and load", {"200": _reply("It", _ref("Network"))})

@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
+from ipaddress import ip_address
 from typing import Any
 
 ENTRY_TABLE, PLAIN_TABLE = 0, 1
 IN_PORT, CONTROLLER_PORT = 0xFFFFFFF8, 0xFFFFFFFD
 UNTAGGED, TAG_PRESENT = 0x0000, 0x1000
-IPV4, ARP = 0x0800, 0x0806
-ARP_REQUEST = 1
+IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
+ETH_TYPES = {4: IPV4, 6: IPV6}
+ARP_REQUEST, SOLICITATION, ADVERTISEMENT = 1, 135, 136
 
 # A cookie is this mark, the rule's stage, and a digest of the rule. So the cookies in a switch say
 # which of sfclab's rules it has, and rules without the mark are someone else's.
@@ -66,6 +68,19 @@ def make_rule(
     table: int = ENTRY_TABLE,
 ) -> Rule:
     return Rule(node, stage, table, priority, tuple(sorted(match.items())), tuple(actions))
+
+
+def field_matches(wanted: Any, actual: Any) -> bool:
+    """Whether a packet's field, or None if it has none, meets a rule's value for it."""
+    if actual is None or not isinstance(wanted, tuple):
+        return bool(actual == wanted)
+    actual, value, mask = (int(ip_address(each)) for each in (actual, *wanted))
+    return bool(actual & mask == value)
+
+
+def stage_cookies(stage: Stage) -> tuple[int, int]:
+    """The cookie and mask that select one stage's rules."""
+    return COOKIE_MARK | stage << _STAGE_SHIFT, COOKIE_MASK | 3 << _STAGE_SHIFT
 
 
 def stage_of(cookie: int) -> Stage:

@@ -1,66 +1,175 @@
-"""Runs a controller: its two listeners and its threads. One process holds one service."""
+"""Runs a controller: its listeners and its threads. One process holds one service."""
 
 import contextlib
 import logging
+import os
 import socket
+import ssl
 import threading
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 from waitress.server import create_server
 
-from controller_app.address import Address, is_loopback, listen
-from controller_app.api import MAX_BODY_BYTES, create_api
+from controller_app import framework
+from controller_app.address import (
+    DEFAULT_API,
+    Address,
+    accept_each,
+    listen,
+    parse_address,
+    require_token,
+    token_from_environment,
+)
+from controller_app.api import MAX_BODY_BYTES, MOST_WAITING, create_api
 from controller_app.app import serve_openflow
+from controller_app.checks import check_all_deployable
 from controller_app.controller import Controller
-from topologies.errors import InputError
+from controller_app.functions.agent import remote_drivers
+from controller_app.functions.catalogue import load_catalogue
+from controller_app.store import Store
+from controller_app.tls import client_context, handshake, relay, server_context
+from placement.admission import warm_up
+from placement.budget import DEFAULT_TIME_LIMIT_S
+from placement.scenario import load_scenario
+from placement.solvers import SOLVERS
+from placement.solvers.interface import SolverOptions
+from topologies.errors import InputError, quoted
 
-# Changes take turns and each holds a thread while it waits, so reads need some to spare.
-_API_THREADS = 32
+_LOG = logging.getLogger(__name__)
+# A change holds a thread while it waits for its turn, so reads need some to spare.
+_API_THREADS = MOST_WAITING + 16
 
 
 @dataclass(frozen=True)
-class Listeners:
-    api: socket.socket
-    openflow: socket.socket
-    token: str | None
+class ServiceSettings:
+    scenario: Path
+    api: Address
+    openflow: Address | None = None  # None if a manager listens for the switches
+    state: Path | None = None
+    config: Path | None = None
+    chains: bool = True
+    solver: str = "auto"
+    options: SolverOptions = field(default_factory=SolverOptions)
+    watch_s: float = 1.0
+    api_tls: ssl.SSLContext | None = None
+    openflow_tls: ssl.SSLContext | None = None
+    agent_ca: Path | None = None
 
-    @property
-    def api_address(self) -> Address:
-        return Address(*self.api.getsockname()[:2])
 
-    @property
-    def openflow_address(self) -> Address:
-        return Address(*self.openflow.getsockname()[:2])
+@dataclass(frozen=True)
+class Service:
+    controller: Controller
+    api: Address
+    openflow: Address | None
 
 
 @contextlib.contextmanager
-def listening(api: Address, openflow: Address, token: str | None) -> Iterator[Listeners]:
-    if token is None and not is_loopback(api.host):
-        raise InputError("--api", f"{api.host} is beyond loopback; set SFCLAB_TOKEN to a secret")
-    with listen(api, "--api") as api_socket, listen(openflow, "--openflow") as openflow_socket:
+def running(settings: ServiceSettings) -> Iterator[Service]:
+    """Serves from daemon threads. Bad input is refused before the state file is touched."""
+    SOLVERS.settings(settings.solver, settings.options.settings)
+    if not (settings.watch_s == 0 or 0.05 <= settings.watch_s <= 3600):
+        raise InputError(
+            "--watch", f"should be 0, or from 0.05 to 3600 s, not {settings.watch_s:g}"
+        )
+    scenario, catalogue = load_scenario(settings.scenario), load_catalogue(settings.config)
+    first = scenario.chains if settings.chains else ()
+    check_all_deployable(scenario.network, catalogue, first)
+    token = token_from_environment()
+    require_token(settings.api, token, "--api", "SFCLAB_TOKEN")
+    agents = remote_drivers(
+        scenario.network,
+        token_from_environment("SFCLAB_AGENT_TOKEN"),
+        lambda: client_context(settings.agent_ca, "--agent-ca"),
+    )
+    with contextlib.ExitStack() as held:
+        api = held.enter_context(listen(settings.api, "--api"))
+        openflow = settings.openflow and held.enter_context(listen(settings.openflow, "--openflow"))
+        for solver in {settings.solver, "auto"}:  # `auto` does the repairs
+            warm_up(solver, scenario)
+        controller = Controller(
+            scenario,
+            Store(settings.state),
+            catalogue=catalogue,
+            solver=settings.solver,
+            options=settings.options,
+            agents=agents,
+            offload=framework.offload,
+        )
+        held.callback(controller.close)
+        controller.admit_first(first)
+        _LOG.info("%d chains, on %s", len(controller.view.names()), framework.NAME)
+        _serve_api(create_api(controller, token), api, settings.api_tls)
+        _start(controller.run)
+        _start(controller.watch.run, settings.watch_s, controller.closed)
+        if openflow is not None:
+            _start(serve_openflow, controller, openflow, settings.openflow_tls)
+        yield Service(controller, Address.of(api), Address.of(openflow) if openflow else None)
+
+
+@contextlib.contextmanager
+def under_a_manager() -> Iterator[Controller]:
+    """For `ryu-manager` and `osken-manager`, which have no place for an app's own arguments."""
+
+    def path(name: str) -> Path | None:
+        return Path(os.environ[name]) if os.environ.get(name) else None
+
+    def seconds(name: str, default: float) -> float:
         try:
-            yield Listeners(api_socket, openflow_socket, token)
-        finally:
-            with contextlib.suppress(OSError):
-                openflow_socket.shutdown(socket.SHUT_RDWR)
+            return float(os.environ.get(name) or default)
+        except ValueError:
+            raise InputError(name, f"should be a number, not {quoted(os.environ[name])}") from None
+
+    with contextlib.ExitStack() as held:
+        try:
+            scenario = path("SFCLAB_SCENARIO")
+            if scenario is None:
+                raise InputError("SFCLAB_SCENARIO", "should name the scenario or lab file")
+            certificate = path("SFCLAB_API_CERT"), path("SFCLAB_API_KEY")
+            settings = ServiceSettings(
+                scenario,
+                parse_address(
+                    os.environ.get("SFCLAB_API", DEFAULT_API).rpartition("//")[2], "SFCLAB_API"
+                ),
+                state=path("SFCLAB_STATE"),
+                config=path("SFCLAB_CONFIG"),
+                solver=os.environ.get("SFCLAB_SOLVER") or "auto",
+                options=SolverOptions(seconds("SFCLAB_TIME_LIMIT", DEFAULT_TIME_LIMIT_S)),
+                watch_s=seconds("SFCLAB_WATCH", 1),
+                api_tls=server_context(*certificate, None, "SFCLAB_API_CERT"),
+                agent_ca=path("SFCLAB_AGENT_CA"),
+            )
+            service = held.enter_context(running(settings))
+        except InputError as error:
+            _LOG.error("error: %s", error)
+            raise SystemExit(2) from None
+        _LOG.info("REST API on %s", service.api)
+        yield service.controller
 
 
-def start_service(controller: Controller, listeners: Listeners) -> None:
-    """Serve from daemon threads, for as long as the process lives."""
+def _serve_api(application: Any, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
+    plain = listener if tls is None else socket.create_server(("127.0.0.1", 0), backlog=1024)
     server = create_server(
-        create_api(controller, listeners.token),
-        sockets=[listeners.api],
+        application,
+        sockets=[plain],
         threads=_API_THREADS,
+        connection_limit=2 * _API_THREADS,
         # Above the API's own limit, so that a body just too large gets a problem document.
         max_request_body_size=16 * MAX_BODY_BYTES,
         asyncore_use_poll=True,
         ident="sfclab",
     )
-    for target, args in (
-        (serve_openflow, (controller, listeners.openflow)),
-        (controller.run, ()),
-        (server.run, ()),
-    ):
-        threading.Thread(target=target, args=args, daemon=True).start()
+    _start(server.run)
+    if tls is not None:
+
+        def serve(connection: socket.socket, address: Any) -> None:
+            relay(handshake(connection, tls), socket.create_connection(plain.getsockname()))
+
+        _start(accept_each, listener, serve, "API")
+
+
+def _start(target: Callable[..., object], *args: object) -> None:
+    threading.Thread(target=target, args=args, daemon=True).start()

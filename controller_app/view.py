@@ -1,21 +1,35 @@
 """What readers see of the controller. It keeps its own copy of the load, so they never wait."""
 
+import contextlib
 import threading
-from ipaddress import IPv4Address
+from collections.abc import Sequence
+from concurrent import futures
 from typing import Any
 
+from controller_app.compiler import classifies_replies
 from controller_app.deployment import Deployment
 from controller_app.functions.driver import FunctionError, Instance
 from controller_app.reconciler import Reconciler, Status
-from controller_app.traffic import ClaimIndex
+from controller_app.rules import Stage
 from placement.evaluator import ChainScore, score_chain
 from placement.footprint import link_queue
 from placement.occupancy import Occupancy
 from placement.result import accepted_row
-from topologies.network import Link, Network, Node
+from topologies.network import Appliance, Link, Network, Node
 from topologies.wiring import Wiring
 
 _LEAVING = Status("pending", "it is being deleted")
+_COUNTERS_TIMEOUT_S = 5
+_INSTANCE_KEYS = {
+    "id",
+    "type",
+    "node",
+    "inside_port",
+    "outside_port",
+    "source_address",
+    "shared",
+    "appliance",
+}
 
 
 def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict[str, Any]:
@@ -30,10 +44,7 @@ def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict
             "gap": decision.gap,
         },
         "instances": [
-            {"name": function.name}
-            | instance.model_dump(
-                include={"id", "type", "node", "inside_port", "outside_port", "source_address"}
-            )
+            {"name": function.name} | instance.model_dump(include=_INSTANCE_KEYS)
             for function, instance in zip(
                 deployment.chain.functions, deployment.instances, strict=True
             )
@@ -47,20 +58,18 @@ class View:
         self._network, self._wiring, self._reconciler = network, wiring, reconciler
         self._deployments: dict[str, Deployment] = {}
         self._occupancy = Occupancy(network)
-        self._claims = ClaimIndex(network)
+        self.obstacles: dict[str, str] = {}  # why a chain could not be placed again
         self._lock = threading.RLock()
 
     def publish(self, name: str, deployment: Deployment | None) -> None:
         with self._lock:
             if name in self._deployments:
                 self._occupancy.remove(name)
-                self._claims.remove(self._deployments[name])
             if deployment is None:
                 self._deployments.pop(name, None)
             else:
                 self._deployments[name] = deployment
                 self._occupancy.add(deployment.chain, deployment.placement)
-                self._claims.add(deployment)
 
     def deployment(self, name: str) -> Deployment | None:
         return self._deployments.get(name)
@@ -68,14 +77,6 @@ class View:
     def names(self) -> list[str]:
         with self._lock:
             return list(self._deployments)
-
-    def conflict(self, deployment: Deployment) -> str | None:
-        with self._lock:
-            return self._claims.conflict(deployment)
-
-    def leads_to(self, node: str, address: IPv4Address) -> bool:
-        with self._lock:
-            return self._claims.leads_to(node, address)
 
     def count(self, state: str) -> int:
         return sum(status.state == state for status in list(self._reconciler.status.values()))
@@ -85,26 +86,65 @@ class View:
         with self._lock:
             deployment = self._deployments[name]
             status = self._reconciler.status.get(name, _LEAVING)
+            if status.reason and (obstacle := self.obstacles.get(name)):
+                status = Status(status.state, f"{status.reason}; no other place: {obstacle}")
             row = chain_row(deployment, score_chain(self._occupancy, name), status)
         if with_counters:
             for listed, instance in zip(row["instances"], deployment.instances, strict=True):
                 listed["counters"] = self._counters(instance)
+            row["traffic"] = self.traffic([name]).get(name)
         return row
 
+    def traffic(self, names: Sequence[str]) -> dict[str, dict[str, int]]:
+        """What each chain's classifiers have taken. One is left out if its switches do not say."""
+        classifiers = {
+            name: [
+                r for r in self._reconciler.rules(name) if r.stage == Stage.CLASSIFIER and r.actions
+            ]
+            for name in names
+        }
+        nodes = {rule.node for rules in classifiers.values() for rule in rules}
+        switches = self._reconciler.fabric.connected()
+        asked = {node: switches[node].counters() for node in nodes & switches.keys()}
+        done = futures.wait(asked.values(), _COUNTERS_TIMEOUT_S).done
+        counts = {
+            n: each.result() for n, each in asked.items() if each in done and not each.exception()
+        }
+        totals = {}
+        for name, rules in classifiers.items():
+            if all(rule.node in counts for rule in rules):
+                totals[name] = dict.fromkeys(
+                    ("packets", "bytes", "reply_packets", "reply_bytes"), 0
+                )
+                for rule in rules:
+                    # While the chain is down, a drop has the rule's place and its counters.
+                    table, prefix = counts[rule.node], "reply_" if classifies_replies(rule) else ""
+                    packets, size = table.get(rule.cookie) or table.get(
+                        rule.dropping().cookie, (0, 0)
+                    )
+                    totals[name][f"{prefix}packets"] += packets
+                    totals[name][f"{prefix}bytes"] += size
+        return totals
+
     def rows(self) -> list[dict[str, Any]]:
-        with self._lock:
-            return [self.row(name) for name in self._deployments]
+        """The lock is taken for one row at a time, so that a long list holds up no change."""
+        rows = []
+        for name in self.names():
+            with contextlib.suppress(KeyError):
+                rows.append(self.row(name))
+        return rows
 
     def network(self) -> dict[str, Any]:
         network = self._network
         with self._lock:
             return {
                 "duplex": network.duplex,
-                "nodes": [self._node(node) for node in network.nodes],
-                "links": [self._link(link) for link in network.links],
+                "nodes": [self._node(node) for node in network.switches],
+                "links": [self._link(link) for link in network.trunks],
+                "appliances": [self._appliance(each) for each in network.appliances],
                 "hosts": [
                     {"name": host.name, "node": host.node, "ip": str(host.ip), "mac": host.mac}
-                    | {"port": self._wiring.host_port[host.name]}
+                    | {"ip6": host.ip6 and str(host.ip6), "port": self._wiring.host_port[host.name]}
                     for host in network.hosts
                 ],
             }
@@ -112,7 +152,7 @@ class View:
     def _counters(self, instance: Instance) -> dict[str, int] | None:
         driver = self._reconciler.fabric.driver(instance.node)
         try:
-            return driver.counters(instance.id) if driver else None
+            return driver.counters(instance.id) if driver and not instance.appliance else None
         except FunctionError:
             return None
 
@@ -126,6 +166,7 @@ class View:
             "lat": node.lat,
             "server": node.server
             and {
+                **self._service(node.name, self._reconciler.faults.servers.get(node.name)),
                 "cpu": node.server.cpu,
                 "cpu_load": float(occupancy.load[index]),
                 "memory_gb": node.server.memory_gb,
@@ -143,10 +184,37 @@ class View:
         return {
             "a": link.a,
             "b": link.b,
-            "state": "up" if {link.a, link.b} <= self._reconciler.programmed else "down",
+            **self._link_state(link),
             "delay_ms": link.delay_ms,
             "bandwidth_mbps": link.bandwidth_mbps,
             "load_mbps": max(there, back),
             "a_to_b_mbps": there,
             "b_to_a_mbps": back,
         }
+
+    def _appliance(self, appliance: Appliance) -> dict[str, Any]:
+        link = self._network.link(appliance.node, appliance.name)
+        load = float(self._occupancy.load[link_queue(self._network, link.a, link.b)])
+        return {
+            "name": appliance.name,
+            "type": appliance.type,
+            "node": appliance.node,
+            **self._service(appliance.name, self._link_state(link).get("reason")),
+            "shared": appliance.shared,
+            "capacity_mbps": appliance.capacity_mbps,
+            "load_mbps": load * appliance.capacity_mbps / link.bandwidth_mbps,
+            "chains": len(self._occupancy.users(self._network.node_index[appliance.name])),
+        }
+
+    def _link_state(self, link: Link) -> dict[str, str]:
+        reason = self._reconciler.faults.links.get(self._network.link_index[link.a, link.b])
+        for end in (link.a, link.b):
+            if end in self._wiring.datapath_id and end not in self._reconciler.programmed:
+                reason = reason or f"switch {end} is not connected"
+        return {"state": "down", "reason": reason} if reason else {"state": "up"}
+
+    def _service(self, name: str, fault: str | None) -> dict[str, Any]:
+        if name in self._wiring.datapath_id and name not in self._reconciler.programmed:
+            fault = fault or f"switch {name} is not connected"
+        state = {"state": "down", "reason": fault} if fault else {"state": "up"}
+        return state | {"drained": name in self._reconciler.faults.drained}

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from controller_app.functions.namespaces import Namespace
+from controller_app.functions.sandbox import Sandbox
 from emulation.delay_line import MESSAGE_BYTES
 from emulation.machine import MachineError
-from emulation.sandbox import Sandbox
 
 _TUNSETIFF, _TAP_WITHOUT_PREFIX = 0x400454CA, 0x0002 | 0x1000
 _SET_FLAGS, _SET_MTU, _SET_QUEUE_LENGTH = 0x8914, 0x8922, 0x8943
@@ -96,6 +96,11 @@ class Cables:
                 raise MachineError(f"the delay line has stopped: {cause}") from error
 
 
+def set_interface(namespace: Namespace, interface: str, *, up: bool) -> None:
+    with namespace.entered(), socket.socket() as control:
+        fcntl.ioctl(control, _SET_FLAGS, struct.pack("16sH22x", interface.encode(), _UP * up))
+
+
 def _make_tap(end: End) -> int:
     """A tap offers no offloads, so the kernel finishes checksums and segments before it sends."""
     name = end.interface.encode()
@@ -105,7 +110,7 @@ def _make_tap(end: End) -> int:
             fcntl.ioctl(tap, _TUNSETIFF, struct.pack("16sH22x", name, _TAP_WITHOUT_PREFIX))
             fcntl.ioctl(control, _SET_MTU, struct.pack("16si20x", name, end.mtu))
             fcntl.ioctl(control, _SET_QUEUE_LENGTH, struct.pack("16si20x", name, _TAP_QUEUE_FRAMES))
-            fcntl.ioctl(control, _SET_FLAGS, struct.pack("16sH22x", name, _UP))
+            set_interface(end.namespace, end.interface, up=True)
         except BaseException:
             os.close(tap)
             raise

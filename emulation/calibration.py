@@ -29,9 +29,11 @@ class Effort:
 
 
 def effort(chain: Chain, placement: Placement, ports_at: Mapping[str, int]) -> Effort:
+    """`ports_at` has every switch, and no appliance."""
+    paths = [[node for node in path if node in ports_at] for path in placement.segments]
     return Effort(
-        switches=1 + sum(len(path) - 1 for path in placement.segments),
-        ports=sum(ports_at[node] for path in placement.segments for node in path),
+        switches=1 + sum(len(path) - 1 for path in paths),
+        ports=sum(ports_at[node] for path in paths for node in path),
         functions=len(chain.functions),
         processes=sum(function.type not in RULESETS for function in chain.functions),
     )

@@ -51,6 +51,8 @@ def calibration_chains(
                 kind = [each for each in runnable if (each.type in RULESETS) == kernel] or runnable
                 functions += [_weightless(each, home) for each in rng.choices(kind, k=count)]
             rng.shuffle(functions)
+            if home in network.appliance_named:
+                functions = [functions[0].model_copy(update={"config": {}})]
             near = nx.single_source_shortest_path_length(network.graph, home, _NEAR_HOPS)
             ends = [node for node in ends if node in near] or ends
         pairs = [(rng.choice(ends), rng.choice(ends)) for _ in range(20)]

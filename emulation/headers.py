@@ -1,22 +1,29 @@
 """Chooses the hosts and headers with which to probe a chain."""
 
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Address, IPv6Address
 from itertools import product
 
 from controller_app.functions.builtin import FirewallConfig
 from emulation.frames import Header
 from placement.chain import Chain
-from placement.match import Match, PortRange
+from placement.match import IPNetwork, Match, PortRange
 from topologies.network import Host, Network
 
 _MOST_HEADERS = 12
+_ANY_IPV6 = IPv6Address("2001:db8::5fc")  # for a host that has none
+
+_Address = IPv4Address | IPv6Address
 
 
 def endpoints(network: Network, chain: Chain) -> tuple[Host, Host]:
     """A host at each end that the chain's match covers, or else the first one there."""
 
-    def pick(hosts: list[Host], prefix: IPv4Network | None) -> Host:
-        return next((host for host in hosts if prefix is None or host.ip in prefix), hosts[0])
+    def pick(hosts: list[Host], prefix: IPNetwork | None) -> Host:
+        def suits(host: Host) -> bool:
+            own = _own(host, chain.match.version or 4)
+            return own in host.addresses and (prefix is None or own in prefix)
+
+        return next(filter(suits, hosts), hosts[0])
 
     source = pick(network.hosts_at[chain.source], chain.match.src)
     candidates = network.hosts_at[chain.destination]
@@ -32,11 +39,12 @@ def candidate_headers(chain: Chain, source: Host, destination: Host) -> list[Hea
         rule for each in firewalls for rule in FirewallConfig.model_validate(each.config).allow
     ]
     match = chain.match
-    headers = []
-    for hint in (*(rule for rule in allowed if rule.overlaps(match)), Match()):
+    version, headers = match.version or 4, []
+    hints = [r for r in allowed if r.overlaps(match) and r.version in (None, version)]
+    for hint in (*hints, Match()):
         protocol = match.protocol or hint.protocol
-        src = _address(source.ip, match.src, hint.src)
-        dst = _address(destination.ip, match.dst, hint.dst if match.dst else None)
+        src = _address(_own(source, version), match.src, hint.src)
+        dst = _address(_own(destination, version), match.dst, hint.dst if match.dst else None)
         dscp = match.dscp if match.dscp is not None else hint.dscp or 0
         src_port = _ports(match.src_port, hint.src_port, 49152)[0]
         dst_ports = _ports(match.dst_port, hint.dst_port, 40000)
@@ -45,7 +53,11 @@ def candidate_headers(chain: Chain, source: Host, destination: Host) -> list[Hea
     return list(dict.fromkeys(headers))[:_MOST_HEADERS]
 
 
-def _address(own: IPv4Address, *prefixes: IPv4Network | None) -> IPv4Address:
+def _own(host: Host, version: int) -> _Address:
+    return host.ip if version == 4 else host.ip6 or _ANY_IPV6
+
+
+def _address(own: _Address, *prefixes: IPNetwork | None) -> _Address:
     """The prefixes overlap, so the longest lies within the others."""
     narrowest = max((p for p in prefixes if p), key=lambda prefix: prefix.prefixlen, default=None)
     if narrowest is None or own in narrowest:

@@ -18,6 +18,7 @@ PACKAGES = {
     "socat": ("socat",),
     "util-linux": ("unshare",),
 }
+_AGENT_PACKAGES = ("openvswitch-switch", "iproute2", "nftables", "util-linux")
 
 _NFTABLES_TRIAL = """
 table netdev trial { chain c { type filter hook ingress device lo priority 0; fwd to lo; }; }
@@ -42,8 +43,8 @@ class Check:
     required: bool = True
 
 
-def check_machine() -> list[Check]:
-    """Trials that need root are left out without it."""
+def check_machine(*, testbed: bool = True) -> list[Check]:
+    """For the testbed, or else for an agent. Trials that need root are left out without it."""
     if sys.platform != "linux":
         return [Check("Linux", False, "run the testbed in a Linux virtual machine")]
     is_root = os.geteuid() == 0
@@ -55,12 +56,13 @@ def check_machine() -> list[Check]:
             f"apt-get install {package}",
         )
         for package, programs in PACKAGES.items()
+        if testbed or package in _AGENT_PACKAGES
     ]
-    has_mininet = importlib.util.find_spec("mininet") is not None
-    checks.append(Check("Mininet's Python package", has_mininet, "pip install mininet"))
-    checks.append(
-        Check("tap devices", Path("/dev/net/tun").exists(), f"modprobe tun; {_PRIVILEGED}")
-    )
+    if testbed:
+        has_mininet = importlib.util.find_spec("mininet") is not None
+        checks.append(Check("Mininet's Python package", has_mininet, "pip install mininet"))
+        has_taps = Path("/dev/net/tun").exists()
+        checks.append(Check("tap devices", has_taps, f"modprobe tun; {_PRIVILEGED}"))
     if is_root and shutil.which("unshare"):
         isolated = ["unshare", "--net", "--mount", "--pid", "--fork"]
         can_isolate = _succeeds([*isolated, "sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward"])
@@ -76,11 +78,11 @@ def check_machine() -> list[Check]:
     return checks
 
 
-def require_machine() -> None:
-    lacking = [check for check in check_machine() if check.required and not check.ok]
+def require_machine(*, testbed: bool = True) -> None:
+    lacking = [check for check in check_machine(testbed=testbed) if check.required and not check.ok]
     if lacking:
         lines = "".join(f"\n  {check.name}: {check.remedy}" for check in lacking)
-        raise MachineError(f"the testbed needs:{lines}")
+        raise MachineError(f"the {'testbed' if testbed else 'agent'} needs:{lines}")
 
 
 def _succeeds(argv: list[str], script: str = "") -> bool:

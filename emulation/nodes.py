@@ -11,9 +11,10 @@ from typing import Any
 from mininet.link import Link
 from mininet.node import Host, Node, Switch
 
+from controller_app.functions.bridge import Bridge
 from controller_app.functions.namespaces import NO_IPV6, NO_PATH_CHECK, Namespace, run_command
+from controller_app.functions.sandbox import Sandbox
 from emulation.machine import MachineError
-from emulation.sandbox import Sandbox
 
 _START_TIMEOUT_S = 50
 
@@ -53,20 +54,10 @@ class UserspaceSwitch(_SandboxedNode, Switch):
         super().__init__(name, sandbox, **params)
         self._description = description
         self._database = sandbox.folder / f"{name}.db.sock"
+        self.bridge = Bridge(name, f"unix:{self._database}", sandbox.popen)
 
     def vsctl(self, *arguments: str) -> str:
-        options = [f"--db=unix:{self._database}", f"--timeout={_START_TIMEOUT_S}"]
-        return run_command(self.sandbox.popen, ["ovs-vsctl", *options, *arguments])
-
-    def add_ports(self, ports: dict[str, int]) -> None:
-        self.vsctl(*self._port_commands(ports))
-        self._check_ports(ports)
-
-    def remove_ports(self, names: Sequence[str]) -> None:
-        self.vsctl(*(word for name in names for word in ("--", "--if-exists", "del-port", name)))
-
-    def port_count(self) -> int:
-        return len(self.vsctl("list-ports", self.name).split())
+        return self.bridge.vsctl(*arguments)
 
     def start(self, controllers: object = ()) -> None:
         """Start the database. `batchStartup` does the rest, for all switches side by side."""
@@ -86,7 +77,7 @@ class UserspaceSwitch(_SandboxedNode, Switch):
         for switch in switches:
             switch._await((switch.sandbox.folder / f"{switch.name}.mgmt").exists)
             switch.vsctl("wait-until", "Interface", switch.name, "ofport!=[]")
-            switch._check_ports(switch._cabled_ports())
+            switch.bridge.check_ports(switch._cabled_ports())
         return switches
 
     def connected(self) -> bool:
@@ -109,31 +100,11 @@ class UserspaceSwitch(_SandboxedNode, Switch):
             *("--", "set", "Bridge", self.name, "datapath_type=netdev", "controller=@controller"),
             *("fail_mode=secure", "protocols=OpenFlow13", f"other_config:datapath-id={self.dpid}"),
             f'other_config:dp-desc="{self._description}"',
-            *self._port_commands(self._cabled_ports()),
+            *self.bridge.port_commands(self._cabled_ports()),
         )
 
     def _cabled_ports(self) -> dict[str, int]:
         return {interface.name: number for interface, number in self.ports.items()}
-
-    def _port_commands(self, ports: dict[str, int]) -> list[str]:
-        return [
-            word
-            for name, number in ports.items()
-            for word in (
-                *("--", "add-port", self.name, name),
-                *("--", "set", "Interface", name, f"ofport_request={number}"),
-            )
-        ]
-
-    def _check_ports(self, ports: dict[str, int]) -> None:
-        """Open vSwitch only logs a port that it cannot open, or must number differently."""
-        listed = self.vsctl(
-            "--format=csv", "--data=bare", "--columns=name,ofport,error", "list", "Interface"
-        )
-        rows = {line.partition(",")[0]: line for line in listed.splitlines()}
-        for name, number in ports.items():
-            if rows.get(name) != f"{name},{number},":
-                raise MachineError(f"switch {self.name} cannot use port {number}: {rows.get(name)}")
 
     def _start_daemon(self, program: str, *arguments: str | Path) -> "subprocess.Popen[Any]":
         folder = self.sandbox.folder

@@ -17,8 +17,8 @@ from itertools import count
 from pathlib import Path
 
 from controller_app.functions.namespaces import run_command
+from controller_app.functions.sandbox import Sandbox
 from emulation.frames import MARK, MARK_OFFSET, Header, build_probe, probe_number
-from emulation.sandbox import Sandbox
 from emulation.testbed import HOST_INTERFACE, Testbed
 from topologies.network import Host
 
@@ -29,9 +29,9 @@ _REST_S = 0.002
 _NUMBERS = count(1)
 # The receiving socket sees a probe before this rule does. The rule keeps the host from answering.
 _SWALLOW_PROBES = f"""
-table ip sfclab_probes
-flush table ip sfclab_probes
-table ip sfclab_probes {{
+table inet sfclab_probes
+flush table inet sfclab_probes
+table inet sfclab_probes {{
   chain swallow {{
     type filter hook prerouting priority -300; @th,{MARK_OFFSET * 8},64 0x{MARK.hex()} drop;
   }}

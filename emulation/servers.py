@@ -1,13 +1,22 @@
-"""Cables a function to its switch through its server's queue."""
+"""Cables a function to its switch through its server's queue, and stands in for appliances."""
 
 from collections.abc import Mapping
+from typing import Any
 
-from controller_app.functions.driver import INSIDE, OUTSIDE, FunctionError, Instance
+from controller_app.functions.bridge import function_ports
+from controller_app.functions.builtin import BUILTIN_TYPES, MAX_RATE_MBPS
+from controller_app.functions.driver import (
+    INSIDE,
+    OUTSIDE,
+    FunctionError,
+    Instance,
+    appliance_instance,
+)
 from controller_app.functions.namespaces import Namespace
 from emulation.cables import Cables, End
 from emulation.machine import MachineError
 from emulation.nodes import UserspaceSwitch
-from topologies.network import Network
+from topologies.network import Appliance, Network
 
 
 class ServerCabling:
@@ -19,37 +28,53 @@ class ServerCabling:
         self._network, self._switches, self._cables, self._mtu = network, switches, cables, mtu
 
     def attach(self, instance: Instance, namespace: Namespace) -> None:
-        switch = self._switches.get(instance.node)
-        server = switch and self._network.node(instance.node).server
+        network, switch = self._network, self._switches.get(instance.node)
+        server = switch and network.node(instance.appliance or instance.node).server
         if switch is None or server is None:
             raise FunctionError("the testbed has no such server; give it the controller's scenario")
+        entering: dict[str, Any] = {
+            "queue": f"server {instance.node}",
+            "cores": server.cpu,
+            "work_ms": instance.work_ms,
+        }
+        leaving: dict[str, Any] = {}
+        if instance.appliance:
+            rate_mbps = network.link(instance.node, instance.appliance).bandwidth_mbps
+            entering = leaving = {
+                "queue": f"appliance {instance.appliance}",
+                "rate_mbps": rate_mbps,
+            }
+            if network.duplex == "full":
+                leaving = leaving | {"queue": f"appliance {instance.appliance}, leaving"}
+        delay_ms = network.switch_delay_ms + server.virtualization_delay_ms
         ends = []
-        for name, interface in zip(_ports(instance), (INSIDE, OUTSIDE), strict=True):
+        for name, interface in zip(function_ports(instance), (INSIDE, OUTSIDE), strict=True):
             ends += [
-                End(
-                    switch.namespace,
-                    name,
-                    self._mtu,
-                    delay_ms=self._network.switch_delay_ms + server.virtualization_delay_ms,
-                    queue=f"server {instance.node}",
-                    cores=server.cpu,
-                    work_ms=instance.work_ms,
-                ),
-                End(namespace, interface, self._mtu, witness=instance.id),
+                End(switch.namespace, name, self._mtu, delay_ms, **entering),
+                End(namespace, interface, self._mtu, witness=instance.id, **leaving),
             ]
         try:
             self._cables.plug(instance.id, ends)
-            switch.add_ports(_ports(instance))
         except MachineError as error:
             raise FunctionError(str(error)) from error
+        switch.bridge.add_ports(function_ports(instance))
 
     def detach(self, instance: Instance) -> None:
         if instance.node in self._switches:
             try:
-                self._switches[instance.node].remove_ports(list(_ports(instance)))
+                self._switches[instance.node].bridge.remove_ports(function_ports(instance))
             finally:
                 self._cables.unplug(instance.id)
 
 
-def _ports(instance: Instance) -> dict[str, int]:
-    return {f"f{instance.id}i": instance.inside_port, f"f{instance.id}o": instance.outside_port}
+def stand_in(appliance: Appliance) -> Instance:
+    """The built-in function of its type, or else one that only passes frames on."""
+    kind = appliance.type if appliance.type in BUILTIN_TYPES.keys() - {"nat"} else "monitor"
+    configs: dict[str, dict[str, Any]] = {
+        "ids": {"signature": [], "action": "count"},
+        "rate-limiter": {"rate_mbps": min(appliance.capacity_mbps, MAX_RATE_MBPS)},
+    }
+    config = configs.get(kind, {})
+    if appliance.source_address is not None:
+        kind, config = "nat", {"address": str(appliance.source_address)}
+    return appliance_instance(appliance).model_copy(update={"type": kind, "config": config})

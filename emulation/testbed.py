@@ -3,24 +3,26 @@
 import contextlib
 import re
 import resource
+import socket
 import time
 from collections.abc import Callable
 from functools import partial
 
 from mininet.net import Mininet
 
-from controller_app.functions.agent import AgentServer, advertise
-from controller_app.functions.namespaces import CommandError
+from controller_app.functions.agent import advertise, listen_locally, serve_agent
+from controller_app.functions.driver import FunctionError
+from controller_app.functions.namespaces import CommandError, run_command
 from controller_app.functions.runner import FunctionRunner
-from emulation.cables import Cables, End
+from controller_app.functions.sandbox import Sandbox
+from emulation.cables import Cables, End, set_interface
 from emulation.frames import ETHERNET_BYTES
 from emulation.machine import MachineError, require_machine
 from emulation.nodes import CableLink, SandboxedHost, UserspaceSwitch, controller_socket
-from emulation.sandbox import Sandbox
-from emulation.servers import ServerCabling
+from emulation.servers import ServerCabling, stand_in
 from topologies.errors import InputError
 from topologies.network import Host, Link, Network
-from topologies.wiring import default_wiring
+from topologies.wiring import wiring_of
 
 HOST_INTERFACE = "eth0"
 _LARGEST_FRAME_BYTES = 9014
@@ -47,7 +49,7 @@ class Testbed:
         self.network = network
         self.switches: dict[str, UserspaceSwitch] = {}  # by node
         self.hosts: dict[str, SandboxedHost] = {}
-        self._wiring = default_wiring(network)
+        self._wiring = wiring_of(network)
         self._mtu = max(1500, network.packet_bytes - ETHERNET_BYTES)
         self._held = contextlib.ExitStack()
         self.mininet = _new_mininet()
@@ -59,7 +61,7 @@ class Testbed:
         """Start the network, with its switches pointed at an OpenFlow controller's TCP address."""
         try:
             self._start(controller, on_node)
-        except (OSError, CommandError) as error:
+        except (OSError, CommandError, FunctionError) as error:
             raise MachineError(f"the testbed did not start: {error}") from error
 
     def await_controller(self, timeout_s: float = 5) -> bool:
@@ -71,6 +73,13 @@ class Testbed:
                     return False
                 time.sleep(0.1)
         return True
+
+    def set_link(self, a: str, b: str, *, up: bool) -> None:
+        """Pull the cable between two switches, or plug it in again. Both see their port change."""
+        for here, there in ((a, b), (b, a)):
+            switch = self.switches[here]
+            interface = switch.intfs[self._wiring.link_port[here][there]].name
+            set_interface(switch.namespace, interface, up=up)
 
     def close(self) -> None:
         try:
@@ -97,17 +106,19 @@ class Testbed:
         runner = FunctionRunner(cabling, sandbox.popen, sandbox.folder / "functions")
         self._held.callback(runner.release)
         agent = sandbox.folder / "agent.sock"
-        self._held.callback(AgentServer(runner, agent).close)
+        listener = self._held.enter_context(listen_locally(agent))
+        self._held.callback(listener.shutdown, socket.SHUT_RDWR)
+        serve_agent(runner, listener)
 
-        for node, number in self._wiring.datapath_id.items():
+        for position, (node, number) in enumerate(self._wiring.datapath_id.items(), start=1):
             self.switches[node] = self.mininet.addSwitch(
-                f"s{number}", dpid=f"{number:016x}", sandbox=sandbox, description=advertise(agent)
+                f"s{position}", dpid=f"{number:016x}", sandbox=sandbox, description=advertise(agent)
             )
             self._held.callback(self.switches[node].release)
             for attached in network.hosts_at[node]:
                 self._add_host(attached)
             on_node()
-        for link in network.links:
+        for link in network.trunks:
             self.mininet.addLink(
                 self.switches[link.a],
                 self.switches[link.b],
@@ -118,6 +129,13 @@ class Testbed:
                 addr2=None,
             )
         self.mininet.start()
+        for attached in (each for each in network.hosts if each.ip6):
+            self._give_ipv6(attached)
+        # With a runner of their own, since the controller stops whatever else its agent lists.
+        appliances = FunctionRunner(cabling, sandbox.popen, sandbox.folder / "appliances")
+        self._held.callback(appliances.release)
+        for appliance in network.appliances:
+            appliances.start(stand_in(appliance))
 
     def _add_host(self, host: Host) -> None:
         node = self.hosts[host.name] = self.mininet.addHost(
@@ -141,6 +159,15 @@ class Testbed:
         self.mininet.addLink(
             node, switch, 0, port, intfName1=HOST_INTERFACE, plug=plug, addr1=None, addr2=None
         )
+
+    def _give_ipv6(self, host: Host) -> None:
+        namespace = self.hosts[host.name].namespace
+        settings = {"accept_dad": 0, "router_solicitations": 0, "disable_ipv6": 0}
+        namespace.set_sysctls({f"ipv6/conf/{HOST_INTERFACE}/{k}": v for k, v in settings.items()})
+        script = f"address add {host.ip6}/128 dev {HOST_INTERFACE}\n"
+        script += f"route add default dev {HOST_INTERFACE}\n"
+        with namespace.entered():
+            run_command(self.sandbox.popen, ["ip", "-6", "-batch", "-"], script)
 
     def _mininet_name(self, host: Host) -> str:
         """A host's own name, unless Mininet's prompt could not tell it from something else."""

@@ -1,7 +1,7 @@
 """A chain request, as it stands in a scenario file and in a REST body, and its placement."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain as concatenate
 from itertools import combinations, count
@@ -184,13 +184,34 @@ class Chain(Schema):
 
     def check_against(self, network: Network, place: str = "") -> None:
         """Raise `InputError` if the chain names a node that `network` lacks."""
-        network.require_node(self.source, join_place(place, "source"))
-        network.require_node(self.destination, join_place(place, "destination"))
+        for end, node in (("source", self.source), ("destination", self.destination)):
+            network.require_node(node, join_place(place, end))
+            if node in network.appliance_named:
+                cause = f"{quoted(node)} is an appliance; give the node of its hosts"
+                raise InputError(join_place(place, end), cause)
         for index, function in enumerate(self.functions):
             for position, node in enumerate(function.allowed_nodes or ()):
                 network.require_node(
                     node, join_place(place, "functions", index, "allowed_nodes", position)
                 )
+
+    def fitted_to(self, network: Network) -> "Chain":
+        """A chain passes an appliance once at most, so functions of its type go `apart`."""
+        groups = [
+            names
+            for kind in sorted(network.appliance_types)
+            if len(names := tuple(each.name for each in self.functions if each.type == kind)) > 1
+            and names not in self.apart
+        ]
+        return self.model_copy(update={"apart": (*self.apart, *groups)}) if groups else self
+
+    def allowing(self, nodes: Sequence[Collection[str] | None]) -> "Chain":
+        """With these as each function's `allowed_nodes`."""
+        functions = tuple(
+            function.model_copy(update={"allowed_nodes": None if listed is None else tuple(listed)})
+            for function, listed in zip(self.functions, nodes, strict=True)
+        )
+        return self.model_copy(update={"functions": functions})
 
     def document(self) -> dict[str, Any]:
         """Plain data that reads back as this chain."""

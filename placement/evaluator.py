@@ -165,6 +165,7 @@ def appraise(
     objective_after, cost_after = shared_part()
     violations = (
         *_rule_violations(occupancy.network, chain, placement),
+        *_closure_violations(occupancy, chain, placement),
         *_load_violations(occupancy, objective, taken.load),
     )
     if violations or not admit:
@@ -236,6 +237,15 @@ def _rule_violations(network: Network, chain: Chain, placement: Placement) -> It
             yield fault("apart", f"{names[a]} and {names[b]} must not share a server")
 
 
+def _closure_violations(
+    occupancy: Occupancy, chain: Chain, placement: Placement
+) -> Iterator[Violation]:
+    for path in placement.segments if occupancy.closed_links else ():
+        for a, b in pairwise(path):
+            if occupancy.network.link_index[a, b] in occupancy.closed_links:
+                yield Violation("path", chain.name, f"{chain.name}: the link {a} - {b} is down")
+
+
 def _load_violations(
     occupancy: Occupancy, objective: Objective, queues: Iterable[int]
 ) -> Iterator[Violation]:
@@ -261,7 +271,11 @@ def _load_violations(
         for constraint, used, limit in stores:
             if limit is not None and used > limit + TOLERANCE:
                 subject = queue_name(network, queue)
-                yield _overload(constraint, subject, used, limit, f"GB of {constraint}")
+                if network.nodes[queue].name in network.appliance_named:
+                    message = f"{subject} is not shared, and {used:g} functions need it"
+                    yield Violation(constraint, subject, message, used - limit)
+                else:
+                    yield _overload(constraint, subject, used, limit, f"GB of {constraint}")
 
     if not occupancy.bounded:
         return

@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from placement.chain import Chain, Placement
+from topologies.appliances import SEAT_GB
 from topologies.network import Network, Server, SharedType
 
 
@@ -27,9 +28,12 @@ def link_queue_count(network: Network) -> int:
 
 def queue_name(network: Network, queue: int) -> str:
     if queue < len(network.nodes):
-        return f"server {network.nodes[queue].name}"
+        name = network.nodes[queue].name
+        return f"{'appliance' if name in network.appliance_named else 'server'} {name}"
     index, backward = divmod(queue - len(network.nodes), 2)
     link = network.links[index]
+    if link.b in network.appliance_named:
+        return f"appliance {link.b}"
     a, b = (link.b, link.a) if backward else (link.a, link.b)
     return f"link {a} {'->' if network.duplex == 'full' else '-'} {b}"
 
@@ -65,6 +69,8 @@ def demands(network: Network, chain: Chain) -> list[Demand]:
             own = (0, 0, 0, 0)
             if f.work_ms is None:  # a full instance uses just its cores
                 work_ms = shared.cpu * kbit / shared.capacity_mbps
+        elif f.type in network.appliance_types:
+            own, work_ms = (0, SEAT_GB, 0, f.license_price), 0
         listed.append(Demand(*own, work_ms, mbps * directions, shared))
     return listed
 
@@ -109,8 +115,8 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
     crossings, utilisation, kbit = 0, 0.0, network.packet_kbit
     for path, mbps in zip(placement.segments, chain.segment_mbps, strict=True):
         for a, b in pairwise(path):
-            crossings += 1
             link, queue = network.link(a, b), link_queue(network, a, b)
+            crossings += link.b not in network.appliance_named
             fixed_ms["propagation"] += link.delay_ms
             numerator[queue] += kbit
             for loaded in (queue, link_queue(network, b, a)) if chain.symmetric else (queue,):

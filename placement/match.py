@@ -1,7 +1,7 @@
 """Which packets a chain takes. Firewall rules are written the same way."""
 
 import re
-from ipaddress import IPv4Network, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Annotated, Literal, NamedTuple
 
 from pydantic import (
@@ -17,6 +17,13 @@ from topologies.errors import InputError, quoted
 from topologies.schema import NUMBER, Schema
 
 PROTOCOL_NUMBERS = {"icmp": 1, "tcp": 6, "udp": 17}
+ICMPV6 = 58
+
+IPNetwork = IPv4Network | IPv6Network
+
+
+def protocol_number(protocol: str, version: int | None) -> int:
+    return ICMPV6 if (protocol, version) == ("icmp", 6) else PROTOCOL_NUMBERS[protocol]
 
 
 class PortRange(NamedTuple):
@@ -40,15 +47,15 @@ def _ports(value: object) -> PortRange:
     )
 
 
-def _prefix(value: object) -> IPv4Network:
+def _prefix(value: object) -> IPNetwork:
     try:
         prefix = ip_network(str(value).strip(), strict=False)
     except ValueError:
         raise ValueError(
             f"should be an address or a prefix such as 10.0.0.0/24, not {quoted(value)}"
         ) from None
-    if not isinstance(prefix, IPv4Network):
-        raise ValueError(f"{prefix} is IPv6, and only IPv4 can be matched")
+    if "%" in str(value):
+        raise ValueError(f"{quoted(value)} names an interface, which a switch cannot match")
     return prefix
 
 
@@ -70,15 +77,15 @@ Ports = Annotated[
     ),
 ]
 Prefix = Annotated[
-    IPv4Network,
+    IPNetwork,
     PlainValidator(_prefix),
     PlainSerializer(str),
-    WithJsonSchema({"type": "string", "examples": ["10.0.0.0/24"]}),
+    WithJsonSchema({"type": "string", "examples": ["10.0.0.0/24", "2001:db8::/32"]}),
 ]
 
 
 class Match(Schema):
-    """Header fields of IPv4 packets. An absent field matches anything."""
+    """Header fields of IP packets. An absent field matches anything, and `icmp` is ICMPv6 too."""
 
     protocol: Annotated[Literal["tcp", "udp", "icmp"], BeforeValidator(_lower_case)] | None = None
     src: Prefix | None = None
@@ -91,7 +98,14 @@ class Match(Schema):
     def _ports_have_a_protocol(self) -> "Match":
         if self.has_ports and self.protocol not in ("tcp", "udp"):
             raise InputError("protocol", "should be tcp or udp in a match that has a port")
+        if self.src is not None and self.dst is not None and self.src.version != self.dst.version:
+            raise InputError("dst", f"is IPv{self.dst.version}, and src is IPv{self.src.version}")
         return self
+
+    @property
+    def version(self) -> int | None:
+        """4 or 6, if an address says which."""
+        return next((prefix.version for prefix in (self.src, self.dst) if prefix is not None), None)
 
     @property
     def has_ports(self) -> bool:
@@ -99,7 +113,11 @@ class Match(Schema):
 
     def overlaps(self, other: "Match") -> bool:
         """Whether some packet matches both."""
-        values = ((self.protocol, other.protocol), (self.dscp, other.dscp))
+        values = (
+            (self.version, other.version),
+            (self.protocol, other.protocol),
+            (self.dscp, other.dscp),
+        )
         prefixes = ((self.src, other.src), (self.dst, other.dst))
         ranges = ((self.src_port, other.src_port), (self.dst_port, other.dst_port))
         return (

@@ -1,10 +1,11 @@
 """The load that admitted chains put on a network, kept up to date one chain at a time."""
 
+import copy
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +36,9 @@ class Occupancy:
 
     def __init__(self, network: Network) -> None:
         self.network = network
+        # Positions in `network.links` that no further chain may cross. Admitted ones may stay.
+        self.closed_links: frozenset[int] = frozenset()
+        self.layouts: dict[frozenset[int], Any] = {}  # `solvers.layout` keeps its arrays here
         self.footprints: dict[str, Footprint] = {}
         self.capacity = np.array(
             [node.server.cpu if node.server else 0 for node in network.nodes]
@@ -54,6 +58,14 @@ class Occupancy:
         self.bounded: list[str] = []
         self.waits: NDArray[np.void] = np.empty(0, WAIT)
         self.allowance_ms = np.empty(0)  # by slot: the bound less the fixed terms
+
+    def copy(self) -> "Occupancy":
+        twin = copy.copy(self)
+        for key, value in vars(self).items():
+            if isinstance(value, np.ndarray | dict | list) and value is not self.layouts:
+                setattr(twin, key, value.copy())
+        twin._users.update({queue: users.copy() for queue, users in self._users.items()})
+        return twin
 
     def footprint(self, chain: Chain, placement: Placement) -> Footprint:
         """Remembers the last one, since a placement is checked, priced and then added."""

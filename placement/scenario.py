@@ -56,7 +56,7 @@ def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
     require_version(data, FORMAT_VERSION)
     spec = validate(_ScenarioSpec, data)
     network = build_network(spec.network)
-    chains = spec.chains or ()
+    chains = tuple(chain.fitted_to(network) for chain in spec.chains or ())
     require_unique([chain.name for chain in chains], "chains")
     for index, chain in enumerate(chains):
         chain.check_against(network, f"chains[{index}]")

@@ -67,7 +67,7 @@ class RequestRanges(Schema):
 
     def chains(self, network: Network, rng: random.Random) -> Iterator[Chain]:
         """Without end. Each goes between two different nodes, if there are two."""
-        names = list(network.node_index)
+        names = [node.name for node in network.switches]
         keys = ("cpu", "memory_gb", "storage_gb", "license_price", "work_ms")
         spans = [(key, span) for key in keys if (span := getattr(self, key))]
         least = {key: span[0] for key, span in spans}
@@ -97,7 +97,7 @@ class RequestRanges(Schema):
                     "max_latency_ms": self.max_latency_ms and draw(rng, self.max_latency_ms),
                     "symmetric": self.symmetric,
                 }
-            )
+            ).fitted_to(network)
 
     def sample(self, network: Network, size: int, seed: int) -> tuple[Chain, ...]:
         return tuple(islice(self.chains(network, random.Random(seed)), size))

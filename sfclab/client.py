@@ -1,13 +1,13 @@
 """A client of the controller's REST API."""
 
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import requests
 
 from placement.solvers.interface import Refusal
 
-_TIMEOUTS_S = (5, 600)
+_TIMEOUTS_S = (5, 3600)
 
 
 class UnreachableError(RuntimeError):
@@ -30,8 +30,10 @@ def refusal_in(error: ApiError) -> Refusal:
 
 
 class Client:
-    def __init__(self, url: str, token: str | None = None) -> None:
-        self.url = url
+    """Over TLS it trusts the authority in the file `ca`, or else the usual ones."""
+
+    def __init__(self, url: str, token: str | None = None, ca: str | None = None) -> None:
+        self.url, self._ca = url, ca
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     def add(self, chain: dict[str, Any], *, dry_run: bool = False) -> dict[str, Any]:
@@ -52,6 +54,22 @@ class Client:
     def network(self) -> dict[str, Any]:
         return self._call("GET", "/v1/network")
 
+    def drain(self, node: str, *, dry_run: bool = False) -> dict[str, Any]:
+        return self._call("PUT", _path(node, "drained"), dry_run=dry_run)
+
+    def undrain(self, node: str) -> None:
+        self._call("DELETE", _path(node, "drained"))
+
+    def reoptimise(self, settings: dict[str, Any], *, dry_run: bool = False) -> dict[str, Any]:
+        return self._call("POST", "/v1/reoptimise", settings, dry_run)
+
+    def trace(self, **packet: object) -> dict[str, Any]:
+        query = urlencode({key: value for key, value in packet.items() if value is not None})
+        return self._call("GET", f"/v1/trace?{query}")
+
+    def discovery(self) -> dict[str, Any]:
+        return self._call("GET", "/v1/discovery")
+
     def _call(
         self, method: str, path: str, body: object = None, dry_run: bool = False
     ) -> dict[str, Any]:
@@ -66,7 +84,13 @@ class Client:
                     headers=self._headers,
                     timeout=_TIMEOUTS_S,
                     allow_redirects=False,
+                    verify=self._ca or True,
                 )
+        except requests.exceptions.SSLError as error:
+            raise UnreachableError(
+                f"no TLS that can be trusted at {self.url}; set SFCLAB_CA to its authority's file, "
+                "and use a name that its certificate has"
+            ) from error
         except requests.RequestException as error:
             raise UnreachableError(
                 f"no controller answers at {self.url}; start `sfclab serve`, or give --api"
@@ -83,5 +107,5 @@ class Client:
         return dict(reply.json())
 
 
-def _path(name: str) -> str:
-    return f"/v1/chains/{quote(name, safe='')}"
+def _path(name: str, kind: str = "chains") -> str:
+    return f"/v1/{kind}/{quote(name, safe='')}"

@@ -10,12 +10,13 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from controller_app.address import Address, parse_address
-from controller_app.controller import check_all_deployable
+from controller_app.checks import check_all_deployable
 from controller_app.functions.catalogue import load_catalogue
+from controller_app.functions.sandbox import Sandbox
 from emulation.machine import MachineError
-from emulation.sandbox import Sandbox
 from emulation.testbed import Testbed
 from placement.admission import Decision
 from placement.batch import summarise
@@ -39,6 +40,7 @@ class ControllerSettings:
     api: Address = Address("127.0.0.1", 0)  # noqa: RUF009
     # A secret by default: the controller runs as root, and other users can reach loopback.
     token: str | None = field(default_factory=secrets.token_urlsafe)
+    watch_s: float = 1
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def open_lab(
 
 
 def start_testbed(testbed: Testbed, controller: Address, progress: Progress) -> None:
-    count = len(testbed.network.nodes)
+    count = len(testbed.network.switches)
     with progress.step(f"Starting {count} switches", count) as advance:
         testbed.start(controller, advance)
 
@@ -81,15 +83,15 @@ def deploy(client: Client, scenario: Scenario, solver: str, progress: Progress) 
             except ApiError as error:
                 refusals[chain.name] = refusal_in(error)
             else:
-                solve = row["solve"]
-                decisions[chain.name] = Decision(
-                    Placement.from_document(row),
-                    solve["added_objective"],
-                    solve["lower_bound"],
-                    solve["status"] == "optimal",
-                )
+                decisions[chain.name] = decision_in(row)
             advance()
     return summarise(scenario, solver, decisions, refusals)
+
+
+def decision_in(row: dict[str, Any]) -> Decision:
+    solve = row["solve"]
+    placement, proven = Placement.from_document(row), solve["status"] == "optimal"
+    return Decision(placement, solve["added_objective"], solve["lower_bound"], proven)
 
 
 def _start_controller(
@@ -99,6 +101,7 @@ def _start_controller(
     file.write_text(json.dumps(scenario.document()))
     argv = [sys.executable, "-m", "sfclab", "serve", str(file), "--no-chains", "--json"]
     argv += ["--api", str(settings.api), "--openflow", "127.0.0.1:0", "--solver", settings.solver]
+    argv += ["--watch", str(settings.watch_s)]
     options = settings.options
     argv += ["--seed", str(options.seed), "--time-limit", str(options.time_limit_s)]
     argv += [f"--option={key}={value}" for key, value in options.settings.items()]
@@ -127,7 +130,12 @@ def _start_controller(
 
 def _await_switches(client: Client) -> None:
     deadline = time.monotonic() + _CONNECT_TIMEOUT_S
-    while absent := [node["name"] for node in client.network()["nodes"] if node["state"] != "up"]:
+    while True:
+        shown = client.network()
+        parts = [*shown["nodes"], *shown["links"], *shown["appliances"]]
+        down = [each.get("reason") or each["name"] for each in parts if each["state"] != "up"]
+        if not down:
+            return
         if time.monotonic() > deadline:
-            raise MachineError(f"these switches did not reach the controller: {', '.join(absent)}")
+            raise MachineError(f"these did not reach the controller: {', '.join(down[:10])}")
         time.sleep(0.1)

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from emulation.calibration import effort, fit, observe
@@ -15,7 +16,7 @@ from placement.result import Result
 from placement.scenario import Scenario
 from sfclab.client import ApiError, Client
 from sfclab.lab import ControllerSettings, deploy, open_lab
-from sfclab.measurement import ChainMeasurement, Measurement
+from sfclab.measurement import ChainMeasurement, Measurement, check_duration, probe_interval_s
 from sfclab.progress import Progress
 from topologies.errors import InputError
 from topologies.network import Network
@@ -31,14 +32,14 @@ def measure(
     progress: Progress | None = None,
 ) -> Measurement:
     """Give each admitted chain `duration_s` of probing, on a network that is otherwise idle."""
-    if not 0 < duration_s <= 86_400:
-        raise InputError("--duration", f"should be above 0 and at most a day, not {duration_s:g} s")
+    check_duration(duration_s)
     if not scenario.chains:
         raise InputError("chains", "there are none to measure")
     settings, progress = settings or ControllerSettings(), progress or Progress()
     network = scenario.network
     with (
-        open_lab(scenario, settings, progress) as lab,
+        # Echoes and LLDP would take turns with the probes, and nothing here fails unannounced.
+        open_lab(scenario, replace(settings, watch_s=0), progress) as lab,
         contextlib.closing(Prober(lab.testbed)) as prober,
     ):
         result = deploy(lab.client, scenario, settings.solver, progress)
@@ -56,10 +57,12 @@ def measure(
                 for chain in chains
             }
             for chain in admitted:
-                series[chain.name].interval_s = min(_interval_s(network, chain), duration_s)
+                series[chain.name].interval_s = min(probe_interval_s(network, chain), duration_s)
             prober.interleave(list(series.values()), advance)
 
-        ports_at = {node: switch.port_count() for node, switch in lab.testbed.switches.items()}
+        ports_at = {
+            node: len(switch.bridge.ports()) for node, switch in lab.testbed.switches.items()
+        }
         efforts = {
             chain.name: effort(chain, Placement.from_document(rows[chain.name]), ports_at)
             for chain in (*admitted, *extras)
@@ -70,7 +73,9 @@ def measure(
             raise MachineError("no calibration chain carried a probe, so nothing can be trusted")
         calibration = fit(observations)
         owners = {
-            each["id"]: (name, each["name"]) for name in rows for each in rows[name]["instances"]
+            each["id"]: f"{name}/{each['name']}"
+            for name in rows
+            for each in rows[name]["instances"]
         }
         chains = {
             chain.name: _summarise(
@@ -111,30 +116,18 @@ def _plan(
     return Series(source, destination, header, timeout_s, duration_s)
 
 
-def _interval_s(network: Network, chain: Chain) -> float:
-    """Probes use at most half of the chain's bandwidth, and of any rate limit in it."""
-    limits = [
-        each.config.get("rate_mbps") for each in chain.functions if each.type == "rate-limiter"
-    ]
-    rate_mbps = min([*chain.segment_mbps, *(float(limit) for limit in limits if limit)])
-    return 2 * network.packet_kbit / rate_mbps / 1e3
-
-
 def _summarise(
     row: dict[str, Any],
     series: Series,
-    owners: dict[str, tuple[str, str]],
+    owners: dict[str, str],
     result: Result,
     overhead_ms: float,
 ) -> ChainMeasurement:
     """`owners` has the chain and function of each instance id."""
-    name = row["name"]
+    name, own = row["name"], {each["id"]: each["name"] for each in row["instances"]}
 
     def visit(probe: Probe) -> tuple[str, ...]:
-        passed = (owners[instance] for instance in probe.passed)
-        return tuple(
-            function if chain == name else f"{chain}/{function}" for chain, function in passed
-        )
+        return tuple(own.get(instance) or owners[instance] for instance in probe.passed)
 
     probes = series.probes
     model_ms = result.evaluation.chains[name].idle_latency_ms

@@ -1,4 +1,4 @@
-"""What a run of the testbed measured, beside what the model says, and its JSON form."""
+"""What a run measured, beside what the model says, and its JSON form."""
 
 from collections import Counter
 from dataclasses import asdict, dataclass
@@ -8,22 +8,43 @@ import numpy as np
 
 from emulation.calibration import Calibration
 from emulation.frames import Header
+from placement.chain import Chain
 from placement.result import Result
+from topologies.errors import InputError
+from topologies.network import Network
+
+
+def check_duration(duration_s: float) -> None:
+    if not 0 < duration_s <= 86_400:
+        raise InputError("--duration", f"should be above 0 and at most a day, not {duration_s:g} s")
+
+
+def probe_interval_s(network: Network, chain: Chain) -> float:
+    """Probes use at most half of the chain's bandwidth, and of any rate limit in it."""
+    limits = [
+        each.config.get("rate_mbps") for each in chain.functions if each.type == "rate-limiter"
+    ]
+    rate_mbps = min([*chain.segment_mbps, *(float(limit) for limit in limits if limit)])
+    return 2 * network.packet_kbit / rate_mbps / 1e3
 
 
 @dataclass(frozen=True)
 class ChainMeasurement:
-    """`visits` has, for each probe that arrived, the functions that it was seen to pass."""
+    """`visits` has, for each probe that arrived, the functions that it was seen to pass.
+
+    Only the testbed can see that, and only it is calibrated.
+    """
 
     functions: tuple[str, ...]
     header: Header
     sent: int
     latencies_ms: list[float]
-    visits: list[tuple[str, ...]]
+    visits: list[tuple[str, ...]] | None
     furthest: tuple[str, ...]  # the most that a lost probe passed
     model_ms: float
-    calibrated_model_ms: float
+    calibrated_model_ms: float | None
     counters: dict[str, dict[str, int] | None]
+    other_faults: tuple[str, ...] = ()
 
     @property
     def visited(self) -> tuple[str, ...]:
@@ -34,11 +55,13 @@ class ChainMeasurement:
         return strays.most_common(1)[0][0] if strays else self.functions
 
     def faults(self) -> list[str]:
-        faults = []
+        faults = list(self.other_faults)
         if lost := self.sent - len(self.latencies_ms):
             where = f"after {self.furthest[-1]}" if self.furthest else "before leaving any function"
-            faults.append(f"{lost} of {self.sent} probes were lost, {where}")
-        if strays := sum(visit != self.functions for visit in self.visits):
+            faults.append(
+                f"{lost} of {self.sent} probes were lost" + f", {where}" * (self.visits is not None)
+            )
+        if strays := sum(visit != self.functions for visit in self.visits or ()):
             faults.append(
                 f"{strays} probes passed [{', '.join(self.visited)}] "
                 f"instead of [{', '.join(self.functions)}]"
@@ -54,7 +77,7 @@ class ChainMeasurement:
         }
         measured["mean_ms"] = float(samples.mean()) if samples.size else None
 
-        def error(model_ms: float) -> float | None:
+        def error(model_ms: float | None) -> float | None:
             return (
                 (measured["median_ms"] - model_ms) / model_ms if samples.size and model_ms else None
             )
@@ -62,7 +85,7 @@ class ChainMeasurement:
         return {
             "model_ms": self.model_ms,
             "calibrated_model_ms": self.calibrated_model_ms,
-            "visited": list(self.visited),
+            "visited": None if self.visits is None else list(self.visited),
             "measured": measured | {"sent": self.sent, "received": samples.size},
             "model_error": error(self.model_ms),
             "calibrated_error": error(self.calibrated_model_ms),
@@ -77,9 +100,10 @@ class ChainMeasurement:
 class Measurement:
     result: Result
     duration_s: float
-    calibration: Calibration | None  # None if no chain was admitted
+    calibration: Calibration | None  # None if no chain was admitted, and on a lab network
     chains: dict[str, ChainMeasurement]
     drops: dict[str, int]
+    round_trip: bool = False
 
     @property
     def passed(self) -> bool:
@@ -99,6 +123,7 @@ class Measurement:
 
         return document | {
             "load": "idle",
+            "round_trip": self.round_trip,
             "duration_s": self.duration_s,
             "passed": self.passed,
             "model_error": spread("model_error"),

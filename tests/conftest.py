@@ -1,11 +1,13 @@
 import os
 import shutil
 from functools import cache
+from importlib.util import find_spec
 
 import pytest
 
 from emulation.machine import check_machine
 from placement.admission import warm_up
+from tests.samples import OS_KEN_3
 
 
 def find_browser():
@@ -17,12 +19,15 @@ def find_browser():
 def _lacking(marker):
     if marker == "browser":
         return "" if all(find_browser()) else "Chromium and chromedriver on the path"
+    if marker == "ryu":
+        installed = find_spec("ryu") and OS_KEN_3.exists()
+        return "" if installed else "Ryu and os-ken 3 from scripts/setup --dev"
     return ", ".join(check.name for check in check_machine() if check.required and not check.ok)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    for marker in ("testbed", "browser"):
+    for marker in ("testbed", "browser", "ryu"):
         if item.get_closest_marker(marker) and _lacking(marker):
             reason = f"{item.nodeid} needs {_lacking(marker)}"
             if os.environ.get("CI", "").lower() == "true":

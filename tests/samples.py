@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+OS_KEN_3 = Path(sys.prefix, "os-ken-3")
 
 
 def ring(**network):
@@ -25,6 +26,19 @@ def ring(**network):
         "chains": [],
         "objective": {"alpha": 0.5, "cost_scale": 100, "latency_scale_ms": 10},
     }
+
+
+def appliance(name, node, kind="dpi", port=21, **keys):
+    ports = {"inside_port": port, "outside_port": port + 1}
+    return {"name": name, "type": kind, "node": node, **ports, "capacity_mbps": 1000, **keys}
+
+
+def dual_stack():
+    """Hosts for the ring."""
+    return [
+        {"name": f"h{number}", "node": node, "ip6": f"2001:db8::{number}"}
+        for number, node in enumerate("ABCD", start=1)
+    ]
 
 
 def chain(name="web", functions=("firewall", "monitor"), **keys):
@@ -59,9 +73,9 @@ def sfclab(*arguments, **options):
 
 
 @contextmanager
-def serving(scenario, *arguments):
+def serving(scenario, *arguments, **options):
     argv = command("serve", scenario, "--api", ":0", "--openflow", ":0", "--json", *arguments)
-    with subprocess.Popen(argv, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(argv, stdout=subprocess.PIPE, **options) as process:
         try:
             yield process, json.loads(process.stdout.readline())
         finally:

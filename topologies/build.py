@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import asdict, replace
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from itertools import count
 from typing import Any
 
+from topologies.addresses import datapath_text
+from topologies.appliances import with_appliances
 from topologies.catalogue import Topology
 from topologies.errors import InputError, quoted, suggestion
 from topologies.generators import named_topology
 from topologies.network import Host, Link, Network, Node, Server, SharedType
 from topologies.schema import Schema, require_unique
 from topologies.spec import Defaults, HostSpec, NetworkSpec
+from topologies.wiring import wiring_of
 
 FIBRE_KM_PER_MS = 200
 _EARTH_RADIUS_KM = 6371
@@ -26,7 +29,8 @@ def build_network(spec: NetworkSpec) -> Network:
     nodes = _nodes(spec, base, defaults)
     shared = tuple(SharedType(**each.model_dump()) for each in spec.shared_instances)
     require_unique([each.type for each in shared], "network.shared_instances", "type")
-    return Network(
+    is_lab = any(node.datapath_id is not None for node in nodes.values())
+    network = Network(
         nodes=tuple(nodes.values()),
         links=_links(spec, base, defaults, nodes),
         hosts=_hosts(spec, nodes),
@@ -35,16 +39,29 @@ def build_network(spec: NetworkSpec) -> Network:
         switch_delay_ms=spec.switch_delay_ms,
         watt_price=spec.watt_price,
         shared_instances=shared,
+        masked_ports=not is_lab if spec.masked_ports is None else spec.masked_ports,
     )
+    network = with_appliances(network, spec.appliances)
+    wiring_of(network)  # refuses a number that is given twice
+    return network
 
 
 def describe_network(network: Network) -> dict[str, Any]:
     """A `network` section that builds to `network` and needs no catalogue."""
-    described = asdict(
-        network, dict_factory=lambda items: {k: v for k, v in items if v is not None}
+
+    def plain(items: list[tuple[str, Any]]) -> dict[str, Any]:
+        described = {
+            key: str(value) if isinstance(value, IPv4Address | IPv6Address) else value
+            for key, value in items
+            if value is not None and key != "left_to_appliances"
+        }
+        if "datapath_id" in described:
+            described["datapath_id"] = datapath_text(int(described["datapath_id"]))
+        return described
+
+    return asdict(
+        replace(network, nodes=network.switches, links=network.trunks), dict_factory=plain
     )
-    described["hosts"] = [host | {"ip": str(host["ip"])} for host in described["hosts"]]
-    return described
 
 
 def _stated(spec: Schema | None) -> dict[str, Any]:
@@ -150,9 +167,11 @@ def _hosts(spec: NetworkSpec, nodes: dict[str, Node]) -> tuple[Host, ...]:
     for index, host in enumerate(listed):
         _require_node(host.node, nodes, f"network.hosts[{index}].node")
         ip = host.ip or next(free)
-        hosts.append(Host(host.name, host.node, ip, host.mac or f"02:00:{ip.packed.hex(':')}"))
-    for key in ("name", "ip", "mac"):
-        require_unique([str(getattr(host, key)) for host in hosts], "network.hosts", key)
+        mac = host.mac or f"02:00:{ip.packed.hex(':')}"
+        hosts.append(Host(host.name, host.node, ip, mac, host.ip6, host.port))
+    for key in ("name", "ip", "ip6", "mac"):
+        values = [str(getattr(host, key) or index) for index, host in enumerate(hosts)]
+        require_unique(values, "network.hosts", key)
     return tuple(hosts)
 
 

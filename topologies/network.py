@@ -1,8 +1,12 @@
-"""The `Network` type: switches with optional servers, links between them, and attached hosts."""
+"""The `Network` type: switches with optional servers, links between them, and attached hosts.
+
+An appliance is a node too, which hangs from its switch by one link of the appliance's capacity. So
+every solver chooses among appliances as it does among servers.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from typing import TYPE_CHECKING, Literal
 
 from topologies.errors import InputError, quoted, suggestion
@@ -28,9 +32,29 @@ class Server:
     peak_watts: float = 0
     virtualization_delay_ms: float = 0
     types: tuple[str, ...] | None = None
+    left_to_appliances: frozenset[str] = frozenset()
 
     def runs(self, function_type: str) -> bool:
-        return self.types is None or function_type in self.types
+        offered = self.types is None or function_type in self.types
+        return offered and function_type not in self.left_to_appliances
+
+
+@dataclass(frozen=True)
+class Appliance:
+    """A function that is already running, and cabled to two ports of the switch at `node`."""
+
+    name: str
+    type: str
+    node: str
+    inside_port: int
+    outside_port: int
+    capacity_mbps: float
+    delay_ms: float = 0
+    shared: bool = True
+    rewrites_headers: bool = False
+    source_address: IPv4Address | None = None
+    inside_mac: str | None = None
+    outside_mac: str | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +67,8 @@ class Node:
     lat: float | None = None
     x: float | None = None
     y: float | None = None
+    datapath_id: int | None = None
+    agent: str | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +78,8 @@ class Link:
     bandwidth_mbps: float
     delay_ms: float
     price: float = 0
+    a_port: int | None = None
+    b_port: int | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +88,12 @@ class Host:
     node: str
     ip: IPv4Address
     mac: str
+    ip6: IPv6Address | None = None
+    port: int | None = None
+
+    @property
+    def addresses(self) -> tuple[IPv4Address | IPv6Address, ...]:
+        return (self.ip,) if self.ip6 is None else (self.ip, self.ip6)
 
 
 @dataclass(frozen=True)
@@ -84,6 +118,8 @@ class Network:
     switch_delay_ms: float = 0
     watt_price: float = 0
     shared_instances: tuple[SharedType, ...] = ()
+    appliances: tuple[Appliance, ...] = ()
+    masked_ports: bool = True
 
     @property
     def packet_kbit(self) -> float:
@@ -107,6 +143,23 @@ class Network:
         return {shared.type: shared for shared in self.shared_instances}
 
     @cached_property
+    def appliance_named(self) -> dict[str, Appliance]:
+        return {appliance.name: appliance for appliance in self.appliances}
+
+    @cached_property
+    def appliance_types(self) -> frozenset[str]:
+        return frozenset(appliance.type for appliance in self.appliances)
+
+    @cached_property
+    def switches(self) -> tuple[Node, ...]:
+        return tuple(node for node in self.nodes if node.name not in self.appliance_named)
+
+    @cached_property
+    def trunks(self) -> tuple[Link, ...]:
+        """The links that join two switches."""
+        return tuple(link for link in self.links if link.b not in self.appliance_named)
+
+    @cached_property
     def hosts_at(self) -> dict[str, list[Host]]:
         attached: dict[str, list[Host]] = {node.name: [] for node in self.nodes}
         for host in self.hosts:
@@ -128,6 +181,10 @@ class Network:
 
     def link(self, a: str, b: str) -> Link:
         return self.links[self.link_index[a, b]]
+
+    def switching_ms(self, link: Link) -> float:
+        """What the switch at the far end adds. Going to an appliance counts with its function."""
+        return 0.0 if link.b in self.appliance_named else self.switch_delay_ms
 
     def require_node(self, name: str, place: str) -> None:
         if name not in self.node_index:

@@ -1,10 +1,12 @@
 """The `network` section of a scenario file, as written. `topologies.build` resolves it."""
 
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from typing import Annotated
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import Field, StrictBool, model_validator
 
+from topologies.addresses import AgentAddress, DatapathId, Mac, Port, unicast
+from topologies.errors import InputError
 from topologies.network import Duplex
 from topologies.schema import LARGEST_FIGURE, NUMBER, Amount, Name, Positive, Schema
 
@@ -30,6 +32,8 @@ class NodeSpec(Schema):
     lat: Annotated[float, Field(ge=-90, le=90), NUMBER] | None = None
     x: Annotated[float, NUMBER] | None = None
     y: Annotated[float, NUMBER] | None = None
+    datapath_id: DatapathId | None = None
+    agent: AgentAddress | None = None
 
 
 class LinkFigures(Schema):
@@ -42,37 +46,41 @@ class LinkSpec(LinkFigures):
     a: Name
     b: Name
     length_km: Amount | None = None
-
-
-def unicast(role: str) -> AfterValidator:
-    """Refuses an address that no one machine can have, as unfit for `role`."""
-
-    def check(ip: IPv4Address) -> IPv4Address:
-        if ip.is_multicast or ip.is_loopback or ip.is_reserved or ip.packed[0] == 0:
-            raise ValueError(f"{ip} cannot be {role}")
-        return ip
-
-    return AfterValidator(check)
+    a_port: Port | None = None
+    b_port: Port | None = None
 
 
 class HostSpec(Schema):
     name: Name
     node: Name
     ip: Annotated[IPv4Address, unicast("the address of a host")] | None = None
-    mac: str | None = None
+    ip6: Annotated[IPv6Address, unicast("the address of a host")] | None = None
+    mac: Mac | None = None
+    port: Port | None = None
 
-    @field_validator("mac")
-    @classmethod
-    def _unicast_mac(cls, mac: str | None) -> str | None:
-        if mac is None:
-            return None
-        try:
-            octets = bytes.fromhex(mac.replace(":", " ").replace("-", " "))
-        except ValueError:
-            octets = b""
-        if len(octets) != 6 or octets[0] & 1 or not any(octets):
-            raise ValueError("should be a unicast MAC address, such as 02:00:00:00:00:01")
-        return octets.hex(":")
+    @model_validator(mode="after")
+    def _real_host_has_addresses(self) -> "HostSpec":
+        for key in ("ip", "mac") if self.port is not None else ():
+            if getattr(self, key) is None:
+                raise InputError(
+                    key, "is required of a host with a port, since none can be made up"
+                )
+        return self
+
+
+class ApplianceSpec(Schema):
+    name: Name
+    type: Name
+    node: Name
+    inside_port: Port
+    outside_port: Port
+    capacity_mbps: Positive
+    delay_ms: Amount = 0
+    shared: StrictBool | None = None
+    rewrites_headers: StrictBool | None = None
+    source_address: Annotated[IPv4Address, unicast("a source address")] | None = None
+    inside_mac: Mac | None = None
+    outside_mac: Mac | None = None
 
 
 class SharedTypeSpec(Schema):
@@ -100,3 +108,5 @@ class NetworkSpec(Schema):
     switch_delay_ms: Amount = 0
     watt_price: Amount = 0
     shared_instances: tuple[SharedTypeSpec, ...] = ()
+    appliances: tuple[ApplianceSpec, ...] = ()
+    masked_ports: StrictBool | None = None

@@ -1,22 +1,32 @@
-"""Carries the `FunctionDriver` interface over a Unix socket, as one line of JSON each way.
+"""Carries the `FunctionDriver` interface over a socket, as one line of JSON each way.
 
-A switch names its agent in its OpenFlow datapath description, so a controller needs no set-up to
-find it, and no privilege beyond the right to open the socket.
+`sfclab agent` listens on TCP, and the lab file gives its address. The testbed's agent listens on a
+Unix socket, which its switches name in their OpenFlow datapath description. So a controller needs
+no set-up to find that, and no privilege beyond the right to open it.
 """
 
+import hmac
 import json
 import os
 import socket
-import socketserver
+import ssl
 import struct
 import threading
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from controller_app.address import accept_each
 from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
+from controller_app.tls import handshake
+from topologies.addresses import AGENT_PATTERN
+from topologies.network import Network
 
 _ADVERT = "sfclab-agent=unix:"
-_TIMEOUT_S = 90
+_QUICK_S = 2
+_TIMEOUTS_S = {"start": 45, "stop": 20, "counters": 25, "running": _QUICK_S}
+_REQUEST_TIMEOUT_S = 10
 _MAX_LINE_BYTES = 4 * 2**20
 
 
@@ -26,35 +36,57 @@ def advertise(path: Path) -> str:
 
 
 def advertised_driver(description: str) -> FunctionDriver | None:
-    return AgentClient(description[len(_ADVERT) :]) if description.startswith(_ADVERT) else None
+    if not description.startswith(_ADVERT):
+        return None
+    path = description[len(_ADVERT) :]
+    return AgentClient(path, partial(_connect_locally, path))
 
 
-class AgentServer:
-    """Serves `driver` from a thread. Whoever can open `path` can run commands as this user."""
+def remote_drivers(
+    network: Network, token: str | None, make_tls: Callable[[], ssl.SSLContext]
+) -> dict[str, FunctionDriver]:
+    """For the nodes that have an `agent`."""
+    tls = cache(make_tls)
+    drivers: dict[str, FunctionDriver] = {}
+    for node in network.switches:
+        if found := AGENT_PATTERN.fullmatch(node.agent or ""):
+            address = found["host"].strip("[]"), int(found["port"])
+            context = tls() if found["scheme"] == "tls" else None
+            drivers[node.name] = AgentClient(found[0], partial(_connect, address, context), token)
+    return drivers
 
-    def __init__(self, driver: FunctionDriver, path: Path) -> None:
-        class Handler(socketserver.StreamRequestHandler):
-            def handle(self) -> None:
-                try:
-                    request = json.loads(self.rfile.readline(_MAX_LINE_BYTES))
-                    reply = {"result": _dispatch(driver, request["call"], request["argument"])}
-                except (FunctionError, ValueError, KeyError, TypeError) as error:
-                    reply = {"error": str(error)}
-                self.request.sendall(json.dumps(reply).encode() + b"\n")
 
-        class Server(socketserver.ThreadingUnixStreamServer):
-            daemon_threads = True
+def listen_locally(path: Path) -> socket.socket:
+    """Whoever can open `path` can run commands as this user."""
+    listener = socket.socket(socket.AF_UNIX)
+    listener.bind(str(path))
+    path.chmod(0o600)
+    listener.listen(1024)
+    return listener
 
-            def handle_error(self, request: Any, client_address: Any) -> None:
-                """The caller sees the connection close, and reports that."""
 
-        self._server = Server(str(path), Handler)
-        path.chmod(0o600)
-        threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
+def serve_agent(
+    driver: FunctionDriver,
+    listener: socket.socket,
+    token: str | None = None,
+    tls: ssl.SSLContext | None = None,
+) -> None:
+    """Serves `driver` from a thread, until `listener` is shut down."""
 
-    def close(self) -> None:
-        self._server.shutdown()
-        self._server.server_close()
+    def serve(connection: socket.socket, address: Any) -> None:
+        with handshake(connection, tls) if tls else connection as stream:
+            stream.settimeout(_REQUEST_TIMEOUT_S)
+            try:
+                request = _read(stream)
+                offered = str(request["token"]).encode(errors="replace")
+                if token is not None and not hmac.compare_digest(offered, token.encode()):
+                    raise FunctionError("the agent wants another SFCLAB_AGENT_TOKEN")
+                reply = {"result": _dispatch(driver, request["call"], request["argument"])}
+            except (FunctionError, ValueError, KeyError, TypeError, RecursionError) as error:
+                reply = {"error": str(error)}
+            stream.sendall(json.dumps(reply).encode() + b"\n")
+
+    threading.Thread(target=accept_each, args=(listener, serve, "agent"), daemon=True).start()
 
 
 def _dispatch(driver: FunctionDriver, call: str, argument: Any) -> Any:
@@ -70,10 +102,12 @@ def _dispatch(driver: FunctionDriver, call: str, argument: Any) -> Any:
 
 
 class AgentClient:
-    """The `FunctionDriver` of an agent on this machine."""
+    """The `FunctionDriver` of an agent."""
 
-    def __init__(self, path: str) -> None:
-        self._path = path
+    def __init__(
+        self, where: str, connect: Callable[[], socket.socket], token: str | None = None
+    ) -> None:
+        self._where, self._connect, self._token = where, connect, token
 
     def start(self, instance: Instance) -> None:
         self._call("start", instance.model_dump(mode="json"))
@@ -88,21 +122,39 @@ class AgentClient:
         return dict(self._call("counters", instance_id))
 
     def _call(self, call: str, argument: Any) -> Any:
+        request = {"call": call, "argument": argument, "token": self._token}
         try:
-            with socket.socket(socket.AF_UNIX) as connection:
-                connection.settimeout(_TIMEOUT_S)
-                connection.connect(self._path)
-                # The path came from a switch, so check who is listening before telling it anything.
-                peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-                if struct.unpack("iII", peer)[1] not in (0, os.geteuid()):
-                    raise FunctionError(f"the agent at {self._path} belongs to another user")
-                connection.sendall(
-                    json.dumps({"call": call, "argument": argument}).encode() + b"\n"
-                )
-                with connection.makefile("rb") as replies:
-                    reply = json.loads(replies.readline(_MAX_LINE_BYTES))
-        except (OSError, ValueError) as error:
-            raise FunctionError(f"the agent at {self._path} does not answer: {error}") from error
-        if "error" in reply:
-            raise FunctionError(reply["error"])
-        return reply["result"]
+            with self._connect() as connection:
+                connection.settimeout(_TIMEOUTS_S[call])
+                connection.sendall(json.dumps(request).encode() + b"\n")
+                reply = _read(connection)
+            if "error" in reply:
+                raise FunctionError(reply["error"])
+            return reply["result"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise FunctionError(f"the agent at {self._where} does not answer: {error}") from error
+
+
+def _read(connection: socket.socket) -> Any:
+    with connection.makefile("rb") as lines:
+        return json.loads(lines.readline(_MAX_LINE_BYTES))
+
+
+def _connect(address: tuple[str, int], tls: ssl.SSLContext | None) -> socket.socket:
+    connection = socket.create_connection(address, _QUICK_S)
+    return tls.wrap_socket(connection, server_hostname=address[0]) if tls else connection
+
+
+def _connect_locally(path: str) -> socket.socket:
+    connection = socket.socket(socket.AF_UNIX)
+    try:
+        connection.settimeout(_QUICK_S)
+        connection.connect(path)
+        # The path came from a switch, so check who is listening before telling it anything.
+        peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+        if struct.unpack("iII", peer)[1] not in (0, os.geteuid()):
+            raise FunctionError(f"the agent at {path} belongs to another user")
+    except BaseException:
+        connection.close()
+        raise
+    return connection

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, ConfigDict, Field
 
 from placement.match import Match
+from topologies.addresses import unicast
 from topologies.schema import NUMBER, Schema
-from topologies.spec import unicast
 
 # nftables' token bucket overflows 64 bits a little above this.
 MAX_RATE_MBPS = 100_000

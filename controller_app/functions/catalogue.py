@@ -11,6 +11,7 @@ from controller_app.functions.driver import Command
 from placement.chain import Chain, Function
 from topologies.documents import read_document
 from topologies.errors import InputError, join_place, quoted, suggestion
+from topologies.network import Network
 from topologies.schema import Name, Schema, require_version, validate
 
 FORMAT_VERSION = 1
@@ -36,17 +37,26 @@ class Catalogue(Schema):
         program = self.function_types.get(function.type)
         return program.translates_source if program else function.type == "nat"
 
-    def configs(self, chain: Chain, place: str = "") -> list[dict[str, Any]]:
+    def configs(self, network: Network, chain: Chain, place: str = "") -> list[dict[str, Any]]:
         """Each function's checked config. Raises `InputError` if one cannot be started."""
         return [
-            self._config(function, mbps, join_place(place, "functions", index))
+            self._config(network, function, mbps, join_place(place, "functions", index))
             for index, (function, mbps) in enumerate(
                 zip(chain.functions, chain.segment_mbps, strict=False)
             )
         ]
 
-    def _config(self, function: Function, mbps: float, place: str) -> dict[str, Any]:
+    def _config(
+        self, network: Network, function: Function, mbps: float, place: str
+    ) -> dict[str, Any]:
         config_place = f"{place}.config"
+        if function.type in network.appliance_types:
+            if function.config:
+                cause = f"cannot be applied, since {quoted(function.type)} is on appliances"
+                raise InputError(config_place, cause)
+            return {}
+        if function.type in network.shared_types:
+            mbps = network.shared_types[function.type].capacity_mbps
         if function.type in self.function_types:
             if len(json.dumps(function.config)) > _MAX_CONFIG_BYTES:
                 raise InputError(config_place, f"is larger than {_MAX_CONFIG_BYTES:,} bytes")
@@ -55,7 +65,7 @@ class Catalogue(Schema):
             stated = validate(NatConfig, {"address": function.config.get("address")}, config_place)
             return function.config | stated.model_dump(mode="json")
         if function.type not in BUILTIN_TYPES:
-            known = [*BUILTIN_TYPES, *self.function_types]
+            known = [*BUILTIN_TYPES, *self.function_types, *sorted(network.appliance_types)]
             raise InputError(
                 f"{place}.type",
                 f"the controller cannot start the type {quoted(function.type)}"

@@ -1,9 +1,11 @@
 """What the controller asks of whatever starts functions on a server."""
 
+import hashlib
 from typing import Annotated, Any, Protocol
 
 from pydantic import Field
 
+from topologies.network import Appliance
 from topologies.schema import Amount, Name, Schema
 
 # The names of an instance's two interfaces. The first faces the chain's source.
@@ -25,7 +27,7 @@ class Command(Schema):
 
 
 class Instance(Schema):
-    """One running function of one chain, with its own two switch ports."""
+    """One running function, with its own two switch ports."""
 
     id: Annotated[str, Field(pattern=r"^[0-9a-f]{12}$")]
     node: Name
@@ -37,6 +39,24 @@ class Instance(Schema):
     work_ms: Amount
     source_address: str | None = Field(default=None, description="Set if it rewrites the source.")
     program: Command | None = Field(default=None, description="Set if the type is not built in.")
+    shared: bool = Field(default=False, description="Several chains may pass it.")
+    appliance: Name | None = Field(default=None, description="Set if sfclab does not start it.")
+
+
+def appliance_instance(appliance: Appliance) -> Instance:
+    return Instance(
+        id=hashlib.blake2b(appliance.name.encode(), digest_size=6).hexdigest(),
+        node=appliance.node,
+        inside_port=appliance.inside_port,
+        outside_port=appliance.outside_port,
+        type=appliance.type,
+        config={},
+        symmetric=False,
+        work_ms=0,
+        source_address=str(appliance.source_address) if appliance.source_address else None,
+        shared=appliance.shared,
+        appliance=appliance.name,
+    )
 
 
 class FunctionDriver(Protocol):
@@ -49,6 +69,6 @@ class FunctionDriver(Protocol):
         """Remove the instance with its ports and processes. An unknown id is no error."""
 
     def running(self, node: str) -> set[str]:
-        """The ids of the instances on a node."""
+        """The ids of the live instances on a node. It answers at once, even during a `start`."""
 
     def counters(self, instance_id: str) -> dict[str, int]: ...

@@ -11,22 +11,25 @@ import select
 import socket
 
 _ALL_PROTOCOLS = 0x0003
-_IPV4 = b"\x08\x00"
+_IPV4, _IPV6 = b"\x08\x00", b"\x86\xdd"
 _ETHERNET_BYTES = 14
-_TCP, _UDP, _ICMP = 6, 17, 1
+_TCP, _UDP, _ICMP, _ICMPV6 = 6, 17, 1, 58
 
 
 def payload(frame: bytes) -> bytes:
-    """What follows the transport header of an IPv4 frame."""
-    packet = frame[_ETHERNET_BYTES:]
-    if frame[12:14] != _IPV4 or len(packet) < 20:
+    """What follows the transport header. Where that cannot be found, all after the IP header."""
+    packet, protocol = frame[_ETHERNET_BYTES:], None
+    if frame[12:14] == _IPV6 and len(packet) >= 40:
+        body, protocol = packet[40 : 40 + int.from_bytes(packet[4:6], "big")], packet[6]
+    elif frame[12:14] == _IPV4 and len(packet) >= 20:
+        body = packet[(packet[0] & 0x0F) * 4 : int.from_bytes(packet[2:4], "big")]
+        if not int.from_bytes(packet[6:8], "big") & 0x1FFF:  # a later fragment has no such header
+            protocol = packet[9]
+    else:
         return b""
-    body = packet[(packet[0] & 0x0F) * 4 : int.from_bytes(packet[2:4], "big")]
-    if int.from_bytes(packet[6:8], "big") & 0x1FFF:  # a later fragment has no such header
-        return body
-    if packet[9] == _TCP and len(body) >= 20:
+    if protocol == _TCP and len(body) >= 20:
         return body[(body[12] >> 4) * 4 :]
-    return body[8:] if packet[9] in (_UDP, _ICMP) else body
+    return body[8:] if protocol in (_UDP, _ICMP, _ICMPV6) else body
 
 
 def _open(interface: str) -> socket.socket:

@@ -57,18 +57,31 @@ class Namespace:
             _check(_LIBC.setns(self._fd, 0), "enter")
             yield
 
+    @property
+    def path(self) -> str:
+        """How another process can name it."""
+        return f"/proc/{os.readlink('/proc/self')}/fd/{self._fd}"
+
     def set_sysctls(self, settings: dict[str, int]) -> None:
-        """Keys are paths below /proc/sys/net. A feature that the kernel lacks needs no setting."""
         with self.entered():
-            for key, value in settings.items():
-                path = Path("/proc/sys/net", key)
-                if path.exists():
-                    path.write_text(str(value))
+            set_sysctls(settings)
 
     def close(self) -> None:
         if self._fd >= 0:
             os.close(self._fd)
             self._fd = -1
+
+
+def set_sysctls(settings: dict[str, int]) -> None:
+    """Keys are paths below /proc/sys/net. A feature that the kernel lacks needs no setting."""
+    for key, value in settings.items():
+        path = Path("/proc/sys/net", key)
+        if path.exists():
+            path.write_text(str(value))
+
+
+def has_ipv6() -> bool:
+    return Path("/proc/sys/net/ipv6").exists()
 
 
 # Without this, each new interface sends IPv6 multicast of its own.

@@ -4,14 +4,15 @@ Only checked numbers, addresses and fixed words are written into a ruleset; no t
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from controller_app.functions.builtin import FirewallConfig, NatConfig, RateLimiterConfig
 from controller_app.functions.driver import INSIDE, OUTSIDE, Instance
-from placement.match import Match
+from placement.match import ICMPV6, Match, protocol_number
 
 # Connection tracking needs the IP stack, so these types route packets. The others pass frames on.
 ROUTED_TYPES = ("firewall", "nat")
+IPV4_ONLY_TYPES = ("nat",)
 
 
 def _firewall(instance: Instance) -> str:
@@ -22,12 +23,14 @@ def _firewall(instance: Instance) -> str:
         f'iifname "{OUTSIDE}" {outcome[config.unsolicited]}',
         # A firewall that sees one direction only would find most of a TCP connection invalid.
         *([f"ct state invalid {outcome['drop']}"] if instance.symmetric else []),
-        *(f"{_expression(match)} {outcome['drop']}" for match in config.deny),
-        *(f"{_expression(match)} {outcome['accept']}" for match in config.allow),
+        *(f"{each} {outcome['drop']}" for match in config.deny for each in _expressions(match)),
+        *(f"{each} {outcome['accept']}" for match in config.allow for each in _expressions(match)),
         outcome[config.default],
     ]
     forward = _chain("screen", "filter hook forward priority 0", rules)
-    return _take_frames() + _table("ip", ["accepted", "dropped"], forward)
+    # An IPv6 router announces its multicast groups, and that would enter the chain.
+    quiet = _chain("quiet", "filter hook output priority 0", ["meta nfproto ipv6 drop"])
+    return _take_frames() + _table("inet", ["accepted", "dropped"], forward + quiet)
 
 
 def _nat(instance: Instance) -> str:
@@ -42,13 +45,15 @@ def _nat(instance: Instance) -> str:
 
 def _monitor(instance: Instance) -> str:
     protocols = ["tcp", "udp", "icmp"]
-    rules = [f"ip protocol {protocol} counter name {protocol}_packets" for protocol in protocols]
+    rules = [f"meta l4proto {protocol} counter name {protocol}_packets" for protocol in protocols]
+    rules.append(f"meta l4proto {ICMPV6} counter name icmp_packets")
     return _table("netdev", [f"{protocol}_packets" for protocol in protocols], _pass_frames(rules))
 
 
 def _rate_limiter(instance: Instance) -> str:
     rate_mbps = RateLimiterConfig.model_validate(instance.config).rate_mbps
-    assert rate_mbps is not None
+    if rate_mbps is None:
+        raise ValueError("a rate-limiter needs its rate_mbps")
     # The bucket holds a second's worth, plus a burst that lets a jumbo frame pass at any rate.
     limit = f"limit rate over {math.ceil(rate_mbps * 1e6 / 8)} bytes/second burst 10000 bytes"
     return _table("netdev", ["dropped"], _pass_frames([f"{limit} counter name dropped drop"]))
@@ -62,16 +67,20 @@ RULESETS: dict[str, Callable[[Instance], str]] = {
 }
 
 
-def _expression(match: Match) -> str:
-    fields = {
-        "ip protocol": match.protocol,
-        "ip saddr": match.src,
-        "ip daddr": match.dst,
-        "ip dscp": match.dscp,
-        f"{match.protocol} sport": match.src_port,
-        f"{match.protocol} dport": match.dst_port,
-    }
-    return " ".join(f"{field} {value}" for field, value in fields.items() if value is not None)
+def _expressions(match: Match) -> Iterator[str]:
+    """One for each IP version that the match covers."""
+    for version in [match.version] if match.version else [4, 6]:
+        ip = "ip" if version == 4 else "ip6"
+        fields = {
+            "meta nfproto": f"ipv{version}",
+            "meta l4proto": match.protocol and protocol_number(match.protocol, version),
+            f"{ip} saddr": match.src,
+            f"{ip} daddr": match.dst,
+            f"{ip} dscp": match.dscp,
+            f"{match.protocol} sport": match.src_port,
+            f"{match.protocol} dport": match.dst_port,
+        }
+        yield " ".join(f"{field} {value}" for field, value in fields.items() if value is not None)
 
 
 def _take_frames() -> str:

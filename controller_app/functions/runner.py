@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
@@ -21,24 +21,25 @@ from controller_app.functions.namespaces import (
     CommandError,
     Namespace,
     Popen,
+    has_ipv6,
     run_command,
+    set_sysctls,
 )
-from controller_app.functions.rulesets import ROUTED_TYPES, RULESETS
+from controller_app.functions.rulesets import IPV4_ONLY_TYPES, ROUTED_TYPES, RULESETS
 
 _READY_TIMEOUT_S = 20
 # A command that does not say when it is ready is taken to be so if it survives this long.
 _SETTLE_S = 0.5
+# One that is still there after this long is a daemon, and not one that sets the kernel up and ends.
+_DAEMON_S = 5.0
 _IDS = Command(
     command=(sys.executable, "-I", "-S", str(Path(__file__).with_name("ids.py"))), ready="ready"
 )
-# Whatever comes in by one port is routed out of the other, to a next hop that need not exist: the
-# chain's last switch addresses the frame to its host.
-_ROUTES = "link set lo up\n" + "".join(
-    f"neighbour add 169.254.0.1 lladdr 02:5f:c0:00:00:02 dev {onward} nud permanent\n"
-    f"route add default via 169.254.0.1 dev {onward} onlink table {table}\n"
-    f"rule add iif {port} table {table}\n"
-    for table, port, onward in ((1, INSIDE, OUTSIDE), (2, OUTSIDE, INSIDE))
-)
+_ROUTE_IPV6 = {"ipv6/conf/all/forwarding": 1} | {
+    f"ipv6/conf/{port}/{key}": value
+    for port in (INSIDE, OUTSIDE)
+    for key, value in (("addr_gen_mode", 1), ("disable_ipv6", 0))  # with no address of its own
+}
 
 
 class Cabling(Protocol):
@@ -57,6 +58,13 @@ class _Running:
     namespace: Namespace
     folder: Path
     process: "subprocess.Popen[str] | None" = None
+    started: float = field(default_factory=time.monotonic)
+    is_daemon: bool = False
+
+    def is_alive(self) -> bool:
+        status = self.process.poll() if self.process else 0
+        self.is_daemon |= status is None and time.monotonic() > self.started + _DAEMON_S
+        return status is None or (status == 0 and not self.is_daemon)
 
 
 class FunctionRunner:
@@ -69,6 +77,7 @@ class FunctionRunner:
 
     def start(self, instance: Instance) -> None:
         with self._turn():
+            self._bury()
             if instance.id in self._running:
                 return
             running = _Running(instance, Namespace.new_network(), self._folder / instance.id)
@@ -78,6 +87,7 @@ class FunctionRunner:
                 with contextlib.suppress(CommandError, OSError):
                     self._take_down(running)
                 raise
+            running.started = time.monotonic()
             self._running[instance.id] = running
 
     def stop(self, instance_id: str) -> None:
@@ -86,8 +96,8 @@ class FunctionRunner:
                 self._take_down(self._running.pop(instance_id))
 
     def running(self, node: str) -> set[str]:
-        with self._turn():
-            return {key for key, each in self._running.items() if each.instance.node == node}
+        listed = self._running.copy().items()
+        return {key for key, each in listed if each.instance.node == node and each.is_alive()}
 
     def counters(self, instance_id: str) -> dict[str, int]:
         with self._turn():
@@ -113,8 +123,13 @@ class FunctionRunner:
         try:
             with self._lock:
                 yield
-        except (CommandError, OSError) as error:
+        except (CommandError, OSError, ValueError) as error:
             raise FunctionError(str(error)) from error
+
+    def _bury(self) -> None:
+        """A dead instance still has its ports, which the controller may be giving out again."""
+        for key in [key for key, each in self._running.items() if not each.is_alive()]:
+            self._take_down(self._running.pop(key))
 
     def _set_up(self, running: _Running) -> None:
         instance, namespace = running.instance, running.namespace
@@ -130,7 +145,10 @@ class FunctionRunner:
             # The rules come first, so that no packet is routed unfiltered.
             run_command(self._popen, ["nft", "--file", "-"], RULESETS[instance.type](instance))
             if routed:
-                run_command(self._popen, ["ip", "-batch", "-"], _ROUTES)
+                run_command(self._popen, ["ip", "-batch", "-"], _routes("169.254.0.1"))
+            if routed and instance.type not in IPV4_ONLY_TYPES and has_ipv6():
+                set_sysctls(_ROUTE_IPV6)
+                run_command(self._popen, ["ip", "-6", "-batch", "-"], _routes("fe80::1"))
 
     def _launch(self, running: _Running, program: Command) -> None:
         running.folder.mkdir(parents=True)
@@ -175,6 +193,19 @@ class FunctionRunner:
         finally:
             running.namespace.close()
             shutil.rmtree(running.folder, ignore_errors=True)
+
+
+def _routes(next_hop: str) -> str:
+    """Whatever comes in by one port is routed out of the other.
+
+    The next hop need not exist: the chain's last switch addresses the frame to its host.
+    """
+    return "link set lo up\n" + "".join(
+        f"neighbour add {next_hop} lladdr 02:5f:c0:00:00:02 dev {onward} nud permanent\n"
+        f"route add default via {next_hop} dev {onward} onlink table {table}\n"
+        f"rule add iif {port} table {table}\n"
+        for table, port, onward in ((1, INSIDE, OUTSIDE), (2, OUTSIDE, INSIDE))
+    )
 
 
 def _end(unshare: "subprocess.Popen[str]") -> None:

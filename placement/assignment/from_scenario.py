@@ -42,7 +42,7 @@ def problem_of(scenario: Scenario) -> AssignmentProblem:
     def reach_ms(node: str, too_narrow: float) -> Figures:
         def crossing_ms(a: str, b: str, _: Any) -> float | None:
             link = network.link(a, b)
-            waits_ms = network.switch_delay_ms + network.packet_kbit / link.bandwidth_mbps
+            waits_ms = network.switching_ms(link) + network.packet_kbit / link.bandwidth_mbps
             return link.delay_ms + waits_ms if link.bandwidth_mbps > too_narrow else None
 
         lengths = nx.single_source_dijkstra_path_length(network.graph, node, weight=crossing_ms)

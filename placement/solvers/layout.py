@@ -2,7 +2,6 @@
 
 import math
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from topologies.network import Server
 ROOM = TOLERANCE / 2
 # Stands in for 1 / 0 where a full queue is allowed. Latency then only breaks ties.
 FULL = 1e9
+_MOST_LAYOUTS = 8
 
 # `delay` is `propagation` and a switch. `share` is the part of the link that one Mbit/s takes.
 ARC = record_type("tail head twin queue", "delay price propagation share")
@@ -45,26 +45,32 @@ class Layout(NamedTuple):
     runs_type: dict[str, Array]
 
 
-_LAYOUTS: WeakKeyDictionary[Occupancy, Layout] = WeakKeyDictionary()
-
-
 def layout_of(occupancy: Occupancy) -> Layout:
-    if occupancy not in _LAYOUTS:
+    """Closed links have no arcs."""
+    closed = occupancy.closed_links
+    layout: Layout | None = occupancy.layouts.get(closed)
+    if layout is None:
         network = occupancy.network
         index = network.node_index
-        ends = sorted(network.link_index, key=lambda pair: index[pair[0]])
+        ends = sorted(
+            (pair for pair, link in network.link_index.items() if link not in closed),
+            key=lambda pair: index[pair[0]],
+        )
         number = {pair: arc for arc, pair in enumerate(ends)}
         rows = []
         for a, b in ends:
             link = network.link(a, b)
-            delay_ms = link.delay_ms + network.switch_delay_ms
+            delay_ms = link.delay_ms + network.switching_ms(link)
             figures = (delay_ms, link.price, link.delay_ms, 1 / link.bandwidth_mbps)
             rows.append((index[a], index[b], number[b, a], link_queue(network, a, b), *figures))
         arcs = np.array(rows, ARC)
         first_arc = np.searchsorted(arcs["tail"], np.arange(len(network.nodes) + 1))
         servers = [_server(node.server, network.watt_price) for node in network.nodes]
-        _LAYOUTS[occupancy] = Layout(first_arc, arcs, np.array(servers, SERVER), {})
-    return _LAYOUTS[occupancy]
+        layout = Layout(first_arc, arcs, np.array(servers, SERVER), {})
+        if len(occupancy.layouts) >= _MOST_LAYOUTS:
+            occupancy.layouts.clear()
+        occupancy.layouts[closed] = layout
+    return layout
 
 
 def free_servers(occupancy: Occupancy) -> Array:

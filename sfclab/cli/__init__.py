@@ -16,9 +16,11 @@ from placement.budget import LEFT_RUNNING
 from sfclab.cli import (
     assign,
     chain,
+    discover,
     doctor,
     experiments,
     generate,
+    operate,
     place,
     schedule,
     serve,
@@ -48,6 +50,11 @@ for _command, _example in (
     (testbed.measure, "sudo sfclab measure scenario.yaml --duration 10 --out results"),
     (testbed.emulate, "sudo sfclab emulate scenario.yaml"),
     (serve.serve, "sfclab serve scenario.yaml --state chains.db"),
+    (serve.agent, "sudo sfclab agent --bridge br0"),
+    (discover.discover, "sfclab discover --openflow 0.0.0.0:6653 > lab.yaml"),
+    (operate.drain, "sfclab drain server-2 --dry-run"),
+    (operate.reoptimise, "sfclab reoptimise --max-moves 5 --dry-run"),
+    (operate.trace, "sfclab trace h1 h2 --protocol tcp --dst-port 80"),
     (doctor.doctor, "sudo sfclab doctor"),
 ):
     app.command(epilog=f"Example: {_example}")(_command)

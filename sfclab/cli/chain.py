@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller_app.address import DEFAULT_API, parse_address
+from controller_app.address import DEFAULT_API
 from sfclab.cli.exits import REFUSED, api_status, complain
-from sfclab.cli.options import AsJson, token_from_environment
+from sfclab.cli.options import Api, AsJson, DryRun, api_client
 from sfclab.cli.tables import print_chains, print_json, print_table
 
 if TYPE_CHECKING:
@@ -20,7 +20,6 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Api = Annotated[str, typer.Option(metavar="HOST:PORT", envvar="SFCLAB_API", help="The controller.")]
 ChainFile = Annotated[
     Path,
     typer.Argument(
@@ -28,7 +27,6 @@ ChainFile = Annotated[
     ),
 ]
 ChainName = Annotated[str, typer.Argument(metavar="NAME")]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Show the placement and change nothing.")]
 
 
 @app.command(epilog="Example: sfclab chain add web.yaml --dry-run")
@@ -36,7 +34,7 @@ def add(
     file: ChainFile, api: Api = DEFAULT_API, dry_run: DryRun = False, as_json: AsJson = False
 ) -> None:
     """Place and deploy the chains in a file."""
-    _submit(file, _client(api), replace=False, dry_run=dry_run, as_json=as_json)
+    _submit(file, api_client(api), replace=False, dry_run=dry_run, as_json=as_json)
 
 
 @app.command(epilog="Example: sfclab chain update web.yaml")
@@ -44,13 +42,13 @@ def update(
     file: ChainFile, api: Api = DEFAULT_API, dry_run: DryRun = False, as_json: AsJson = False
 ) -> None:
     """Replace the chains in a file, or create those that are new."""
-    _submit(file, _client(api), replace=True, dry_run=dry_run, as_json=as_json)
+    _submit(file, api_client(api), replace=True, dry_run=dry_run, as_json=as_json)
 
 
 @app.command("list", epilog="Example: sfclab chain list --json")
 def list_chains(api: Api = DEFAULT_API, as_json: AsJson = False) -> None:
     """List the chains with their state and route."""
-    rows = _client(api).chains()
+    rows = api_client(api).chains()
     if as_json:
         print_json({"chains": rows})
     elif rows:
@@ -62,17 +60,23 @@ def list_chains(api: Api = DEFAULT_API, as_json: AsJson = False) -> None:
 @app.command(epilog="Example: sfclab chain show web")
 def show(name: ChainName, api: Api = DEFAULT_API, as_json: AsJson = False) -> None:
     """Show one chain with its functions' counters."""
-    row = _client(api).show(name)
+    row = api_client(api).show(name)
     if as_json:
         print_json(row)
         return
     print_chains([row])
+    print(f"\nclassified: {_counters_text(row['traffic'])}")
     if row["instances"]:
         print()
         print_table(
             ["function", "type", "node", "counters"],
             [
-                [each["name"], each["type"], each["node"], _counters_text(each["counters"])]
+                [
+                    each["name"],
+                    each["type"],
+                    each["appliance"] or each["node"],
+                    _counters_text(each["counters"]),
+                ]
                 for each in row["instances"]
             ],
         )
@@ -81,15 +85,8 @@ def show(name: ChainName, api: Api = DEFAULT_API, as_json: AsJson = False) -> No
 @app.command(epilog="Example: sfclab chain rm web")
 def rm(name: ChainName, api: Api = DEFAULT_API) -> None:
     """Remove a chain with its rules and functions."""
-    _client(api).remove(name)
+    api_client(api).remove(name)
     print(f"removed {name}")
-
-
-def _client(api: str) -> "Client":
-    from sfclab.client import Client
-
-    address = parse_address(api.removeprefix("http://").rstrip("/"), "--api")
-    return Client(f"http://{address}", token_from_environment())
 
 
 def _counters_text(counters: dict[str, int] | None) -> str:

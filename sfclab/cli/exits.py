@@ -20,6 +20,8 @@ def reporting_errors() -> Iterator[None]:
         yield
     except Exception as error:
         from controller_app.functions.namespaces import CommandError
+        from controller_app.preparation import MissingFrameworkError
+        from controller_app.store import StoreError
         from placement.solvers.interface import MissingExtraError, SolverError
         from sfclab.client import ApiError, UnreachableError
 
@@ -29,7 +31,15 @@ def reporting_errors() -> Iterator[None]:
             status = REFUSED
         elif isinstance(error, ApiError):
             status = api_status(error.status)
-        elif isinstance(error, MachineError | CommandError | MissingExtraError | UnreachableError):
+        elif isinstance(
+            error,
+            MachineError
+            | CommandError
+            | MissingExtraError
+            | MissingFrameworkError
+            | StoreError
+            | UnreachableError,
+        ):
             status = MACHINE_LACKS
         else:
             raise
@@ -38,4 +48,4 @@ def reporting_errors() -> Iterator[None]:
 
 
 def api_status(http_status: int) -> int:
-    return REFUSED if http_status == 409 or http_status >= 500 else BAD_INPUT
+    return REFUSED if http_status in (409, 429) or http_status >= 500 else BAD_INPUT

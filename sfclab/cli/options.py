@@ -2,11 +2,21 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from controller_app.address import parse_address, token_from_environment
 from topologies.errors import InputError, quoted
+
+if TYPE_CHECKING:
+    from sfclab.client import Client
+
+
+def file_option(text: str) -> Any:
+    """The command reads the file, and words any error in its own way."""
+    return typer.Option(metavar="FILE", help=text, readable=False)
+
 
 ScenarioFile = Annotated[
     Path, typer.Argument(metavar="SCENARIO", help="A scenario, in YAML or JSON.", readable=False)
@@ -34,10 +44,31 @@ Check = Annotated[
         metavar="ANSWER", help="Check and score this file, and do not solve.", readable=False
     ),
 ]
-Config = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="The controller's own function types.", readable=False),
+Config = Annotated[Path | None, file_option("Your own function types.")]
+Api = Annotated[
+    str,
+    typer.Option(
+        metavar="HOST:PORT", envvar="SFCLAB_API", help="The controller; https:// for TLS."
+    ),
 ]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Show the outcome and change nothing.")]
+OpenFlow = Annotated[str, typer.Option(metavar="HOST:PORT", help="Where switches connect.")]
+Framework = Annotated[str, typer.Option(metavar="os-ken|ryu", help="The OpenFlow framework.")]
+OpenFlowCert = Annotated[Path | None, file_option("Speak OpenFlow over TLS.")]
+OpenFlowKey = Annotated[Path | None, file_option("The key of --openflow-cert.")]
+OpenFlowCa = Annotated[Path | None, file_option("Admit only switches that it has signed.")]
+
+
+def api_client(api: str) -> "Client":
+    from controller_app.tls import client_context
+    from sfclab.client import Client
+
+    scheme = "https" if api.startswith("https://") else "http"
+    address = parse_address(api.removeprefix(f"{scheme}://").rstrip("/"), "--api")
+    ca = os.environ.get("SFCLAB_CA") if scheme == "https" else None
+    if ca:
+        client_context(Path(ca), "SFCLAB_CA")
+    return Client(f"{scheme}://{address}", token_from_environment(), ca)
 
 
 def parse_figures(text: str | None, option: str) -> list[float] | None:
@@ -59,11 +90,3 @@ def parse_options(given: list[str] | None) -> dict[str, str]:
             raise InputError("--option", f"{quoted(key)} is given twice")
         options[key] = value.strip()
     return options
-
-
-def token_from_environment() -> str | None:
-    """Not an option, since other users can read a command line."""
-    token = os.environ.get("SFCLAB_TOKEN", "").strip()
-    if not (token.isascii() and token.isprintable()):
-        raise InputError("SFCLAB_TOKEN", "should be printable ASCII")
-    return token or None

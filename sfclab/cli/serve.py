@@ -1,30 +1,48 @@
-"""`sfclab serve`."""
+"""`sfclab serve` and `sfclab agent`: the commands that are left running."""
 
-import contextlib
 import json
 import logging
-import threading
+import signal
+import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from controller_app.address import DEFAULT_API, DEFAULT_OPENFLOW, parse_address
+from controller_app.address import (
+    DEFAULT_AGENT,
+    DEFAULT_API,
+    DEFAULT_OPENFLOW,
+    Address,
+    is_loopback,
+    listen,
+    parse_address,
+    require_token,
+    token_from_environment,
+)
+from controller_app.preparation import prepare_framework
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.options import (
     Config,
+    Framework,
     Iterations,
+    OpenFlow,
+    OpenFlowCa,
+    OpenFlowCert,
+    OpenFlowKey,
     Options,
     ScenarioFile,
     Seed,
     Solver,
     TimeLimit,
+    file_option,
     parse_options,
-    token_from_environment,
 )
-from topologies.errors import InputError, quoted
 
 _LOG = logging.getLogger("sfclab")
+Ready = Annotated[
+    bool, typer.Option("--json", help="When ready, print the addresses as one line of JSON.")
+]
 
 
 def serve(
@@ -32,64 +50,117 @@ def serve(
     api: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="Beyond loopback it needs SFCLAB_TOKEN.")
     ] = DEFAULT_API,
-    openflow: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where switches connect.")
-    ] = DEFAULT_OPENFLOW,
-    state: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Keep the chains here, across restarts.", readable=False),
-    ] = None,
+    openflow: OpenFlow = DEFAULT_OPENFLOW,
+    state: Annotated[Path | None, file_option("Keep the chains here, across restarts.")] = None,
     chains: Annotated[
         bool, typer.Option(help="Admit the scenario's chains, unless the state file exists.")
     ] = True,
     config: Config = None,
-    framework: Annotated[
-        str, typer.Option(metavar="NAME", help="The OpenFlow framework.")
-    ] = "os-ken",
+    framework: Framework = "os-ken",
+    watch: Annotated[
+        float,
+        typer.Option(
+            metavar="S", help="Seconds between echoes, LLDP and calls to agents; 0 is never."
+        ),
+    ] = 1.0,
+    api_cert: Annotated[Path | None, file_option("Serve the API over TLS.")] = None,
+    api_key: Annotated[Path | None, file_option("The key of --api-cert.")] = None,
+    openflow_cert: OpenFlowCert = None,
+    openflow_key: OpenFlowKey = None,
+    openflow_ca: OpenFlowCa = None,
+    agent_ca: Annotated[Path | None, file_option("It signs the agents' certificates.")] = None,
     solver: Solver = "auto",
     option: Options = None,
     seed: Seed = 0,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
     iterations: Iterations = None,
-    as_json: Annotated[
-        bool, typer.Option("--json", help="When ready, print the addresses as one line of JSON.")
-    ] = False,
+    as_json: Ready = False,
 ) -> None:
-    """Run the controller alone. Port 0 takes any free port."""
-    from controller_app.controller import Controller, RefusedError, check_all_deployable
-    from controller_app.functions.catalogue import load_catalogue
-    from controller_app.service import listening, start_service
-    from controller_app.store import Store
-    from placement.admission import warm_up
-    from placement.scenario import load_scenario
-    from placement.solvers import SOLVERS
+    """Run the controller alone, for a scenario or a lab file. Port 0 takes any free port."""
+    prepare_framework(framework)
+    from controller_app.service import ServiceSettings, running
+    from controller_app.tls import server_context
     from placement.solvers.interface import SolverOptions
 
-    if framework != "os-ken":
-        raise InputError("--framework", f"only os-ken is available, not {quoted(framework)}")
-    addresses = parse_address(api, "--api"), parse_address(openflow, "--openflow")
-    options = SolverOptions(time_limit, seed, iterations, parse_options(option))
-    SOLVERS.settings(solver, options.settings)
-    loaded, catalogue = load_scenario(scenario), load_catalogue(config)
-    initial = loaded.chains if chains else ()
-    check_all_deployable(loaded.network, catalogue, initial)
+    settings = ServiceSettings(
+        scenario,
+        parse_address(api, "--api"),
+        parse_address(openflow, "--openflow"),
+        state,
+        config,
+        chains,
+        solver,
+        SolverOptions(time_limit, seed, iterations, parse_options(option)),
+        watch,
+        server_context(api_cert, api_key, None, "--api-cert"),
+        server_context(openflow_cert, openflow_key, openflow_ca, "--openflow-cert"),
+        agent_ca,
+    )
+    _start_logging()
+    with running(settings) as service:
+        _warn_if_open(service.api, api_cert, "--api-cert")
+        ready = {"api": str(service.api), "openflow": str(service.openflow)}
+        url = f"http{'s' * bool(api_cert)}://{service.api}"
+        text = f"REST API on {url}, OpenFlow on {service.openflow}"
+        _wait_for_a_signal(json.dumps(ready) if as_json else text)
 
+
+def agent(
+    bridge: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="The Open vSwitch bridge that is this node's switch."),
+    ],
+    address: Annotated[
+        str,
+        typer.Option(
+            "--listen", metavar="HOST:PORT", help="Beyond loopback it needs SFCLAB_AGENT_TOKEN."
+        ),
+    ] = DEFAULT_AGENT,
+    db: Annotated[
+        str | None, typer.Option(metavar="SERVER", help="As ovs-vsctl's, if not the system's own.")
+    ] = None,
+    config: Config = None,
+    cert: Annotated[Path | None, file_option("Serve over TLS.")] = None,
+    key: Annotated[Path | None, file_option("The key of --cert.")] = None,
+    as_json: Ready = False,
+) -> None:
+    """Start and attach functions on this server, for a controller. Needs root."""
+    from controller_app.functions.agent import serve_agent
+    from controller_app.functions.catalogue import load_catalogue
+    from controller_app.functions.server import lab_server
+    from controller_app.tls import server_context
+    from emulation.machine import require_machine
+
+    where, token = parse_address(address, "--listen"), token_from_environment("SFCLAB_AGENT_TOKEN")
+    require_token(where, token, "--listen", "SFCLAB_AGENT_TOKEN")
+    catalogue, tls = load_catalogue(config), server_context(cert, key, None, "--cert")
+    require_machine(testbed=False)
+    _start_logging()
+    with lab_server(bridge, db, catalogue) as driver, listen(where, "--listen") as listener:
+        serve_agent(driver, listener, token, tls)
+        where = Address.of(listener)
+        _warn_if_open(where, cert, "--cert")
+        text = f"Agent for {bridge} on {'tls://' * bool(tls)}{where}"
+        _wait_for_a_signal(json.dumps({"agent": str(where)}) if as_json else text)
+
+
+def _start_logging() -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     for name in ("sfclab", "controller_app"):
         logging.getLogger(name).setLevel(logging.INFO)
-    with listening(*addresses, token_from_environment()) as listeners:
-        warm_up(solver, loaded)
-        store = Store(state)
-        controller = Controller(loaded, store, catalogue=catalogue, solver=solver, options=options)
-        for chain in initial if store.is_new else ():
-            try:
-                controller.submit(chain)
-            except RefusedError as error:
-                _LOG.warning("chain %s is refused: %s", chain.name, error)
-        start_service(controller, listeners)
-        ready = {"api": str(listeners.api_address), "openflow": str(listeners.openflow_address)}
-        text = "REST API on http://{api}, OpenFlow on {openflow}".format(**ready)
-        with contextlib.suppress(KeyboardInterrupt, SystemExit):
-            print(json.dumps(ready) if as_json else text, flush=True)
-            threading.Event().wait()
-        controller.close()
+
+
+def _warn_if_open(address: Address, cert: Path | None, option: str) -> None:
+    if cert is None and not is_loopback(address.host):
+        _LOG.warning("the token crosses the network to %s unencrypted; give %s", address, option)
+
+
+def _wait_for_a_signal(announcement: str) -> None:
+    """Under eventlet, an exception from a handler would end whichever thread was running."""
+    heard: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, frame: heard.append(number))
+    print(announcement, flush=True)
+    while not heard:
+        time.sleep(0.2)
+    signal.signal(heard[0], signal.SIG_DFL)  # a second one does not wait for a change to end

@@ -79,7 +79,8 @@ def print_placement(document: dict[str, Any]) -> None:
 def print_measurement(document: dict[str, Any]) -> None:
     rows = [row for row in document["chains"] if row["accepted"]]
     if rows:
-        print("One-way latency in ms, and the median's error against each model:\n")
+        kind = "Round-trip" if document["round_trip"] else "One-way"
+        print(f"{kind} latency in ms, and the median's error against each model:\n")
         print_table(
             [
                 *("chain", "functions>", "model>", "calibrated>", "measured>", "p5 - p95>"),
@@ -115,7 +116,10 @@ def print_measurement(document: dict[str, Any]) -> None:
         )
     faults = [f"{row['name']}: {fault}" for row in rows for fault in row["faults"]]
     if rows:
-        print("\n".join(faults) or "Every probe arrived, and passed its functions in order.")
+        fine = (
+            "returned" if document["round_trip"] else "arrived, and passed its functions in order"
+        )
+        print("\n".join(faults) or f"Every probe {fine}.")
     for queue, count in document["queue_drops"].items():
         print(f"{queue} dropped {count} frames")
     print_reasons(document["chains"])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller_app.address import parse_address
+from controller_app.address import parse_address, token_from_environment
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.exits import REFUSED
 from sfclab.cli.options import (
@@ -18,8 +18,8 @@ from sfclab.cli.options import (
     Seed,
     Solver,
     TimeLimit,
+    api_client,
     parse_options,
-    token_from_environment,
 )
 from sfclab.cli.tables import print_chains, print_json, print_measurement, print_table
 from sfclab.progress import TerminalProgress
@@ -55,6 +55,14 @@ def measure(
     ] = "idle",
     duration: Duration = _DURATION_S,
     out: Out = _REPORT_FOLDER,
+    api: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Measure on this running controller's network."),
+    ] = None,
+    run: Annotated[
+        str | None,
+        typer.Option(metavar="COMMAND", help='With --api: how to reach a host, as "ssh {host}".'),
+    ] = None,
     config: Config = None,
     solver: Solver = "auto",
     option: Options = None,
@@ -63,11 +71,16 @@ def measure(
     iterations: Iterations = None,
     as_json: AsJson = False,
 ) -> None:
-    """Deploy a scenario's chains in the testbed, and measure them against the model. Needs root."""
+    """Deploy a scenario's chains in the testbed, and measure them against the model. Needs root.
+
+    With --api and --run, it measures round trips on a lab network instead.
+    """
     from placement.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
     from sfclab import measure as measuring
     from sfclab.lab import ControllerSettings
+    from sfclab.measure_live import measure_live
+    from sfclab.remote import HostShell
     from sfclab.report import FILES, write_report
     from sfclab.report.folder import check_folder
 
@@ -78,7 +91,18 @@ def measure(
         solver, SolverOptions(time_limit, seed, iterations, parse_options(option)), config
     )
     check_folder(out, FILES)
-    measured = measuring.measure(loaded, settings, duration_s=duration, progress=TerminalProgress())
+    progress = TerminalProgress()
+    if api is None and run is None:
+        measured = measuring.measure(loaded, settings, duration_s=duration, progress=progress)
+    elif api is None or run is None:
+        raise InputError("--api", 'goes with --run, such as --run "ssh {host}"')
+    elif settings != ControllerSettings(token=settings.token):
+        raise InputError(
+            "--api", "goes without --config and the solver's options; give those to `serve`"
+        )
+    else:
+        client, shell = api_client(api), HostShell(run)
+        measured = measure_live(loaded, client, shell, duration_s=duration, progress=progress)
     document = measured.document()
     (print_json if as_json else print_measurement)(document)
     page = write_report(document, loaded.network, scenario.name, out)

@@ -31,8 +31,15 @@ def render_page(document: dict[str, Any], network: Network, title: str) -> str:
         rings = {node: hosting[node] for node in row["nodes"]}
         hosting.update(list(rings))
         row |= {"path": path, "colour": _COLOURS[index % len(_COLOURS)], "rings": rings}
+        row["overhead_ms"] = (
+            row["calibrated_model_ms"] and row["calibrated_model_ms"] - row["model_ms"]
+        )
     longest_ms = max(
-        (max(row["calibrated_model_ms"], row["measured"]["p95_ms"] or 0) for row in rows), default=1
+        (
+            max(row["calibrated_model_ms"] or row["model_ms"], row["measured"]["p95_ms"] or 0)
+            for row in rows
+        ),
+        default=1,
     )
 
     environment = Environment(

@@ -35,7 +35,7 @@ def render_csv(document: dict[str, Any]) -> bytes:
             cells |= {f"{term}_ms": value for term, value in row["model_terms_ms"].items()}
             cells |= {
                 "functions": len(row["functions"]),
-                "visited": " > ".join(row["visited"]),
+                "visited": " > ".join(row["visited"] or ()),
                 "route": route_text(row),
                 "reason": "; ".join(row["faults"]),
             }

@@ -1,6 +1,6 @@
 import pytest
 
-from controller_app import controller
+from controller_app import intent
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import ring
 
@@ -8,7 +8,7 @@ from tests.samples import ring
 @pytest.fixture(autouse=True)
 def _no_draining(monkeypatch):
     """A traced packet takes no time, so none is ever in flight."""
-    monkeypatch.setattr(controller, "_MOST_DRAIN_S", 0)
+    monkeypatch.setattr(intent, "_MOST_DRAIN_S", 0)
 
 
 @pytest.fixture

@@ -1,41 +1,50 @@
 """Switches as flow tables that a packet can be traced through, and functions that only rewrite."""
 
+from collections import Counter
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address
+from ipaddress import ip_address
 
 from controller_app.controller import Controller
-from controller_app.functions.driver import FunctionError
-from controller_app.rules import CONTROLLER_PORT, IN_PORT, IPV4, TAG_PRESENT
+from controller_app.functions.driver import FunctionError, appliance_instance
+from controller_app.rules import CONTROLLER_PORT, IN_PORT, TAG_PRESENT
 from controller_app.store import Store
-from controller_app.switch import Survey
+from controller_app.switch import Port, Survey
 from placement.chain import Chain
 from sfclab import load_scenario
+from topologies.wiring import wiring_of
 
 
 class FakeDriver:
+    """The agent of every node."""
+
     def __init__(self):
         self.instances = {}
-        self.broken_types = set()
+        self.broken_types, self.broken_nodes, self.silent_nodes = set(), set(), set()
 
     def start(self, instance):
-        if instance.type in self.broken_types:
+        self.running(instance.node)
+        if instance.type in self.broken_types or instance.node in self.broken_nodes:
             raise FunctionError("it is broken")
         assert self.at(instance.node, instance.inside_port) is None
         assert self.at(instance.node, instance.outside_port) is None
         self.instances[instance.id] = instance
 
     def stop(self, instance_id):
-        self.instances.pop(instance_id, None)
+        if instance_id in self.instances:
+            self.running(self.instances[instance_id].node)
+            del self.instances[instance_id]
 
     def running(self, node):
+        if node in self.silent_nodes:
+            raise FunctionError("the agent does not answer")
         return {key for key, instance in self.instances.items() if instance.node == node}
 
     def counters(self, instance_id):
         return {"packets_in": 7}
 
-    def at(self, node, port):
-        for instance in self.instances.values():
+    def at(self, node, port, others=()):
+        for instance in (*self.instances.values(), *others):
             if instance.node == node and port in (instance.inside_port, instance.outside_port):
                 return instance
         return None
@@ -45,12 +54,21 @@ class FakeSwitch:
     """One connection to a table, which outlives it."""
 
     def __init__(self, network, node):
-        self.network, self.table = network, network.tables[node]
+        self.network, self.node, self.table = network, node, network.tables[node]
         self.connected = True
         self.refuses = lambda rule: False
 
+    @property
+    def ports(self):
+        net, node = self.network, self.node
+        numbers = list(net.wiring.cabled[node])
+        for instance in net.driver.instances.values():
+            numbers += [instance.inside_port, instance.outside_port] * (instance.node == node)
+        return {number: Port("", (node, number) not in net.down_ports) for number in numbers}
+
     def survey(self):
-        return _done(Survey({rule.cookie for rule in self.table.values()}, self.network.driver))
+        rules = {rule.cookie: rule.actions for rule in self.table.values()}
+        return _done(Survey(rules, self.network.driver))
 
     def change(self, add, delete):
         errors = {}
@@ -61,9 +79,19 @@ class FakeSwitch:
                 self.table[rule.table, rule.priority, rule.match] = rule
                 self.network.on_flow_mod()
         for key in [key for key, rule in self.table.items() if rule.cookie in delete]:
-            del self.table[key]
+            self.network.controller.rule_removed(self.node, self.table.pop(key).cookie)
             self.network.on_flow_mod()
         return _done(errors)
+
+    def counters(self):
+        hits = self.network.hits
+        return _done({r.cookie: (hits[r.slot], 100 * hits[r.slot]) for r in self.table.values()})
+
+    def send(self, port, frame):
+        end = (self.node, port)
+        far = end if port == CONTROLLER_PORT else self.network.far_end(*end)
+        if far and self.network.switches[far[0]].connected:
+            self.network.controller.packet_in(*far, frame)
 
     def close(self):
         self.connected = False
@@ -80,6 +108,7 @@ class Journey:
     packet: dict
     switches: list = field(default_factory=list)
     instances: list = field(default_factory=list)
+    types: list = field(default_factory=list)
     host: str | None = None
 
 
@@ -87,22 +116,51 @@ class FakeNetwork:
     def __init__(self, document, state=None, connect=True, **options):
         self.scenario = load_scenario(document)
         self.network = self.scenario.network
-        self.tables = {node.name: {} for node in self.network.nodes}
+        self.tables = {node.name: {} for node in self.network.switches}
         self.driver, self.switches = FakeDriver(), {}
         self.on_flow_mod = lambda: None
+        self.wiring, self.now, self.hits = wiring_of(self.network), 0.0, Counter()
+        self.appliances = [appliance_instance(each) for each in self.network.appliances]
+        self.cables = {
+            (a, port): (b, self.wiring.link_port[b][a])
+            for a, ports in self.wiring.link_port.items()
+            for b, port in ports.items()
+        }
+        self.down_ports = set()
         self._translations = {}
         self.start_controller(state, **options)
         if connect:
             self.connect(*self.tables)
 
     def start_controller(self, state, **options):
-        self.controller = Controller(self.scenario, Store(state), **options)
+        self.controller = Controller(self.scenario, Store(state), clock=lambda: self.now, **options)
 
     def connect(self, *nodes):
         for node in nodes:
             self.switches[node] = FakeSwitch(self, node)
             self.controller.switch_connected(node, self.switches[node])
         self.controller.reconcile()
+
+    def set_link(self, a, b, *, up):
+        ends = {(a, self.wiring.link_port[a][b]), (b, self.wiring.link_port[b][a])}
+        self.down_ports = self.down_ports - ends if up else self.down_ports | ends
+        self.controller.reconcile()
+
+    def far_end(self, node, port):
+        return None if (node, port) in self.down_ports else self.cables.get((node, port))
+
+    def wait(self, seconds):
+        """Each second has a round of LLDP and of calls to the agents."""
+        self.controller.reconcile()
+        for _ in range(seconds):
+            self.now += 1
+            self.controller.watch.send_lldp()
+            for node in self.tables:
+                self.controller.watch.ask_agent(node)
+            self.controller.reconcile()
+
+    def row(self, name="web"):
+        return self.controller.view.row(name)
 
     def submit(self, request, **options):
         return self.controller.submit(Chain.model_validate(request), **options)[0]
@@ -112,14 +170,16 @@ class FakeNetwork:
         view = self.controller.view
         return tables, dict(self.driver.instances), view.rows(), view.network()
 
-    def send(self, source, destination, protocol="tcp", src_port=40000, dst_port=80, **fields):
+    def send(
+        self, source, destination, protocol="tcp", src_port=40000, dst_port=80, version=4, **fields
+    ):
         """`destination` is a host's name or an address."""
-        ips = {host.name: str(host.ip) for host in self.network.hosts}
+        ips = {host.name: str(host.ip if version == 4 else host.ip6) for host in self.network.hosts}
         packet = {
-            "eth_type": IPV4,
-            "ipv4_src": ips[source],
-            "ipv4_dst": ips.get(destination, destination),
-            "ip_proto": {"icmp": 1, "tcp": 6, "udp": 17}[protocol],
+            "eth_type": 0x0800 if version == 4 else 0x86DD,
+            f"ipv{version}_src": ips[source],
+            f"ipv{version}_dst": ips.get(destination, destination),
+            "ip_proto": {"icmp": 1 if version == 4 else 58, "tcp": 6, "udp": 17}[protocol],
             "ip_dscp": 0,
             f"{protocol}_src": src_port,
             f"{protocol}_dst": dst_port,
@@ -136,13 +196,15 @@ class FakeNetwork:
             if output in (None, port, CONTROLLER_PORT):  # a switch never sends back by port number
                 return journey
             output = port if output == IN_PORT else output
-            neighbours = {number: other for other, number in wiring.link_port[node].items()}
-            if output in neighbours:
-                node, port = neighbours[output], wiring.link_port[neighbours[output]][node]
+            if output in wiring.link_port[node].values() or (node, output) in self.down_ports:
+                if not self.far_end(node, output):
+                    return journey
+                node, port = self.far_end(node, output)
                 continue
             assert journey.packet["vlan_vid"] == 0, "only switches may see a tag"
-            if instance := self.driver.at(node, output):
+            if instance := self.driver.at(node, output, self.appliances):
                 journey.instances.append(instance.id)
+                journey.types.append(instance.type)
                 forward = output == instance.inside_port
                 port = instance.outside_port if forward else instance.inside_port
                 self._translate(instance, forward, journey.packet)
@@ -169,6 +231,7 @@ class FakeNetwork:
         ]
         top = [rule for rule in hits if rule.priority == max(hit.priority for hit in hits)]
         assert len({rule.actions for rule in top}) <= 1, "OpenFlow leaves this tie undefined"
+        self.hits.update(rule.slot for rule in top[:1])
         for kind, *arguments in top[0].actions if top else ():
             if kind == "goto":
                 return self._apply(node, in_port, packet, arguments[0])
@@ -188,7 +251,7 @@ class FakeNetwork:
 def _matches(actual, wanted):
     if actual is None or not isinstance(wanted, tuple):
         return actual == wanted
-    actual, value, mask = (int(IPv4Address(each)) for each in (actual, *wanted))
+    actual, value, mask = (int(ip_address(each)) for each in (actual, *wanted))
     return actual & mask == value
 
 

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from controller_app import controller
+from controller_app import planner
 from controller_app.api import create_api
 from controller_app.functions.catalogue import Catalogue
 from tests.controller_app.fakes import FakeNetwork
@@ -152,7 +152,7 @@ def test_network_health_and_metrics(api):
 def test_the_description_covers_every_route_and_row_field(api):
     description = api.get("/openapi.json").json
     served = {
-        (rule.rule.replace("<name>", "{name}"), method.lower())
+        (rule.rule.replace("<name>", "{name}").replace("<path:name>", "{name}"), method.lower())
         for rule in api.application.url_map.iter_rules()
         for method in rule.methods - {"HEAD", "OPTIONS"}
     }
@@ -179,14 +179,14 @@ def test_a_token_guards_all_but_liveness(net):
 
 def test_reads_go_on_during_a_solve(api, net, monkeypatch):
     net.submit(chain())
-    solving, release, decide = threading.Event(), threading.Event(), controller.decide
+    solving, release, decide = threading.Event(), threading.Event(), planner.decide
 
     def slow_decide(*arguments):
         solving.set()
         assert release.wait(30)
         return decide(*arguments)
 
-    monkeypatch.setattr(controller, "decide", slow_decide)
+    monkeypatch.setattr(planner, "decide", slow_decide)
     with ThreadPoolExecutor() as pool:
         replacing = pool.submit(net.submit, chain(functions=["ids"]), replace=True)
         assert solving.wait(30)

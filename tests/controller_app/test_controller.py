@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from controller_app import allocation, reconciler
-from controller_app.controller import Controller, RefusedError
+from controller_app.controller import Controller
+from controller_app.planner import RefusedError
 from controller_app.reconciler import DeployError
 from controller_app.rules import Stage
 from controller_app.store import Store
@@ -244,7 +245,7 @@ def test_a_state_file_that_cannot_be_used_is_left_alone(tmp_path):
 
     (tmp_path / "notes.db").write_text("These are someone's notes, not a database.")
     for name, sql in (
-        ("newer.db", "PRAGMA user_version = 2"),
+        ("newer.db", "PRAGMA user_version = 3"),
         ("foreign.db", "PRAGMA application_id = 1"),
     ):
         Store(tmp_path / name).close()
@@ -253,7 +254,7 @@ def test_a_state_file_that_cannot_be_used_is_left_alone(tmp_path):
         database.close()
     for name, words in (
         ("notes.db", "cannot be used"),
-        ("newer.db", "in format 2"),
+        ("newer.db", "in format 3"),
         ("foreign.db", "not an sfclab"),
     ):
         content = (tmp_path / name).read_bytes()

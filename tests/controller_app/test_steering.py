@@ -90,7 +90,8 @@ def test_nothing_floods_and_a_host_cannot_forge_a_tag(net, packet):
 
 
 @pytest.mark.parametrize(
-    ("first", "last"), [(80, 80), (1000, 1063), (1000, 1064), (1, 65535), (1023, 40001)]
+    ("first", "last"),
+    [(80, 80), (1000, 1063), (1000, 2023), (1000, 2024), (1, 65535), (1023, 40001)],
 )
 def test_a_port_range_matches_exactly(net, first, last):
     net.submit(chain(match={"protocol": "udp", "dst_port": f"{first}-{last}"}))
@@ -144,7 +145,7 @@ def test_arp_is_answered_only_for_an_address_that_a_chain_leads_to():
 
     def ask(node, address):
         header = b"\xff" * 6 + asker[:6] + bytes.fromhex("0806 0001 0800 06 04 0001")
-        return net.controller.answer_arp(node, header + asker + bytes(6) + bytes(address))
+        return net.controller.packet_in(node, 1, header + asker + bytes(6) + bytes(address))
 
     reply = ask("C", [100, 64, 9, 9])
     assert (reply[:6], reply[21], reply[28:32], reply[32:42]) == (
@@ -154,4 +155,4 @@ def test_arp_is_answered_only_for_an_address_that_a_chain_leads_to():
         asker,
     )
     assert ask("C", [100, 64, 9, 8]) is ask("B", [100, 64, 9, 9]) is None
-    assert net.controller.answer_arp("C", b"short") is None
+    assert net.controller.packet_in("C", 1, b"short") is None

@@ -5,7 +5,7 @@ from topologies.errors import InputError
 from topologies.network import Server
 from topologies.schema import validate
 from topologies.spec import NetworkSpec
-from topologies.wiring import default_wiring
+from topologies.wiring import wiring_of
 
 LINK = {"link": {"bandwidth_mbps": 100}}
 PAIR = {"nodes": [{"name": "A"}, {"name": "B"}]}
@@ -81,7 +81,7 @@ def test_listed_hosts_replace_the_default_ones():
         ("10.0.0.2", "02:00:0a:00:00:02"),
         ("10.0.0.1", "02:aa:00:00:00:01"),
     ]
-    wiring = default_wiring(network)
+    wiring = wiring_of(network)
     assert wiring.datapath_id == {"A": 1, "B": 2}
     assert wiring.host_port == {"one": 1, "two": 2}
     assert wiring.link_port == {"A": {"B": 1}, "B": {"A": 3}}

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from placement.chain import Chain, Placement
 from placement.evaluator import appraise
-from placement.occupancy import Occupancy
 from placement.solvers import exact
 from placement.solvers.board.labels import search_layers
 from placement.solvers.interface import Task
@@ -20,9 +19,7 @@ class Draft:
 
     def __init__(self, task: Task, placements: Mapping[str, Placement] | None = None) -> None:
         """Of `placements`, those that fit are taken, while there is time."""
-        self.task = replace(task, occupancy=Occupancy(task.network))
-        for taken in task.occupancy.footprints.values():
-            self.task.occupancy.add(taken.chain, taken.placement)
+        self.task = replace(task, occupancy=task.occupancy.copy())
         self.placements: dict[str, Placement] = {}
         self.value = 0.0
         for chain in task.chains:

@@ -17,6 +17,7 @@ from placement.occupancy import TOLERANCE, Occupancy
 from placement.solvers.exact.problem import Easing, Weights, build_problem
 from placement.solvers.exact.search import Search, any_placement
 from placement.solvers.interface import Refusal
+from topologies.appliances import SEAT_GB
 
 _UNLIMITED = 1e14
 _MOST_TIGHTENINGS = 24
@@ -93,6 +94,13 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
                 "allowed_nodes",
                 f"none of {function.name}'s allowed_nodes has a server that runs {function.type}",
             )
+
+        if (
+            function.type in occupancy.network.appliance_types
+            and problem.servers["memory"][row].max() < SEAT_GB
+        ):
+            reason = f"appliance: each one that {function.name} may use is taken, and not shared"
+            return Refusal("appliance", reason)
 
     leaders = problem.functions["leader"]
     spare = {

@@ -18,8 +18,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from controller_app.functions.namespaces import Namespace
-from emulation.machine import MachineError
+from controller_app.functions.namespaces import CommandError, Namespace
 
 _INIT = 'mkdir -m 700 -- "$1" || exit; echo ready; read -r _; rm -rf -- "$1" || rm -rf -- "$1"'
 _TERMINAL_SIGNALS = {signal.SIGINT, signal.SIGQUIT, signal.SIGHUP}
@@ -45,7 +44,7 @@ class Sandbox:
             with self._keeper.stdout:
                 said = self._keeper.stdout.readline().decode().strip()
             if said != "ready":
-                raise MachineError(f"cannot make a PID namespace and a run folder: {said}")
+                raise CommandError(f"cannot make a PID namespace and a run folder: {said}")
             self._pids = Namespace(f"/proc/{self._keeper.pid}/ns/pid_for_children", "pid")
         except BaseException:
             self._end_processes()

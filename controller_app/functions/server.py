@@ -1,0 +1,56 @@
+"""What `sfclab agent` runs on a lab server."""
+
+import contextlib
+import logging
+import socket
+from collections.abc import Iterator
+
+from controller_app.functions.bridge import Bridge, VethCabling
+from controller_app.functions.builtin import BUILTIN_TYPES
+from controller_app.functions.catalogue import Catalogue
+from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
+from controller_app.functions.runner import FunctionRunner
+from controller_app.functions.sandbox import Sandbox
+from topologies.errors import InputError, quoted, suggestion
+
+_LOG = logging.getLogger(__name__)
+
+
+class _OwnCommands(FunctionRunner):
+    """Runs only the commands in its own catalogue, whatever a controller sends."""
+
+    def __init__(self, cabling: VethCabling, sandbox: Sandbox, catalogue: Catalogue) -> None:
+        super().__init__(cabling, sandbox.popen, sandbox.folder / "functions")
+        self._catalogue = catalogue
+
+    def start(self, instance: Instance) -> None:
+        program = self._catalogue.function_types.get(instance.type)
+        if program is None and instance.type not in BUILTIN_TYPES:
+            raise FunctionError(f"the agent's --config has no type {quoted(instance.type)}")
+        super().start(instance.model_copy(update={"program": program}))
+        _LOG.info("started %s %s", instance.type, instance.id)
+
+    def stop(self, instance_id: str) -> None:
+        super().stop(instance_id)
+        _LOG.info("stopped %s", quoted(instance_id))
+
+
+@contextlib.contextmanager
+def lab_server(name: str, database: str | None, catalogue: Catalogue) -> Iterator[FunctionDriver]:
+    """Its functions end with it, even by `kill -9`, so none runs that no controller can reach."""
+    with contextlib.ExitStack() as held:
+        sandbox = held.enter_context(contextlib.closing(Sandbox()))
+        bridge = Bridge(name, database, sandbox.popen)
+        known = bridge.vsctl("list-br").split()
+        if name not in known:
+            raise InputError("--bridge", f"no bridge {quoted(name)}{suggestion(name, known)}")
+        # A name that only one socket can have, and that goes with its process.
+        lock = held.enter_context(socket.socket(socket.AF_UNIX))
+        try:
+            lock.bind(f"\0sfclab-agent {bridge.vsctl('get', 'Bridge', name, '_uuid').strip()}")
+        except OSError:
+            raise InputError("--bridge", f"{name} has another agent") from None
+        cabling = VethCabling(bridge, sandbox.popen)
+        cabling.sweep()
+        held.callback(cabling.sweep)
+        yield _OwnCommands(cabling, sandbox, catalogue)

@@ -1,0 +1,32 @@
+"""Chooses the OpenFlow framework. That must come before any thread, lock or socket is made."""
+
+import importlib
+import importlib.util
+import warnings
+from importlib.metadata import version
+
+from topologies.errors import InputError, quoted, suggestion
+
+FRAMEWORKS = ("os-ken", "ryu")
+
+
+class MissingFrameworkError(RuntimeError):
+    pass
+
+
+def prepare_framework(name: str) -> None:
+    if name not in FRAMEWORKS:
+        raise InputError(
+            "--framework", f"no framework {quoted(name)}{suggestion(name, FRAMEWORKS)}"
+        )
+    if name == "ryu" and importlib.util.find_spec("ryu") is None:
+        raise MissingFrameworkError(
+            "Ryu is not installed; in sfclab's checkout, run scripts/install-ryu"
+        )
+    if name == "os-ken" and int(version("os-ken").partition(".")[0]) >= 4:
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # eventlet asks not to be used in new projects
+        hub = importlib.import_module(f"{name.replace('-', '_')}.lib.hub")
+    if hub.HUB_TYPE == "eventlet":
+        hub.patch(thread=True)

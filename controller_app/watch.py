@@ -1,0 +1,84 @@
+"""Looks for the failures that nothing announces: a silent switch, link, agent or table."""
+
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from itertools import count
+
+from controller_app.discovery import Discovery
+from controller_app.functions.driver import FunctionError
+from controller_app.reconciler import Reconciler
+from controller_app.switch import Switch
+from topologies.network import Network
+
+_LOG = logging.getLogger(__name__)
+_MOST_UNANSWERED = 3
+_ROUNDS_PER_AUDIT = 30
+
+
+class Watch:
+    """It never takes the controller's turn. It leaves a note of what it finds, and calls `wake`."""
+
+    def __init__(
+        self,
+        network: Network,
+        switches: Mapping[str, Switch],
+        reconciler: Reconciler,
+        discovery: Discovery,
+        wake: Callable[[], None],
+    ) -> None:
+        self._switches, self._discovery, self._wake = switches, discovery, wake
+        self._fabric, self._instances = reconciler.fabric, reconciler.instances
+        self._nodes = [node.name for node in network.switches]
+        self._servers = [node.name for node in network.switches if node.server]
+        self._unanswered = Counter[str]()
+        self._asking: set[str] = set()
+
+    def run(self, interval_s: float, stopped: threading.Event) -> None:
+        """With an interval of 0, it only looks for agents that have gone to come back."""
+        for number in count():
+            started = time.monotonic()
+            try:
+                for node in self._servers if interval_s else list(self._instances.unreachable):
+                    if node not in self._asking:
+                        self._asking.add(node)
+                        threading.Thread(target=self.ask_agent, args=(node,), daemon=True).start()
+                if interval_s:
+                    for switch in dict(self._switches).values():
+                        switch.ping()
+                    for node in self._nodes[number % _ROUNDS_PER_AUDIT :: _ROUNDS_PER_AUDIT]:
+                        self._fabric.audit(node, self._wake)
+                    self.send_lldp(0.8 * interval_s)
+            except Exception:
+                _LOG.exception("watching failed, and will go on")
+            if stopped.wait(max(started + (interval_s or 1) - time.monotonic(), 0.01)):
+                return
+
+    def send_lldp(self, over_s: float = 0) -> None:
+        """Spread out, so that no frame's time includes a wait behind the others."""
+        switches = self._fabric.connected()
+        senders = list(self._discovery.senders(switches))
+        for sender in senders:
+            self._discovery.sightings.send(switches[sender.node], sender)
+            time.sleep(over_s / len(senders))
+        self._discovery.log_differences(switches)
+
+    def ask_agent(self, node: str) -> None:
+        driver, instances = self._fabric.driver(node), self._instances
+        try:
+            running = driver.running(node) if driver else None
+        except FunctionError as error:
+            self._unanswered[node] += 1
+            if self._unanswered[node] >= _MOST_UNANSWERED and node not in instances.unreachable:
+                instances.unreachable[node] = str(error)
+                self._wake()
+        else:
+            self._unanswered.pop(node, None)
+            returned = instances.unreachable.pop(node, None) is not None
+            if returned or (running is not None and running != instances.believed(node)):
+                instances.suspects.add(node)
+                self._wake()
+        finally:
+            self._asking.discard(node)

@@ -1,0 +1,102 @@
+"""Starts round-trip probes on a lab's own hosts, by a command that the user gives."""
+
+import contextlib
+import json
+import re
+import secrets
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.resources import files
+from threading import Timer
+
+from emulation.frames import Header
+from emulation.machine import MachineError
+from topologies.errors import InputError, quoted
+from topologies.network import Host
+
+_LOGIN_S = 30
+
+
+class ProbeError(RuntimeError):
+    """The probe's program failed on a host."""
+
+
+@dataclass(frozen=True)
+class Pace:
+    frame_bytes: int
+    duration_s: float
+    gap_s: float
+    timeout_s: float
+
+
+class HostShell:
+    """`template` is a command such as `ssh {host}`. It is split into words; no shell runs it."""
+
+    def __init__(self, template: str) -> None:
+        try:
+            self._words = shlex.split(template)
+        except ValueError as error:
+            raise InputError("--run", str(error).lower()) from None
+        if not any("{host}" in word or "{ip}" in word for word in self._words):
+            raise InputError(
+                "--run", 'should name the host with {host} or {ip}, as "ssh {host}" does'
+            )
+
+    def command(self, host: Host) -> list[str]:
+        # ssh would take a name that begins with a dash for an option, and may give it to a shell.
+        if any("{host}" in word for word in self._words) and not re.fullmatch(
+            r"\w[\w.-]*", host.name
+        ):
+            cause = f"the host name {quoted(host.name)} cannot be part of a command; use {{ip}}"
+            raise InputError("--run", cause)
+        return [w.replace("{ip}", str(host.ip)).replace("{host}", host.name) for w in self._words]
+
+    def round_trips(
+        self, source: Host, destination: Host, header: Header, pace: Pace
+    ) -> list[float | None]:
+        """In ms, with None for a lost probe. Empty if not even a pilot returned."""
+        payload = max(pace.frame_bytes - (42 if header.dst.version == 4 else 62), 0)
+        longest_s = pace.duration_s + 8 * (pace.timeout_s + pace.gap_s) + _LOGIN_S
+        shared: list[object] = [header.protocol, header.src, header.dst, secrets.token_hex(8)]
+        shared += [header.src_port, header.dst_port, header.dscp, payload]
+        with contextlib.ExitStack() as held:
+            if header.protocol == "udp":
+                arguments = ["respond", *shared, longest_s, 0, 0]
+                held.enter_context(self._running(destination, arguments, longest_s))
+            arguments = ["probe", *shared, pace.duration_s, pace.gap_s, pace.timeout_s]
+            return list(json.loads(held.enter_context(self._running(source, arguments, longest_s))))
+
+    @contextlib.contextmanager
+    def _running(self, host: Host, arguments: list[object], longest_s: float) -> Iterator[str]:
+        """Yields the program's first line of output. A login's greeting is passed over."""
+        argv = [*self.command(host), "python3", "-", *map(str, arguments)]
+        with (
+            (files("sfclab") / "echo.py").open("rb") as program,
+            tempfile.TemporaryFile() as errors,
+        ):
+            try:
+                process = subprocess.Popen(
+                    argv, stdin=program, stdout=subprocess.PIPE, stderr=errors
+                )
+            except OSError as error:
+                raise MachineError(f"--run: cannot start {argv[0]}: {error.strerror}") from None
+            overdue = Timer(longest_s, process.kill)
+            overdue.start()
+            with process:
+                try:
+                    lines = (line.decode(errors="replace").strip() for line in process.stdout or ())
+                    said = next(
+                        (x for x in lines if re.fullmatch(r"ready|\[[-0-9.enul, ]*]", x)), None
+                    )
+                    if said is None:
+                        process.wait()
+                        errors.seek(0)
+                        cause = errors.read()[-300:].decode(errors="replace").strip()
+                        raise ProbeError(f"on {host.name}: {cause or 'it gave no answer'}")
+                    yield said
+                finally:
+                    overdue.cancel()
+                    process.kill()
