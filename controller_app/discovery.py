@@ -50,9 +50,9 @@ class Discovery:
     def senders(self, switches: Mapping[str, Switch]) -> Iterator[End]:
         """The ports to try in one round. A function or an appliance would pass the frame on."""
         for end, far in self.sightings.leads_to.copy().items():
-            lost = self.sightings.unanswered[end] > _MOST_UNANSWERED and far != self._far_end(end)
-            if lost or (end.node in switches and port_fault(switches[end.node], *end)):
-                self.sightings.forget(end)
+            unplugged = end.node in switches and port_fault(switches[end.node], *end)
+            if far != self._far_end(end) and (unplugged or self._is_silent(end)):
+                del self.sightings.leads_to[end]
         for node, switch in switches.items():
             yield End(node, CONTROLLER_PORT)
             for number, port in switch.ports.items():
@@ -70,7 +70,7 @@ class Discovery:
             if far != self._far_end(end):
                 for _, index in filter(None, map(self._expected.get, (end, far))):
                     faulty[index] = f"{end} is cabled to {far}"
-            elif self.sightings.unanswered[end] > _MOST_UNANSWERED:
+            elif self._is_silent(end) or self._is_silent(far):
                 faulty[self._expected[end][1]] = SILENT
         return faulty
 
@@ -95,7 +95,17 @@ class Discovery:
         self._logged = current
 
     def document(self, switches: dict[str, Switch]) -> dict[str, Any]:
-        links = describe_links(self.sightings, switches)
+        unusable = {end for end in self._expected if self._is_silent(end)} | {
+            End(node, number)
+            for node, switch in switches.items()
+            for number, port in switch.ports.items()
+            if not port.up
+        }
+        links = [
+            link
+            for link in describe_links(self.sightings, switches)
+            if unusable.isdisjoint(End(link[end], link[f"{end}_port"]) for end in "ab")
+        ]
         return {"links": links, "differences": self.differences(switches)}
 
     def _miscabled(self, switches: Mapping[str, Switch]) -> list[str]:
@@ -105,10 +115,12 @@ class Discovery:
                 there = [self._wiring.cabled[end.node].get(end.port, "nothing") for end in (a, b)]
                 found.append(f"{a} is cabled to {b}, where the file has {' and '.join(there)}")
         for end, (far, _) in self._expected.items():
-            silent = self.sightings.unanswered[end] > _MOST_UNANSWERED
-            if silent and far.node in switches and leads_to.get(end, far) == far:
+            if self._is_silent(end) and far.node in switches and leads_to.get(end, far) == far:
                 found.append(f"LLDP from {end} does not reach {far}")
         return found
+
+    def _is_silent(self, end: End) -> bool:
+        return self.sightings.unanswered[end] > _MOST_UNANSWERED
 
     def _far_end(self, end: End) -> End | None:
         return self._expected[end][0] if end in self._expected else None

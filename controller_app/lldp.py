@@ -75,10 +75,6 @@ class Sightings:
         self._seconds[sender].append(now - sent)
         return is_news
 
-    def forget(self, sender: End) -> None:
-        self.leads_to.pop(sender, None)
-        self.unanswered.pop(sender, None)
-
     def delay_ms(self, a: End, b: End) -> float | None:
         """From the quickest recent frames each way, which waited behind nothing."""
         ends = (a, b, End(a.node, CONTROLLER_PORT), End(b.node, CONTROLLER_PORT))

@@ -3,7 +3,7 @@
 import importlib
 import importlib.util
 import warnings
-from importlib.metadata import version
+from functools import cache
 
 from topologies.errors import InputError, quoted, suggestion
 
@@ -14,7 +14,10 @@ class MissingFrameworkError(RuntimeError):
     pass
 
 
+@cache
 def prepare_framework(name: str) -> None:
+    from importlib.metadata import version
+
     if name not in FRAMEWORKS:
         raise InputError(
             "--framework", f"no framework {quoted(name)}{suggestion(name, FRAMEWORKS)}"
@@ -28,5 +31,7 @@ def prepare_framework(name: str) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # eventlet asks not to be used in new projects
         hub = importlib.import_module(f"{name.replace('-', '_')}.lib.hub")
+    if name == "ryu":  # it imports a name that eventlet has dropped
+        vars(importlib.import_module("eventlet.wsgi")).setdefault("ALREADY_HANDLED", object())
     if hub.HUB_TYPE == "eventlet":
         hub.patch(thread=True)

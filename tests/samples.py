@@ -52,7 +52,23 @@ def on(node, function_type="monitor", **keys):
 
 def block(page, language):
     """A page's first example in that language."""
-    return re.search(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+    return blocks(page, language)[0]
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def certificates(folder):
+    """ca.pem, and NAME.pem with NAME.key for `server` and `switch`; `other` is self-signed."""
+    key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes", "-days", "2"]
+    signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
+    signed += ["-addext", "subjectAltName=IP:127.0.0.1"]
+    authority = ["-addext", "keyUsage=keyCertSign"]
+    for name, more in (("ca", authority), ("other", []), ("server", signed), ("switch", signed)):
+        files = ["-keyout", f"{name}.key", "-out", f"{name}.pem", "-subj", f"/CN={name}"]
+        argv = ["openssl", "req", "-x509", *key, *files, *more]
+        subprocess.run(argv, cwd=folder, check=True, capture_output=True)
 
 
 def write(path, document):

@@ -7,11 +7,13 @@ import os
 import signal
 import sys
 import threading
+from itertools import pairwise
 from types import FrameType
 from typing import Annotated
 
 import typer
 
+from controller_app.preparation import prepare_framework
 from placement.budget import LEFT_RUNNING
 from sfclab.cli import (
     assign,
@@ -82,6 +84,14 @@ def _terminated(number: int, frame: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
+def _choose_framework(words: list[str]) -> None:
+    """Before typer parses them: that loads pydantic, which eventlet's patching trips over."""
+    if words[:1] in (["serve"], ["discover"]):
+        split = [part for word in words for part in word.split("=", 1)]
+        named = [value for flag, value in pairwise(split) if flag == "--framework"]
+        prepare_framework(named[-1] if named else "os-ken")
+
+
 def main() -> None:
     # Collecting among the libraries' objects, as they load and again at exit, takes a fifth of
     # a short command's time.
@@ -95,6 +105,7 @@ def main() -> None:
     os.environ["PATH"] = f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
     try:
         with reporting_errors():
+            _choose_framework(sys.argv[1:])
             app(prog_name="sfclab")
     except SystemExit as end:
         # Python would wait for such a thread, long after the time limit or a Ctrl-C.

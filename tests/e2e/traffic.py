@@ -2,8 +2,10 @@
 
 import os
 import socket
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 
@@ -60,6 +62,41 @@ def udp_delivered(testbed, source, destination, port, datagrams, gap_s=0.002):
                 arrived.append(server.recv(65535))
         except TimeoutError:
             return arrived
+
+
+@contextmanager
+def streaming(testbed, source, destination, port):
+    """500 datagrams a second, for two minutes at most. Yields the numbers sent and arrived."""
+    sent, arrived, stop = [], [], threading.Event()
+
+    def send():
+        started = time.monotonic()
+        while len(sent) < 60_000 and not stop.wait(started + len(sent) / 500 - time.monotonic()):
+            client.sendto(b"%d" % len(sent), (address(testbed, destination), port))
+            sent.append(len(sent))
+
+    def receive():
+        while True:
+            try:
+                arrived.append(int(server.recv(100)))
+            except TimeoutError:
+                if stop.is_set():
+                    return
+
+    assert udp_delivered(testbed, source, destination, port, [b"arp"]) == [b"arp"]
+    with (
+        open_socket(testbed, destination, socket.SOCK_DGRAM, port, timeout_s=1) as server,
+        open_socket(testbed, source, socket.SOCK_DGRAM) as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        server.setsockopt(socket.SOL_SOCKET, 33, 2**23)
+        tasks = pool.submit(send), pool.submit(receive)
+        try:
+            yield sent, arrived
+        finally:
+            stop.set()
+        for task in tasks:
+            task.result()
 
 
 def pings(testbed, source, destination, *options, wait_s=5):
