@@ -33,6 +33,9 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+ANY_LOOPBACK_PORT = Address("127.0.0.1", 0)
+
+
 def parse_address(text: str, place: str) -> Address:
     """An absent host is loopback."""
     host, _, port = text.rpartition(":")
@@ -68,9 +71,8 @@ def require_token(address: Address, token: str | None, place: str, variable: str
 @contextlib.contextmanager
 def listen(address: Address, place: str) -> Iterator[socket.socket]:
     """Port 0 takes any free port."""
-    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
-        listener = socket.create_server(address, family=family, backlog=1024)
+        listener = open_listener(address)
     except (OSError, UnicodeError) as error:
         cause = (getattr(error, "strerror", None) or str(error)).partition(" (while")[0]
         raise InputError(place, f"cannot listen on {address}: {cause}") from None
@@ -78,6 +80,11 @@ def listen(address: Address, place: str) -> Iterator[socket.socket]:
         yield listener
     finally:
         stop_listening(listener)
+
+
+def open_listener(address: Address = ANY_LOOPBACK_PORT) -> socket.socket:
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    return socket.create_server(address, family=family, backlog=1024)
 
 
 def stop_listening(listener: socket.socket) -> None:

@@ -9,7 +9,6 @@ classified into the same chain again are let into it.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from ipaddress import ip_network
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -25,7 +24,7 @@ from controller_app.rules import (
     field_matches,
     make_rule,
 )
-from controller_app.traffic import Claim, claims, return_claims
+from controller_app.traffic import Claim, claims, host_prefix, return_claims
 from topologies.network import Host, Network
 from topologies.wiring import Wiring
 
@@ -167,7 +166,7 @@ def _deliveries(wiring: Wiring, hosts: list[Host], arrival: _Arrival) -> Iterato
     yield deliver(hosts[0], None)
     for host in hosts[1:]:
         for address in host.addresses:
-            addressed = prefix_fields("dst", ip_network(address))
+            addressed = prefix_fields("dst", host_prefix(address))
             same_version = arrival.match.get("eth_type") in (None, addressed["eth_type"])
             matched = arrival.match.get(f"ipv{address.version}_dst", str(address))
             if same_version and field_matches(matched, str(address)):

@@ -6,7 +6,6 @@ is dropped.
 """
 
 from collections.abc import Collection, Iterator
-from ipaddress import ip_network
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -27,6 +26,7 @@ from controller_app.rules import (
     Stage,
     make_rule,
 )
+from controller_app.traffic import host_prefix
 from placement.match import ICMPV6
 from topologies.network import Host, Network
 from topologies.wiring import Wiring
@@ -129,7 +129,7 @@ def routed_ports(network: Network, node: str) -> list[int]:
 
 def _towards(node: str, host: Host, port: int) -> Iterator[Rule]:
     for address in host.addresses:
-        yield _send(node, _PRIORITY, prefix_fields("dst", ip_network(address)), port)
+        yield _send(node, _PRIORITY, prefix_fields("dst", host_prefix(address)), port)
     yield _send(node, _PRIORITY, {"eth_type": ARP, "arp_tpa": str(host.ip)}, port)
     if host.ip6 is not None:
         yield _send(node, _PRIORITY + 1, SOLICITATIONS | {"ipv6_nd_target": str(host.ip6)}, port)

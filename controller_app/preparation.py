@@ -34,4 +34,4 @@ def prepare_framework(name: str) -> None:
     if name == "ryu":  # it imports a name that eventlet has dropped
         vars(importlib.import_module("eventlet.wsgi")).setdefault("ALREADY_HANDLED", object())
     if hub.HUB_TYPE == "eventlet":
-        hub.patch(thread=True)
+        hub.patch()

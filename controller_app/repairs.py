@@ -15,7 +15,7 @@ from topologies.wiring import Wiring
 
 _LOG = logging.getLogger(__name__)
 # The first chains are mended after this long, even if others have yet to be placed.
-_BATCH_S = 0.5
+_BATCH_S = 1.0
 # A chain that could not be placed is tried again whenever something changes, and this often.
 _RETRY_S = 30.0
 # A function that starts on none of so many servers is itself at fault.

@@ -19,6 +19,7 @@ from controller_app.address import (
     Address,
     accept_each,
     listen,
+    open_listener,
     parse_address,
     require_token,
     token_from_environment,
@@ -151,7 +152,7 @@ def under_a_manager() -> Iterator[Controller]:
 
 def _serve_api(application: Any, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
-    plain = listener if tls is None else socket.create_server(("127.0.0.1", 0), backlog=1024)
+    plain = listener if tls is None else open_listener()
     server = create_server(
         application,
         sockets=[plain],

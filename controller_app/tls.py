@@ -12,6 +12,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
+from controller_app.address import open_listener
 from topologies.errors import InputError
 
 _HANDSHAKE_TIMEOUT_S = 10
@@ -96,7 +97,7 @@ def relay(secured: ssl.SSLSocket, plain: socket.socket) -> None:
 
 def _tcp_pair() -> tuple[socket.socket, socket.socket]:
     """The framework sets TCP options, so a Unix socket pair will not do."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
+    with open_listener() as listener:
         near = socket.create_connection(listener.getsockname())
         while True:
             far, address = listener.accept()

@@ -3,10 +3,9 @@
 A chain claims packets at each of its ends, and again where they return from a shared function.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from ipaddress import IPv4Network, ip_network
 
 from controller_app.deployment import Deployment
@@ -29,7 +28,7 @@ class Claim:
     @cached_property
     def span(self) -> tuple[int, int]:
         assert self.match.dst is not None
-        return int(self.match.dst.network_address), int(self.match.dst.broadcast_address)
+        return _number(self.match.dst.network_address), _number(self.match.dst.broadcast_address)
 
     def clashes(self, other: "Claim") -> bool:
         """Priority settles an overlap only if it also did at the switch that both came from."""
@@ -37,9 +36,19 @@ class Claim:
         return (self.priority == other.priority or not ranked) and self.match.overlaps(other.match)
 
 
+def _number(address: IPAddress) -> int:
+    """IPv6 addresses come after all the IPv4 ones."""
+    return int(address) + (2**32 if address.version == 6 else 0)
+
+
+@cache
+def host_prefix(address: IPAddress) -> IPNetwork:
+    return ip_network(address)
+
+
 def host_prefixes(network: Network, node: str, version: int | None) -> list[IPNetwork]:
     return [
-        ip_network(address)
+        host_prefix(address)
         for host in network.hosts_at[node]
         for address in host.addresses
         if version in (None, address.version)
@@ -111,16 +120,22 @@ class ClaimIndex:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        # By a node or a side of a shared instance, and then by deployment.
-        self._at: dict[object, dict[int, list[tuple[str, Claim]]]] = defaultdict(dict)
+        # By a node or a side of a shared instance, by the span of destinations, and by deployment.
+        self._at: dict[object, dict[tuple[int, int], dict[int, list[tuple[str, Claim]]]]] = {}
+        self._filed: dict[int, set[tuple[object, tuple[int, int]]]] = {}
 
     def add(self, deployment: Deployment) -> None:
+        filed = self._filed[id(deployment)] = set()
         for place, claim in self._placed(deployment):
-            self._at[place].setdefault(id(deployment), []).append((deployment.chain.name, claim))
+            filed.add((place, claim.span))
+            holders = self._at.setdefault(place, {}).setdefault(claim.span, {})
+            holders.setdefault(id(deployment), []).append((deployment.chain.name, claim))
 
     def remove(self, deployment: Deployment) -> None:
-        for place in {place for place, _ in self._placed(deployment)}:
-            del self._at[place][id(deployment)]
+        for place, span in self._filed.pop(id(deployment)):
+            del self._at[place][span][id(deployment)]
+            if not self._at[place][span]:
+                del self._at[place][span]
             if not self._at[place]:
                 del self._at[place]
 
@@ -144,19 +159,14 @@ class ClaimIndex:
 
     def leads_to(self, node: str, address: IPAddress) -> bool:
         """Whether some chain takes packets from `node`'s hosts to `address`."""
-        return any(
-            claim.match.dst is not None and address in claim.match.dst
-            for listed in list(self._at.get(node, {}).values())
-            for _, claim in listed
-        )
+        number = _number(address)
+        return any(low <= number <= high for low, high in list(self._at.get(node, ())))
 
     def _clashing(self, place: object, own: str, claim: Claim) -> Iterator[tuple[str, Claim]]:
         first, last = claim.span
-        for listed in self._at.get(place, {}).values():
-            for name, other in listed:
-                low, high = other.span
-                if low <= last and first <= high and name != own and claim.clashes(other):
-                    yield name, other
+        for (low, high), holders in self._at.get(place, {}).items():
+            for listed in holders.values() if low <= last and first <= high else ():
+                yield from (each for each in listed if each[0] != own and claim.clashes(each[1]))
 
     def _placed(self, deployment: Deployment) -> Iterator[tuple[object, Claim]]:
         for claim in claims(self._network, deployment):

@@ -113,18 +113,15 @@ class Match(Schema):
 
     def overlaps(self, other: "Match") -> bool:
         """Whether some packet matches both."""
+        for a, b in ((self.dst_port, other.dst_port), (self.src_port, other.src_port)):
+            if a is not None and b is not None and (a.last < b.first or b.last < a.first):
+                return False
         values = (
             (self.version, other.version),
             (self.protocol, other.protocol),
             (self.dscp, other.dscp),
         )
         prefixes = ((self.src, other.src), (self.dst, other.dst))
-        ranges = ((self.src_port, other.src_port), (self.dst_port, other.dst_port))
-        return (
-            all(a is None or b is None or a == b for a, b in values)
-            and all(a is None or b is None or a.overlaps(b) for a, b in prefixes)
-            and all(
-                a is None or b is None or (a.first <= b.last and b.first <= a.last)
-                for a, b in ranges
-            )
+        return all(a is None or b is None or a == b for a, b in values) and all(
+            a is None or b is None or a.overlaps(b) for a, b in prefixes
         )

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections import Counter, defaultdict
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -16,6 +16,9 @@ from topologies.network import Network, SharedType
 
 # Capacities and bounds are compared with this much room, so that 0.1 + 0.2 fits in 0.3.
 TOLERANCE = 1e-9
+
+# Totals are kept in whole numbers of this part of a unit. Taking a chain away again is then exact.
+_PARTS = 2.0**128
 
 WAIT = np.dtype([("slot", np.int64), ("queue", np.int64), ("numerator", np.float64)])
 
@@ -52,19 +55,22 @@ class Occupancy:
         self.in_use = np.zeros(len(network.nodes), dtype=np.bool_)
         self.pools: dict[int, list[Pool]] = {}  # by node
         self._latest: Footprint | None = None
-        self._users: dict[int, dict[str, Footprint]] = defaultdict(dict)
+        # Load, numerator, memory and storage by queue; chains by node; Mbit/s by node and type.
+        self._totals = tuple([0] * len(array) for array in self._arrays())
+        self._hosted = [0] * len(network.nodes)
+        self._pooled: dict[int, dict[str, int]] = {}
 
         # Each chain with a latency bound has a slot, so that all bounds are checked at once.
         self.bounded: list[str] = []
-        self.waits: NDArray[np.void] = np.empty(0, WAIT)
+        self.waits: NDArray[np.void] = np.empty(0, WAIT)  # by slot; replaced, never changed
         self.allowance_ms = np.empty(0)  # by slot: the bound less the fixed terms
 
     def copy(self) -> "Occupancy":
         twin = copy.copy(self)
         for key, value in vars(self).items():
-            if isinstance(value, np.ndarray | dict | list) and value is not self.layouts:
+            if isinstance(value, np.ndarray | dict | list) and key not in ("layouts", "waits"):
                 setattr(twin, key, value.copy())
-        twin._users.update({queue: users.copy() for queue, users in self._users.items()})
+        twin._totals = tuple(totals.copy() for totals in self._totals)
         return twin
 
     def footprint(self, chain: Chain, placement: Placement) -> Footprint:
@@ -78,31 +84,24 @@ class Occupancy:
         if chain.name in self.footprints:
             raise ValueError(f"chain {chain.name} is already admitted")
         taken = self.footprints[chain.name] = self.footprint(chain, placement)
-        for queue in taken.load:
-            self._users[queue][chain.name] = taken
-            if queue < len(self.in_use):
-                self._recount(queue)
-            else:
-                self.load[queue] += taken.load[queue]
-                self.numerator[queue] += taken.numerator.get(queue, 0.0)
+        self._count(taken, 1)
         if chain.max_latency_ms is not None:
             slot = len(self.bounded)
             self.bounded.append(chain.name)
             waits = np.array([(slot, *wait) for wait in taken.numerator.items() if wait[1]], WAIT)
-            self.waits = np.concatenate([self.waits, waits], dtype=WAIT)
+            self.waits = _joined(self.waits, waits)
             allowance_ms = chain.max_latency_ms - sum(taken.fixed_ms.values())
             self.allowance_ms = np.append(self.allowance_ms, allowance_ms)
 
     def remove(self, name: str) -> Footprint:
         taken = self.footprints.pop(name)
-        for queue in taken.load:
-            del self._users[queue][name]
-            self._recount(queue)
+        self._count(taken, -1)
         if taken.chain.max_latency_ms is not None:
             slot = self.bounded.index(name)
             del self.bounded[slot]
-            self.waits = self.waits[self.waits["slot"] != slot]
-            self.waits["slot"] -= self.waits["slot"] > slot
+            first, end = (bisect_left(self.waits["slot"], each) for each in (slot, slot + 1))
+            self.waits = _joined(self.waits[:first], self.waits[end:])
+            self.waits["slot"][first:] -= 1
             self.allowance_ms = np.delete(self.allowance_ms, slot)
         return taken
 
@@ -115,7 +114,7 @@ class Occupancy:
             self.remove(chain.name)
 
     def users(self, queue: int) -> list[str]:
-        return list(self._users[queue])
+        return [name for name, taken in self.footprints.items() if queue in taken.load]
 
     def wait_ms(self, queue: int, numerator: float, *, idle: bool = False) -> float:
         if numerator == 0:
@@ -130,30 +129,34 @@ class Occupancy:
         waits_ms = self.waits["numerator"] * inverse[self.waits["queue"]]
         return self.allowance_ms - np.bincount(self.waits["slot"], waits_ms, len(self.bounded))
 
-    def _recount(self, queue: int) -> None:
-        """Add up the users afresh, since subtracting would leave rounding errors behind."""
-        users = self._users[queue].values()
-        load = numerator = 0.0
-        for taken in users:
-            load += taken.load[queue]
-            numerator += taken.numerator.get(queue, 0.0)
-        if queue < len(self.in_use):
-            memory_gb = storage_gb = 0.0
-            for taken in users:
-                memory_gb += taken.memory_gb[queue]
-                storage_gb += taken.storage_gb[queue]
-            for pool in self._recount_pools(queue) if self.network.shared_instances else ():
-                load += pool.instances * pool.shared.cpu
-                memory_gb += pool.instances * pool.shared.memory_gb
-                storage_gb += pool.instances * pool.shared.storage_gb
-            self.memory_gb[queue], self.storage_gb[queue] = memory_gb, storage_gb
-            self.in_use[queue] = bool(users)
-        self.load[queue], self.numerator[queue] = load, numerator
+    def _arrays(self) -> tuple[NDArray[np.float64], ...]:
+        return self.load, self.numerator, self.memory_gb, self.storage_gb
 
-    def _recount_pools(self, node: int) -> list[Pool]:
-        loads = Counter[str]()
-        for taken in self._users[node].values():
-            loads.update(taken.pooled_mbps.get(node, {}))
-        pools = [Pool(self.network.shared_types[kind], mbps) for kind, mbps in loads.items()]
-        self.pools[node] = pools
-        return pools
+    def _count(self, taken: Footprint, sign: int) -> None:
+        amounts = taken.load, taken.numerator, taken.memory_gb, taken.storage_gb
+        for array, totals, by_queue in zip(self._arrays(), self._totals, amounts, strict=True):
+            for queue, amount in by_queue.items():
+                totals[queue] += sign * int(amount * _PARTS)
+                array[queue] = totals[queue] / _PARTS
+        for node in taken.memory_gb:
+            self._hosted[node] += sign
+            self.in_use[node] = self._hosted[node] > 0
+            if self.network.shared_instances:
+                self._count_pools(node, taken.pooled_mbps.get(node, {}), sign)
+
+    def _count_pools(self, node: int, pooled_mbps: dict[str, float], sign: int) -> None:
+        totals = dict(self._pooled.get(node, {}))  # a copy of the occupancy may hold it too
+        for kind, mbps in pooled_mbps.items():
+            totals[kind] = totals.get(kind, 0) + sign * int(mbps * _PARTS)
+        self._pooled[node] = totals = {kind: total for kind, total in totals.items() if total}
+        types = self.network.shared_types
+        self.pools[node] = [Pool(types[kind], total / _PARTS) for kind, total in totals.items()]
+        for pool in self.pools[node]:
+            self.load[node] += pool.instances * pool.shared.cpu
+            self.memory_gb[node] += pool.instances * pool.shared.memory_gb
+            self.storage_gb[node] += pool.instances * pool.shared.storage_gb
+
+
+def _joined(first: NDArray[np.void], second: NDArray[np.void]) -> NDArray[np.void]:
+    """As bytes, since numpy copies records one field at a time."""
+    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(WAIT)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from controller_app.address import Address, parse_address
+from controller_app.address import ANY_LOOPBACK_PORT, Address, parse_address
 from controller_app.checks import check_all_deployable
 from controller_app.functions.catalogue import load_catalogue
 from controller_app.functions.sandbox import Sandbox
@@ -37,7 +37,7 @@ class ControllerSettings:
     solver: str = "auto"
     options: SolverOptions = field(default_factory=SolverOptions)
     config: Path | None = None
-    api: Address = Address("127.0.0.1", 0)  # noqa: RUF009
+    api: Address = ANY_LOOPBACK_PORT
     # A secret by default: the controller runs as root, and other users can reach loopback.
     token: str | None = field(default_factory=secrets.token_urlsafe)
     watch_s: float = 1

@@ -156,7 +156,7 @@ def streaming(testbed: Testbed, request: dict[str, Any]) -> Iterator[dict[int, f
 
 
 def outages_ms(site: Site, functions: tuple[str, ...], cuts: int) -> list[float]:
-    """For a new chain each time: the longest silence at its destination when a link on it is cut."""
+    """The longest silence at a new chain's destination, when a link on its route is cut."""
     silences = []
     while len(silences) < cuts:
         request = site.request("cut", functions, STREAM_PORT)
@@ -185,18 +185,14 @@ def outages_ms(site: Site, functions: tuple[str, ...], cuts: int) -> list[float]
 def report_admissions(title: str, timings: list[dict[str, float]]) -> float:
     totals = [each["request"] for each in timings]
     split = ", ".join(f"{step} {median(each[step] for each in timings):.1f}" for step in STEPS)
-    print(
-        f"{title}: median {median(totals):.1f} ms, p95 {quantiles(totals, n=20)[-1]:.1f} ms ({split})",
-        flush=True,
-    )
+    p95 = quantiles(totals, n=20)[-1]
+    print(f"{title}: median {median(totals):.1f} ms, p95 {p95:.1f} ms ({split})")
     return median(totals)
 
 
 def report_outages(title: str, silences: list[float]) -> float:
-    print(
-        f"{title}: median {median(silences):.0f} ms, worst {max(silences):.0f} ms, {len(silences)} cuts",
-        flush=True,
-    )
+    worst = max(silences)
+    print(f"{title}: median {median(silences):.0f} ms, worst {worst:.0f} ms, {len(silences)} cuts")
     return median(silences)
 
 

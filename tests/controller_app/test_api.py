@@ -8,7 +8,7 @@ from controller_app import planner
 from controller_app.api import create_api
 from controller_app.functions.catalogue import Catalogue
 from tests.controller_app.fakes import FakeNetwork
-from tests.samples import chain, on, ring
+from tests.samples import appliance, chain, dual_stack, on, ring
 
 
 @pytest.fixture
@@ -193,3 +193,80 @@ def test_reads_go_on_during_a_solve(api, net, monkeypatch):
         assert api.get("/v1/chains/web").json["functions"] == ["firewall", "monitor"]
         release.set()
         assert replacing.result()["functions"] == ["ids"]
+
+
+def test_changes_beyond_the_queue_s_limit_are_refused_at_once(net, monkeypatch):
+    monkeypatch.setattr("controller_app.api.MOST_WAITING", 0)
+    api = create_api(net.controller).test_client()
+    assert "try again later" in problem(api.post("/v1/chains", json=chain()), 429)
+    assert api.get("/v1/chains").status_code == 200
+
+
+def test_limits_on_nesting_length_and_rules():
+    document = ring(masked_ports=False)
+    api = create_api(FakeNetwork(document).controller).test_client()
+    nested = '{"a":' * 5000 + "1" + "}" * 5000
+    assert "nested deeper" in problem(
+        api.post("/v1/chains", data=nested, content_type="application/json"), 422
+    )
+    for keys, words in (
+        ({"functions": ["ids"] * 65}, "the limit is 64"),
+        (
+            {"match": {"protocol": "tcp", "dst_port": "1-1025"}},
+            "unless you set network.masked_ports",
+        ),
+        ({"match": {"src": "2001:db8::/32"}}, "no host at C has an ip6"),
+        ({"match": {"dst": "2001:db8::/32"}, "functions": ["nat"]}, "translates IPv4 only"),
+    ):
+        assert words in problem(api.post("/v1/chains", json=chain(**keys)), 422)
+
+
+def test_traffic_is_counted_by_chain_and_direction(api, net):
+    timing = api.post("/v1/chains", json=chain(symmetric=True)).headers["Server-Timing"]
+    assert {"solve", "functions", "rules", "total"} < {s.split(";")[0] for s in timing.split(", ")}
+    for ends in (("h1", "h3"), ("h1", "h3"), ("h3", "h1"), ("h1", "h2")):
+        net.send(*ends)
+    counted = {"packets": 2, "bytes": 200, "reply_packets": 1, "reply_bytes": 100}
+    assert api.get("/v1/chains/web").json["traffic"] == counted
+    assert (
+        'sfclab_chain_bytes_total{chain="web",direction="reply"} 100.0' in api.get("/metrics").text
+    )
+
+
+def test_a_trace_agrees_with_the_switches():
+    net = FakeNetwork(ring(hosts=dual_stack(), appliances=[appliance("box", "D")]))
+    api = create_api(net.controller).test_client()
+    web = {"protocol": "tcp", "dst_port": 80}
+    net.submit(
+        chain(functions=[on("B", "nat"), "dpi"], match=web | {"dst": "10.0.0.3"}, symmetric=True)
+    )
+    net.submit(chain("six", [on("D"), "dpi"], match={"dst": "2001:db8::/32"}))
+
+    def trace(host, dst, version=4, **ports):
+        traced = api.get(
+            "/v1/trace", query_string={"host": host, "dst": dst, "protocol": "tcp"} | ports
+        ).json
+        journey = net.send(host, dst, version=version, **{"dst_port": 49152} | ports)
+        assert [step["node"] for step in traced["steps"] if step["table"] == 0] == journey.switches
+        assert (traced["host"], traced["functions"]) == (journey.host, journey.types)
+        cookies = {f"{rule.cookie:#x}" for table in net.tables.values() for rule in table.values()}
+        assert {step["cookie"] for step in traced["steps"]} <= cookies
+        return traced["chain"], traced["outcome"]
+
+    assert trace("h1", "h3", dst_port=80) == ("web", "delivered")
+    assert trace("h3", "100.64.0.1", src_port=80) == ("web", "delivered")
+    assert trace("h1", "h3", dst_port=81) == (None, "delivered")
+    assert trace("h1", "2001:db8::99", 6) == ("six", "delivered")
+    assert trace("h1", "h3", src_port=0, dst_port=0) == ("web", "dropped")
+    assert trace("h2", "10.9.9.9") == (None, "dropped")
+    assert 'no host "h9"' in problem(api.get("/v1/trace?host=h9&dst=h1"), 422)
+    net.switches["B"].close()
+    assert api.get("/v1/trace?host=h1&dst=h2").json["outcome"] == "unknown"
+
+
+@pytest.mark.parametrize(
+    ("host", "status"),
+    [("[::1]:80", 200), ("LOCALHOST", 200), ("[", 403), ("127.0.0.1.example.org", 403)],
+)
+def test_only_loopback_names_are_served(api, host, status):
+    assert api.get("/healthz", headers={"Host": host}).status_code == status

@@ -8,13 +8,15 @@ import pytest
 
 from controller_app import allocation, reconciler
 from controller_app.controller import Controller
+from controller_app.maintenance import drain
 from controller_app.planner import RefusedError
 from controller_app.reconciler import DeployError
 from controller_app.rules import Stage
-from controller_app.store import Store
+from controller_app.store import Store, StoreError
+from placement.chain import Chain
 from sfclab import load_scenario
 from tests.controller_app.fakes import FakeNetwork, ids
-from tests.samples import chain, on, ring
+from tests.samples import appliance, chain, on, ring
 from topologies.errors import InputError
 
 
@@ -142,10 +144,7 @@ def test_a_restart_adopts_everything_and_rewrites_nothing(tmp_path):
 
 
 def test_a_state_file_of_format_1_opens_whole(tmp_path):
-    database = sqlite3.connect(tmp_path / "state.db")
-    database.executescript(Path(__file__).with_name("state_format_1.sql").read_text())
-    database.close()
-    net = FakeNetwork(ring(), tmp_path / "state.db")
+    net = FakeNetwork(ring(), restore(tmp_path, 1))
     (row,) = net.controller.view.rows()
     assert (row["state"], row["nodes"], row["request"]["priority"]) == ("active", ["D", "C"], 5)
     there = net.send("h1", "h3")
@@ -261,3 +260,81 @@ def test_a_state_file_that_cannot_be_used_is_left_alone(tmp_path):
         with pytest.raises(InputError, match=words):
             Store(tmp_path / name)
         assert (tmp_path / name).read_bytes() == content
+
+
+def restore(folder, version):
+    with contextlib.closing(sqlite3.connect(folder / "state.db")) as database:
+        database.executescript(Path(__file__).with_name(f"state_format_{version}.sql").read_text())
+    return folder / "state.db"
+
+
+def test_format_1_is_migrated_by_the_first_change_and_not_before(tmp_path):
+    path = restore(tmp_path, 1)
+    content = path.read_bytes()
+    with contextlib.closing(Store(path)) as store, pytest.raises(InputError, match="does not fit"):
+        Controller(load_scenario({"network": {"nodes": [{"name": "A"}]}}), store)
+    assert path.read_bytes() == content
+    net = FakeNetwork(ring(), path)
+    net.controller.admit_first([Chain.model_validate(chain("not-again", source="D"))])
+    drain(net.controller, "B", dry_run=False)
+    net.controller.close()
+    assert FakeNetwork(ring(), path).snapshot() == net.snapshot()
+    assert net.controller.view.names() == ["web"]
+
+
+FORMAT_2 = ring(
+    appliances=[appliance("box", "D")], shared_instances=[{"type": "ids", "capacity_mbps": 100}]
+)
+
+
+def test_a_state_file_of_format_2_opens_whole(tmp_path):
+    net = FakeNetwork(FORMAT_2, restore(tmp_path, 2), connect=False)
+    shown = net.controller.view.network()
+    assert (shown["nodes"][1]["server"]["drained"], shown["links"][0]["reason"]) == (
+        True,
+        "port 2 of A is down",
+    )
+    net.connect(*"ABCD")
+    assert (net.row()["nodes"], net.send("h1", "h3").types) == (["box", "C"], ["dpi", "ids"])
+
+
+def test_the_scenario_s_chains_are_admitted_once_even_across_a_crash(tmp_path):
+    chains = [Chain.model_validate(chain(name, source=name)) for name in "ABD"]
+    net = FakeNetwork(ring(), tmp_path / "state.db")
+    net.controller.submit(chains[0])
+    for expected in ("ABD", "BD"):
+        net.controller.close()
+        net.start_controller(tmp_path / "state.db")
+        net.controller.admit_first(chains)
+        assert net.controller.view.names() == list(expected)
+        net.controller.delete("A")
+
+
+def test_a_full_disk_refuses_the_request_and_changes_nothing(tmp_path):
+    net = FakeNetwork(ring(), tmp_path / "state.db")
+    net.submit(chain())
+    before = net.snapshot()
+    net.controller._store._db.execute("PRAGMA max_page_count = 1")
+    with pytest.raises(StoreError, match="disk is full"):
+        net.submit(chain(functions=[on("D", "ids")] * 20), replace=True)
+    assert net.snapshot() == before
+    net.controller.close()
+    assert FakeNetwork(ring(), tmp_path / "state.db").controller.view.rows() == before[2]
+
+
+def test_a_file_with_any_page_damaged_is_reported_and_left_alone(tmp_path):
+    path = tmp_path / "state.db"
+    net = FakeNetwork(ring(), path)
+    for priority in range(6):
+        net.submit(chain(f"c{priority}", priority=priority))
+    net.controller.close()
+    whole = path.read_bytes()
+    damaged = [whole[:at] + b"\xff" * 200 + whole[at + 200 :] for at in range(0, len(whole), 4096)]
+    for content in (*damaged, whole[:-4096], whole.replace(b'"tags"', b'"taxs"', 1)):
+        path.write_bytes(content)
+        with (
+            pytest.raises(InputError, match=r"damaged|cannot be used"),
+            contextlib.closing(Store(path)) as store,
+        ):
+            store.load()
+        assert path.read_bytes() == content

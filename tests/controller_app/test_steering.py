@@ -5,7 +5,7 @@ import pytest
 
 from controller_app.rules import ARP, TAG_PRESENT
 from tests.controller_app.fakes import FakeNetwork, ids
-from tests.samples import chain, on, ring
+from tests.samples import ROOT, appliance, chain, dual_stack, on, ring
 
 
 def random_network(rng):
@@ -156,3 +156,41 @@ def test_arp_is_answered_only_for_an_address_that_a_chain_leads_to():
     )
     assert ask("C", [100, 64, 9, 8]) is ask("B", [100, 64, 9, 9]) is None
     assert net.controller.packet_in("C", 1, b"short") is None
+
+
+def test_a_match_without_addresses_takes_both_ip_versions_but_not_neighbour_discovery():
+    hosts = [*dual_stack(), {"name": "h5", "node": "C", "ip6": "2001:db8::5"}]
+    net = FakeNetwork(ring(hosts=hosts))
+    row = net.submit(chain(symmetric=True))
+    for host in ("h3", "h5"):
+        for version in (4, 6):
+            there, back = (
+                net.send(*ends, "icmp", version=version) for ends in (("h1", host), (host, "h1"))
+            )
+            assert (there.host, there.instances) == (host, ids(row))
+            assert (back.host, back.instances) == ("h1", ids(row)[::-1])
+    asking = net.send("h1", "h3", "icmp", version=6, icmpv6_type=135, ipv6_nd_target="2001:db8::3")
+    assert (asking.host, asking.instances) == ("h3", [])
+    assert net.send("h1", "ff02::1", "icmp", version=6).switches == ["A"]
+
+
+def test_rules_use_only_what_the_lab_guide_lists():
+    boxes = [appliance("box", "B", inside_mac="02:00:00:00:00:99")]
+    net = FakeNetwork(ring(hosts=dual_stack(), appliances=boxes, masked_ports=False))
+    for protocol, address in (("tcp", "10.0.0.0/8"), ("udp", "2001:db8::/32")):
+        match = {
+            "protocol": protocol,
+            "src": address,
+            "dst": address,
+            "dst_port": "1-100",
+            "src_port": 7,
+            "dscp": 1,
+        }
+        net.submit(chain(protocol, ["dpi", "ids"], match=match, symmetric=True))
+    table = (ROOT / "docs/lab.md").read_text().partition("## What a switch needs")[2]
+    cells = [line.split("|")[2:4] for line in table.splitlines() if line.startswith("| ")]
+    for rule in (rule for rules in net.tables.values() for rule in rules.values()):
+        listed = " ".join(row[rule.table] for row in cells)
+        for key, value in rule.match:
+            assert f"`{key}`" in listed
+            assert not isinstance(value, tuple) or (key.startswith("ipv") and rule.table == 0)
