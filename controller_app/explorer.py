@@ -1,7 +1,6 @@
 """Stands in for the controller on a network that has no lab file yet, and drafts one."""
 
 import time
-from collections.abc import Callable
 from typing import Any
 
 from controller_app.fabric import replies
@@ -51,7 +50,7 @@ class Explorer:
                 addresses = self._hosts.setdefault((End(node, port), question.mac), {})
                 addresses.setdefault("ip" if sender.version == 4 else "ip6", str(sender))
 
-    def explore(self, seconds: float, on_round: Callable[[], None] = lambda: None) -> None:
+    def explore(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
         try:
             while time.monotonic() < deadline:
@@ -68,7 +67,6 @@ class Explorer:
                     self._sightings.send(switches[sender.node], sender)
                     time.sleep(_ROUND_S / len(senders))
                 time.sleep(0 if senders else _ROUND_S)
-                on_round()
         finally:
             switches = {node: switch for node, (switch, _) in self._added.items()}
             sent = {node: switch.change((), added) for node, (switch, added) in self._added.items()}

@@ -155,11 +155,11 @@ class Fabric:
             self._removed.append((node, cookie))
         return suspect
 
-    def audit(self, node: str, on_difference: Callable[[], None]) -> None:
-        """Compare a table with the record, without waiting for it or holding up a change."""
+    def audit(self, node: str, on_difference: Callable[[], None]) -> int:
+        """Compare a table with the record, without waiting for it. Returns the record's size."""
         known = self._known.get(node)
         if known is None or known.changes % 2:
-            return
+            return 0
         mark = known.changes
 
         def compare(done: "futures.Future[Survey]") -> None:
@@ -172,6 +172,7 @@ class Fabric:
                 on_difference()
 
         known.switch.survey().add_done_callback(compare)
+        return len(known.rules)
 
     def _change(
         self, changes: Mapping[str, tuple[Collection[Rule], Collection[int]]]

@@ -63,7 +63,7 @@ def undrain(controller: Controller, node: str) -> None:
 
 
 def improve(controller: Controller, wanted: Reoptimisation, *, dry_run: bool) -> dict[str, Any]:
-    """Re-optimise. A move that fails is rolled back, and those before it stay."""
+    """Re-optimise. A move that fails is rolled back, and the others stay."""
     intent, planner = controller.intent, controller.planner
     network, objective = controller.network, controller.scenario.objective
     options = SolverOptions(wanted.time_limit_s, wanted.seed, wanted.iterations)
@@ -83,9 +83,9 @@ def improve(controller: Controller, wanted: Reoptimisation, *, dry_run: bool) ->
         outcomes: dict[str, Deployment | str] = {}
         try:
             for move in moves:
-                outcomes[move.name] = outcome = _try(controller, olds[move.name], move, dry_run)
-                if isinstance(outcome, str):
-                    break
+                # Once a move has failed, one that only makes room may be making it for nothing.
+                must_save = any(isinstance(outcome, str) for outcome in outcomes.values())
+                outcomes[move.name] = _try(controller, move, must_save, dry_run)
                 if not dry_run:
                     controller.give_way()
         finally:
@@ -98,14 +98,18 @@ def improve(controller: Controller, wanted: Reoptimisation, *, dry_run: bool) ->
     } | _report(olds, outcomes)
 
 
-def _try(controller: Controller, old: Deployment, move: Move, dry_run: bool) -> Deployment | str:
+def _try(controller: Controller, move: Move, must_save: bool, dry_run: bool) -> Deployment | str:
     """Book one move and carry it out, unless the network has changed under the plan."""
     intent, planner, faults = controller.intent, controller.planner, controller.repairs.usable()
+    old, objective = intent.deployments[move.name], controller.scenario.objective
     chain = avoiding(controller.network, old.chain, faults)
     occupancy = planner.snapshot(faults, move.name)
-    appraisal = appraise(occupancy, controller.scenario.objective, chain, move.placement)
+    appraisal = appraise(occupancy, objective, chain, move.placement)
     if appraisal.violations:
         return f"it no longer fits there: {appraisal.violations[0].message}"
+    staying = appraise(occupancy, objective, old.chain, old.placement)
+    if must_save and appraisal.added_objective >= staying.added_objective:
+        return "its move gains nothing without an earlier one"
     try:
         decision = Decision(move.placement, appraisal.added_objective, None, False)
         new = planner.deployment(old.chain, decision)

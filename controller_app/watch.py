@@ -5,7 +5,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
-from itertools import count
+from itertools import cycle
 
 from controller_app.discovery import Discovery
 from controller_app.functions.driver import FunctionError
@@ -15,7 +15,8 @@ from topologies.network import Network
 
 _LOG = logging.getLogger(__name__)
 _MOST_UNANSWERED = 3
-_ROUNDS_PER_AUDIT = 30
+# Reading a table is slow work, so big ones are read less often.
+_ROUNDS_PER_AUDIT, _RULES_PER_ROUND = 30, 100
 
 
 class Watch:
@@ -31,14 +32,16 @@ class Watch:
     ) -> None:
         self._switches, self._discovery, self._wake = switches, discovery, wake
         self._fabric, self._instances = reconciler.fabric, reconciler.instances
-        self._nodes = [node.name for node in network.switches]
+        self._audits = cycle([node.name for node in network.switches])
+        self._least_rounds = _ROUNDS_PER_AUDIT / len(network.switches)
+        self._rounds_to_audit = 0.0
         self._servers = [node.name for node in network.switches if node.server]
         self._unanswered = Counter[str]()
         self._asking: set[str] = set()
 
     def run(self, interval_s: float, stopped: threading.Event) -> None:
         """With an interval of 0, it only looks for agents that have gone to come back."""
-        for number in count():
+        while True:
             started = time.monotonic()
             try:
                 for node in self._servers if interval_s else list(self._instances.unreachable):
@@ -48,13 +51,18 @@ class Watch:
                 if interval_s:
                     for switch in dict(self._switches).values():
                         switch.ping()
-                    for node in self._nodes[number % _ROUNDS_PER_AUDIT :: _ROUNDS_PER_AUDIT]:
-                        self._fabric.audit(node, self._wake)
+                    self._audit()
                     self.send_lldp(0.8 * interval_s)
             except Exception:
                 _LOG.exception("watching failed, and will go on")
             if stopped.wait(max(started + (interval_s or 1) - time.monotonic(), 0.01)):
                 return
+
+    def _audit(self) -> None:
+        self._rounds_to_audit -= 1
+        while self._rounds_to_audit < 0:
+            rules = self._fabric.audit(next(self._audits), self._wake)
+            self._rounds_to_audit += max(self._least_rounds, rules / _RULES_PER_ROUND)
 
     def send_lldp(self, over_s: float = 0) -> None:
         """Spread out, so that no frame's time includes a wait behind the others."""

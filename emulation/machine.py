@@ -22,6 +22,7 @@ _AGENT_PACKAGES = ("openvswitch-switch", "iproute2", "nftables", "util-linux")
 
 _NFTABLES_TRIAL = """
 table netdev trial { chain c { type filter hook ingress device lo priority 0; fwd to lo; }; }
+table inet trial { chain c { type filter hook forward priority 0; ct state new drop; }; }
 table ip trial {
   chain c {
     type nat hook postrouting priority 100; ct state new limit rate 1/second snat to 192.0.2.1;

@@ -86,12 +86,15 @@ def test_reoptimising_keeps_to_its_cap_loses_nothing_and_does_what_its_dry_run_s
         assert api.post("/v1/reoptimise", json=body).json["moves"] == []
 
 
-def test_a_move_that_fails_is_rolled_back_and_reported():
-    net, api = detoured(1)
-    before = net.snapshot()
-    net.switches["B"].refuses = lambda rule: True
-    done = api.post("/v1/reoptimise", json={"max_moves": 1, "iterations": 1}).json
-    assert (done["moves"], net.snapshot()) == ([], before)
+def test_a_move_that_fails_is_rolled_back_and_the_next_is_still_made():
+    net, api = detoured(2)
+    before, refusals = net.controller.view.rows(), iter([True])
+    net.switches["B"].refuses = lambda rule: next(refusals, False)
+    forbid_loss(net, 2)
+    done = api.post("/v1/reoptimise", json={"max_moves": 2, "iterations": 1}).json
+    assert [len(done[key]) for key in ("moves", "stuck")] == [1, 1]
+    stayed = done["stuck"][0]["name"]
+    assert ids(net.row(stayed)) == ids(before[int(stayed[1])])
     assert "switch B refused a rule" in done["stuck"][0]["reason"]
 
 
