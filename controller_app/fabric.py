@@ -42,6 +42,7 @@ class Fabric:
         self._agents, self._on_damage = agents, on_damage
         self._known: dict[str, _Known] = {}
         self._distrusted: set[str] = set()
+        self._returned: set[str] = set()  # by a new connection, since `clear_leftovers`
         self._removed: list[tuple[str, int | None]] = []  # None is any rule
         self._owned: dict[object, list[Rule]] = {}
         self._wanted: dict[str, dict[int, _Wish]] = defaultdict(dict)
@@ -62,6 +63,7 @@ class Fabric:
             or not known.switch.connected
             or node in suspects | self._distrusted
         }
+        same = {node for node in changed if switches.get(node) is self._known[node].switch}
         for node in changed:
             had = self._known.pop(node).rules
             self._last_read[node] = set() if node in self._distrusted else set(had)
@@ -72,6 +74,7 @@ class Fabric:
             self._known[node] = _Known(new[node], survey.rules, driver)
             self._unsettled[node] = {*survey.rules, *self._wanted[node]}
             changed.add(node)
+            self._returned |= {node} - same
             had_wanted = self._last_read.pop(node, set()) & self._wanted[node].keys()
             if lost := sum(not self.has(self._wanted[node][c].rule) for c in had_wanted):
                 _LOG.warning("switch %s has lost or changed %d rules; repairing them", node, lost)
@@ -130,6 +133,27 @@ class Fabric:
                 for owner in self._wanted[node][cookie].owners:
                     errors[owner] = f"switch {node} refused a rule: {error}"
         return errors
+
+    def clear_leftovers(self) -> bool:
+        """Remove what has gone out of use on switches that were away. Returns if there was any.
+
+        Those rules may lead to tags and ports that have since been given to other chains, so they
+        go before anything is added. Traffic that still waits for its classifier is dropped first.
+        """
+        returned, self._returned = self._returned, set()
+        stale = self._differing(list(Stage), wanted=False) if returned else {}
+        missing = self._differing([Stage.CLASSIFIER], wanted=True) if stale else {}
+        drops = {
+            node: {self._wanted[node][cookie].rule.dropping() for cookie in missing.get(node, ())}
+            for node in returned & stale.keys()
+        }
+        deletions = {}
+        for node, refused in self._change({node: (drops[node], ()) for node in drops}):
+            cookies = {rule.cookie for rule in drops[node]}
+            self._unsettled[node] |= cookies
+            kept = {c for c in stale[node] if refused and stage_of(c) == Stage.CLASSIFIER}
+            deletions[node] = (), stale[node] - cookies - kept
+        return bool(list(self._change(deletions)))
 
     def has_stale(self, stages: Collection[Stage]) -> bool:
         return bool(self._differing(stages, wanted=False))

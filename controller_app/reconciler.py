@@ -143,6 +143,8 @@ class Reconciler:
         with timing.of("rules"):
             for name in ready:
                 fabric.want(name, self._chains[name].rules)
+            if fabric.clear_leftovers():
+                time.sleep(drain_s)
             errors: set[str] = set()
             for stage, replacing in product(Stage, (False, True)):
                 errors |= self._install(stage, replacing, ready, on_trial)

@@ -243,3 +243,18 @@ def test_a_failure_is_repaired_during_a_solve_which_then_avoids_it(net, monkeypa
         assert carried(net)
         release.set()
         assert adding.result()["segments"] == [list("ADCB")]
+
+
+def test_a_returning_switch_s_old_rules_never_lead_into_another_chain(net):
+    def web(functions):
+        return chain(functions=functions, match={"protocol": "tcp", "dst_port": 80})
+
+    net.submit(web([on("B", "firewall")]))
+    net.switches["A"].close()
+    net.submit(web([on("D", "firewall")]), replace=True)
+    net.submit(chain("open", [], match={"protocol": "udp"}))
+    assert net.controller.view.deployment("open").tags[0] == 1  # as A's old classifier has it
+    seen = set()
+    net.on_flow_mod = lambda: seen.add((net.send("h1", "h3").host, *net.send("h1", "h3").types))
+    net.connect("A")
+    assert {each for each in seen if each[0]} == {("h3", "firewall")}
