@@ -86,6 +86,12 @@ class Discovery:
             for port, what in self._wiring.cabled[node].items():
                 if fault := port_fault(switches[node], node, port):
                     found.append(f"{fault}, where the file has {what}")
+        for end, (far, _) in self._expected.items():
+            heard = end in self.sightings.leads_to or self._is_silent(end)
+            if not heard and all(
+                e.node in switches and not port_fault(switches[e.node], *e) for e in (end, far)
+            ):
+                found.append(f"LLDP from {end} has not reached {far} yet")
         return found + self._miscabled(switches)
 
     def log_differences(self, switches: Mapping[str, Switch]) -> None:

@@ -199,6 +199,13 @@ def report_outages(title: str, silences: list[float]) -> float:
 def run(site: Site, chains: int, cuts: int) -> list[bool]:
     started = ("firewall", "monitor", "nat")
     met = [report_outages("Outage, one chain", outages_ms(site, started, cuts)) <= 200]
+    errors = [
+        abs(link["delay_ms"] - site.testbed.network.link(link["a"], link["b"]).delay_ms)
+        for link in site.client.discovery()["links"]
+    ]
+    print(
+        f"Delays of {len(errors)} links: off by {median(errors):.2f} ms, {max(errors):.2f} at worst"
+    )
     timings = []
     for _ in range(30):
         timings.append(site.admit(site.request("started", started, STREAM_PORT)))

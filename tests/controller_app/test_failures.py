@@ -219,11 +219,12 @@ def test_a_forged_or_replayed_lldp_frame_is_ignored(net):
     frames = []
     net.switches["A"].send = lambda port, frame: frames.append(frame)
     net.wait(1)
-    report = net.controller.wiring_report()
     net.controller.packet_in("B", 2, frames[2])
     for frame in (frames[2], frames[3][:-6] + b"ffff" + bytes(2), frames[3][:14]):
         net.controller.packet_in("C", 1, frame)
-    assert net.controller.wiring_report()["differences"] == report["differences"] == []
+    assert net.controller.wiring_report()["differences"] == [
+        "LLDP from port 3 of A has not reached port 3 of D yet"
+    ]
 
 
 def test_a_failure_is_repaired_during_a_solve_which_then_avoids_it(net, monkeypatch):
