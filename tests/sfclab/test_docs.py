@@ -26,6 +26,6 @@ def test_links_lead_to_files_and_headings():
             target = page.parent / path if path else page
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             anchors = [
-                re.sub("[`']", "", heading).lower().replace(" ", "-") for heading in headings
+                re.sub("[`'.]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
             assert not anchor or anchor in anchors, (page.name, path, anchor)

@@ -76,7 +76,7 @@ def test_bad_input_is_status_2_and_leaves_nothing(scenario, arguments, words):
     assert list(scenario.parent.iterdir()) == [scenario]
 
 
-def test_the_controller_takes_a_solver_with_its_options_and_refuses_shared_instances(tmp_path):
+def test_the_controller_takes_a_solver_with_its_options_and_refuses_a_shared_nat(tmp_path):
     document = ring(shared_instances=[{"type": "nat", "capacity_mbps": 100}])
     path = write(tmp_path / "s.json", document)
     arguments = "--solver", "milp", "--option", "ordered=true"
@@ -86,7 +86,7 @@ def test_the_controller_takes_a_solver_with_its_options_and_refuses_shared_insta
         assert session.post(url, json=chain()).json()["nodes"] == ["B", "C"]
         refused = session.post(url, json=chain("other", [on("B", "nat")], source="D"))
     assert refused.status_code == 422
-    assert "cannot steer shared instances" in refused.json()["detail"]
+    assert "its instances cannot be shared" in refused.json()["detail"]
 
 
 def test_another_package_s_solver_from_the_docs(scenario, tmp_path):
