@@ -1,6 +1,7 @@
 """Seeded random scenarios in the ranges that each paper's experiments use."""
 
 import math
+import os
 import random
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from placement.scenario import FORMAT_VERSION
 from placement.workload import RequestRanges, Span, Workload, draw
 from topologies.build import build_network
 from topologies.errors import InputError
-from topologies.generators import named_topology
+from topologies.formats import is_file, read_topology
 from topologies.schema import validate
 from topologies.spec import NetworkSpec
 
@@ -157,7 +158,9 @@ def generate_scenario(
 
 
 def _network(family: Family, topology: str, rng: random.Random) -> dict[str, Any]:
-    base = named_topology(topology, "topology")
+    base = read_topology(topology, "topology")
+    if is_file(topology):  # the scenario may be saved anywhere
+        topology = os.path.abspath(os.path.expanduser(topology))
 
     def figures(spans: dict[str, Span], *, varying: bool) -> dict[str, float]:
         return {k: draw(rng, span) for k, span in spans.items() if (span[0] != span[1]) == varying}
@@ -175,7 +178,7 @@ def _network(family: Family, topology: str, rng: random.Random) -> dict[str, Any
         "nodes": [
             {"name": node["name"], "server": figures(family.server, varying=True)}
             for node in base.nodes
-            if "server" not in node
+            if node.get("server", {}) is not None
         ],
         "links": [link for link in links if len(link) > 2],
     }

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from placement.scheduling.solving import Schedule, schedule
     from placement.simulation import Simulation, simulate
     from placement.solvers.interface import Answer, Settings, Solver, Task
-    from topologies.errors import InputError
+    from topologies.errors import InputError, InputWarning
+    from topologies.summary import TopologySummary, load_topology
 
 __all__ = [
     "Answer",
@@ -34,6 +35,7 @@ __all__ = [
     "Evaluation",
     "Front",
     "InputError",
+    "InputWarning",
     "Placement",
     "Result",
     "Scenario",
@@ -42,6 +44,7 @@ __all__ = [
     "Simulation",
     "Solver",
     "Task",
+    "TopologySummary",
     "assign",
     "check_assignment",
     "check_schedule",
@@ -50,6 +53,7 @@ __all__ = [
     "load_assignment_problem",
     "load_scenario",
     "load_scheduling_problem",
+    "load_topology",
     "pareto",
     "place",
     "schedule",
@@ -62,6 +66,7 @@ _MODULES = {
     "Evaluation": "placement.evaluator",
     "Front": "placement.pareto",
     "InputError": "topologies.errors",
+    "InputWarning": "topologies.errors",
     "Placement": "placement.chain",
     "Result": "placement.result",
     "Scenario": "placement.scenario",
@@ -70,6 +75,7 @@ _MODULES = {
     "Simulation": "placement.simulation",
     "Solver": "placement.solvers.interface",
     "Task": "placement.solvers.interface",
+    "TopologySummary": "topologies.summary",
     "assign": "placement.assignment.solving",
     "check_assignment": "placement.assignment.checker",
     "check_schedule": "placement.scheduling.checker",
@@ -78,6 +84,7 @@ _MODULES = {
     "load_assignment_problem": "placement.assignment.loading",
     "load_scenario": "placement.scenario",
     "load_scheduling_problem": "placement.scheduling.problem",
+    "load_topology": "topologies.summary",
     "pareto": "placement.pareto",
     "place": "placement.batch",
     "schedule": "placement.scheduling.solving",

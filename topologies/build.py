@@ -4,36 +4,45 @@ import math
 from dataclasses import asdict, replace
 from ipaddress import IPv4Address, IPv6Address
 from itertools import count
+from pathlib import Path
+from statistics import median
 from typing import Any
 
 from topologies.addresses import datapath_text
 from topologies.appliances import with_appliances
-from topologies.catalogue import Topology
-from topologies.errors import InputError, quoted, suggestion
-from topologies.generators import named_topology
+from topologies.errors import InputError, Problem, Tally, quoted, suggestion, warn
+from topologies.formats import read_topology
+from topologies.geography import Place, estimate_places, great_circle_km
 from topologies.network import Host, Link, Network, Node, Server, SharedType
 from topologies.schema import Schema, require_unique
 from topologies.spec import Defaults, HostSpec, NetworkSpec
+from topologies.topology import FIBRE_KM_PER_MS, Topology
 from topologies.wiring import wiring_of
 
-FIBRE_KM_PER_MS = 200
-_EARTH_RADIUS_KM = 6371
+_FIGURES = ("bandwidth_mbps", "delay_ms")
+_SAME_PLACE_KM = 1
 _FIRST_HOST_ADDRESS = IPv4Address("10.0.0.1")
 
 
-def build_network(spec: NetworkSpec) -> Network:
+def build_network(spec: NetworkSpec, folder: Path = Path(), *, complete: bool = True) -> Network:
+    """A topology file is found from `folder`. Unless `complete`, an unknown figure is NaN."""
     base = Topology([], [])
     if spec.topology is not None:
-        base = named_topology(spec.topology, "network.topology")
+        base = read_topology(spec.topology, "network.topology", folder)
     defaults = spec.defaults or Defaults()
     nodes = _nodes(spec, base, defaults)
+    links = _links(spec, base, defaults, nodes)
+    if base.imported:
+        _estimate(nodes, links)
+    if complete:
+        _require_figures(links)
     shared = tuple(SharedType(**each.model_dump()) for each in spec.shared_instances)
     require_unique([each.type for each in shared], "network.shared_instances", "type")
     is_lab = any(node.datapath_id is not None for node in nodes.values())
     network = Network(
         nodes=tuple(nodes.values()),
-        links=_links(spec, base, defaults, nodes),
-        hosts=_hosts(spec, nodes),
+        links=tuple(link for _, link in links),
+        hosts=_hosts(spec, base, nodes),
         duplex=spec.duplex,
         packet_bytes=spec.packet_bytes,
         switch_delay_ms=spec.switch_delay_ms,
@@ -43,6 +52,9 @@ def build_network(spec: NetworkSpec) -> Network:
     )
     network = with_appliances(network, spec.appliances)
     wiring_of(network)  # refuses a number that is given twice
+    if base.imported and len(parts := sorted(network.components, key=len)) > 1:
+        sizes = f"{len(parts[-1])} of its {len(network.nodes)} nodes"
+        warn("network", f"is in {len(parts)} parts that no link joins; the largest has {sizes}")
     return network
 
 
@@ -82,7 +94,10 @@ def _nodes(spec: NetworkSpec, base: Topology, defaults: Defaults) -> dict[str, N
                 f"one{suggestion(node.name, known)}",
             )
         _, inherited = entries.get(node.name, ("", {}))
-        entries[node.name] = (place, inherited | _stated(node))
+        stated = _stated(node)
+        if stated.get("server") is not None:
+            stated["server"] = (inherited.get("server") or {}) | stated["server"]
+        entries[node.name] = (place, inherited | stated)
     if not entries:
         raise InputError("network", "has no nodes; give `topology`, or `nodes` and `links`")
     return {
@@ -106,7 +121,8 @@ def _server(node: dict[str, Any], defaults: Defaults, place: str) -> Server | No
 
 def _links(
     spec: NetworkSpec, base: Topology, defaults: Defaults, nodes: dict[str, Node]
-) -> tuple[Link, ...]:
+) -> list[tuple[str, Link]]:
+    """Each with its place in the file."""
     entries = {frozenset((link["a"], link["b"])): ("network.topology", link) for link in base.links}
     for index, link in enumerate(spec.links):
         place = f"network.links[{index}]"
@@ -118,44 +134,70 @@ def _links(
         earlier, inherited = entries.get(ends, ("", {}))
         if earlier.startswith("network.links"):
             raise InputError(place, f"joins the same nodes as {earlier}; make them one link")
+        if link.length_km is not None:
+            inherited = {key: value for key, value in inherited.items() if key != "delay_ms"}
         entries[ends] = (place, inherited | link.model_dump(exclude_unset=True, exclude_none=True))
     fallback = _stated(defaults.link)
-    return tuple(_link(entry, fallback, nodes, place) for place, entry in entries.values())
+    return [(place, _link(entry, fallback, nodes)) for place, entry in entries.values()]
 
 
-def _link(
-    entry: dict[str, Any], fallback: dict[str, Any], nodes: dict[str, Node], place: str
-) -> Link:
+def _link(entry: dict[str, Any], fallback: dict[str, Any], nodes: dict[str, Node]) -> Link:
     figures = dict(entry)
     length_km = figures.pop("length_km", None)
-    if length_km is None:
-        length_km = _great_circle_km(nodes[entry["a"]], nodes[entry["b"]])
+    a, b = _place(nodes[entry["a"]]), _place(nodes[entry["b"]])
+    if length_km is None and a and b:
+        length_km = great_circle_km(a, b)
     if length_km is not None:
         figures.setdefault("delay_ms", length_km / FIBRE_KM_PER_MS)
-    figures = fallback | figures
-    for key in ("bandwidth_mbps", "delay_ms"):
-        if figures.get(key) is None:
-            raise InputError(
-                place,
-                f"the link {entry['a']} - {entry['b']} has no {key}; "
-                f"give it one, or set network.defaults.link.{key}",
+    given = {key: value for key, value in fallback.items() if value is not None}
+    unknown: dict[str, Any] = dict.fromkeys(_FIGURES, math.nan)
+    return Link(**unknown | given | figures)
+
+
+def _place(node: Node) -> Place | None:
+    return None if node.lon is None or node.lat is None else (node.lon, node.lat)
+
+
+def _estimate(nodes: dict[str, Node], links: list[tuple[str, Link]]) -> None:
+    """Place nodes among their neighbours, and so give a delay to the links that have none."""
+    known = {name: place for name, node in nodes.items() if (place := _place(node))}
+    estimated, tally = estimate_places(known, ((x.a, x.b) for _, x in links)), Tally("network")
+    for name, (lon, lat) in estimated.items():
+        nodes[name] = replace(nodes[name], lon=lon, lat=lat)
+        tally.add("nodes without coordinates are estimated from their neighbours", name)
+    delays = [link.delay_ms for _, link in links if not math.isnan(link.delay_ms)]
+    usual_ms = median(delays) if delays else math.nan
+    for index, (where, link) in enumerate(links):
+        a, b = _place(nodes[link.a]), _place(nodes[link.b])
+        if math.isnan(link.delay_ms) and a and b:
+            # A dead end is estimated onto its neighbour, which says nothing of its link's length.
+            length_km = great_circle_km(a, b)
+            delay_ms = usual_ms if length_km < _SAME_PLACE_KM else length_km / FIBRE_KM_PER_MS
+            links[index] = where, replace(link, delay_ms=delay_ms)
+            if not math.isnan(delay_ms):
+                advice = "unless you set network.defaults.link.delay_ms"
+                tally.add(f"their links' delays are estimates, {advice}", f"{link.a} - {link.b}")
+    tally.report()
+
+
+def _require_figures(links: list[tuple[str, Link]]) -> None:
+    problems = []
+    for key in _FIGURES:
+        if lacking := [(place, link) for place, link in links if math.isnan(getattr(link, key))]:
+            place, link = lacking[0]
+            others = f", nor have {len(lacking) - 1:,} others" * (len(lacking) > 1)
+            cause = f"the link {link.a} - {link.b} has no {key}{others}"
+            problems.append(
+                Problem(place, f"{cause}; give it one, or set network.defaults.link.{key}")
             )
-    return Link(**figures)
+    if problems:
+        raise InputError(*problems[0], problems[1:])
 
 
-def _great_circle_km(a: Node, b: Node) -> float | None:
-    if a.lon is None or a.lat is None or b.lon is None or b.lat is None:
-        return None
-    lon_a, lat_a, lon_b, lat_b = map(math.radians, (a.lon, a.lat, b.lon, b.lat))
-    haversine = (
-        math.sin((lat_b - lat_a) / 2) ** 2
-        + math.cos(lat_a) * math.cos(lat_b) * math.sin((lon_b - lon_a) / 2) ** 2
-    )
-    return 2 * _EARTH_RADIUS_KM * math.asin(min(1, math.sqrt(haversine)))
-
-
-def _hosts(spec: NetworkSpec, nodes: dict[str, Node]) -> tuple[Host, ...]:
+def _hosts(spec: NetworkSpec, base: Topology, nodes: dict[str, Node]) -> tuple[Host, ...]:
     listed = spec.hosts
+    if listed is None and base.hosts:
+        listed = tuple(HostSpec(**host) for host in base.hosts)
     if listed is None:
         listed = tuple(
             HostSpec.model_construct(name=f"h{number}", node=node)

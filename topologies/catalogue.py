@@ -1,24 +1,15 @@
 """TopoHub's catalogue: SNDlib, the Topology Zoo, CAIDA, backbones and Gabriel graphs."""
 
-import unicodedata
-from collections import Counter
-from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any
 
 import topohub
 
 from topologies.errors import InputError, quoted, suggestion
+from topologies.topology import Demand, Topology, looks_like_pixels, unique_names
 
 
-@dataclass(frozen=True)
-class Topology:
-    """What a source says of a network, in the keys of the scenario file."""
-
-    nodes: list[dict[str, Any]]
-    links: list[dict[str, Any]]
-
-
+@cache
 def catalogue_names() -> list[str]:
     root = Path(topohub.__file__).parent / "data"
     return sorted(
@@ -33,11 +24,11 @@ def read_catalogue(name: str, place: str) -> Topology:
             place, f"no network {quoted(name)} in the catalogue{suggestion(name, names)}"
         )
     source = topohub.get(name)
-    labels = _unique_names(source["nodes"])
-    # Half of SNDlib is drawn in whole pixels. TopoHub reads those as degrees, so its lengths for
-    # them are meaningless. Gabriel graphs lie on a plane, and their lengths are right.
-    in_pixels = name.startswith("sndlib/") and all(
-        float(value).is_integer() for node in source["nodes"] for value in node["pos"]
+    labels = unique_names({node["id"]: node.get("name") for node in source["nodes"]})
+    # TopoHub reads SNDlib's pixels as degrees, so its lengths for them are meaningless.
+    # Gabriel graphs lie on a plane, and their lengths are right.
+    in_pixels = name.startswith("sndlib/") and looks_like_pixels(
+        value for node in source["nodes"] for value in node["pos"]
     )
     axes = ("x", "y") if in_pixels or name.startswith("gabriel/") else ("lon", "lat")
     return Topology(
@@ -50,18 +41,10 @@ def read_catalogue(name: str, place: str) -> Topology:
             | ({} if in_pixels else {"length_km": edge["dist"]})
             for edge in source["edges"]
         ],
+        demands=[
+            Demand(f"{labels[a]}_{labels[b]}", labels[a], labels[b], float(value))
+            for a, row in (source["graph"].get("demands") or {}).items()
+            for b, value in row.items()
+            if name.startswith("sndlib/")
+        ],
     )
-
-
-def _tidy(label: object) -> str:
-    return unicodedata.normalize("NFC", " ".join(str(label).split()))
-
-
-def _unique_names(nodes: list[dict[str, Any]]) -> dict[Any, str]:
-    """Each node's label, with its id added where the label is missing or repeated."""
-    labels = {node["id"]: _tidy(node.get("name") or "") for node in nodes}
-    uses = Counter(labels.values())
-    return {
-        key: label if label and uses[label] == 1 else f"{label or 'node'}#{key}"
-        for key, label in labels.items()
-    }

@@ -1,6 +1,5 @@
 """Reads a user's YAML or JSON file into plain data. Every input file comes through here."""
 
-import codecs
 import contextlib
 import json
 import re
@@ -8,8 +7,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import yaml
+from yaml.parser import ParserError
+from yaml.reader import ReaderError
+from yaml.scanner import ScannerError
 
+from topologies.decoding import decode
 from topologies.errors import InputError, quoted
+from topologies.schema import SpeltFloat
 
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 32
@@ -17,41 +21,36 @@ MAX_VALUES = 5_000_000
 # JSON has no aliases, and is quick to read. A latency matrix needs the room.
 MAX_JSON_VALUES = 26_000_000
 
-# UTF-32 comes first: its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def read_document(path: Path) -> Any:
     """The content of a YAML or JSON file."""
-    return _parse(read_text(path), str(path), as_json=path.suffix.lower() == ".json")
+    return parse_text(read_text(path), str(path), as_json=path.suffix.lower() == ".json")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int | None = None) -> str:
+    most_bytes = most_bytes or MAX_BYTES
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
+            raw = file.read(most_bytes + 1)
     except OSError as error:
         raise InputError(str(path), f"cannot be read: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(str(path), f"is larger than the limit of {MAX_BYTES // 2**20} MB")
-    return _decode(raw, str(path))
+    except ValueError:
+        raise InputError(quoted(str(path)), "cannot be a file's name") from None
+    if len(raw) > most_bytes:
+        raise InputError(str(path), f"is larger than the limit of {most_bytes // 2**20} MB")
+    return decode(raw, str(path), code_pages=True).removesuffix("\x1a")  # DOS's end of file
 
 
 def parse_document(raw: bytes, origin: str, *, as_json: bool) -> Any:
     """Parse `raw`. Messages name `origin` and, where it is known, the line."""
-    return _parse(_decode(raw, origin), origin, as_json=as_json)
+    return parse_text(decode(raw, origin, code_pages=False), origin, as_json=as_json)
 
 
-def _parse(text: str, origin: str, *, as_json: bool) -> Any:
+def parse_text(text: str, origin: str, *, as_json: bool) -> Any:
     if not as_json and text.lstrip().startswith("{"):
         # JSON is YAML too, and is read a hundred times faster as what it is.
         with contextlib.suppress(InputError):
-            return _parse(text, origin, as_json=True)
+            return parse_text(text, origin, as_json=True)
     try:
         data = _parse_json(text, origin) if as_json else _parse_yaml(text, origin)
     except RecursionError:
@@ -60,21 +59,6 @@ def _parse(text: str, origin: str, *, as_json: bool) -> Any:
         raise InputError(origin, "is empty")
     _check_extent(data, origin, MAX_JSON_VALUES if as_json else MAX_VALUES)
     return data
-
-
-def _decode(raw: bytes, origin: str) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{origin}, line {line}",
-            f"byte 0x{error.object[error.start]:02x} is not {error.encoding.upper()}; "
-            "save the file as UTF-8",
-        ) from None
 
 
 def _parse_json(text: str, origin: str) -> Any:
@@ -119,6 +103,17 @@ class _Loader(yaml.SafeLoader):
             raise yaml.MarkedYAMLError(problem="too many keys", problem_mark=node.start_mark)
 
 
+class _QuickLoader(_Loader):
+    """libyaml finds the events. Its own composer is not used, since deep nesting would crash it."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__("")
+        events = yaml.CSafeLoader(text)
+        vars(self).update(
+            check_event=events.check_event, peek_event=events.peek_event, get_event=events.get_event
+        )
+
+
 class _Dumper(yaml.SafeDumper):
     """It quotes any text that YAML 1.1 or `_Loader` would read as something else."""
 
@@ -136,14 +131,33 @@ for _tag, _pattern in {
         )
 
 
-def dump_yaml(document: object) -> str:
+def _construct_float(loader: _Loader, node: yaml.ScalarNode) -> float:
+    number = loader.construct_yaml_float(node)
+    return number if repr(number) == node.value else SpeltFloat(number, node.value)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:float", _construct_float)
+
+
+def dump_yaml(document: object, *, ascii_only: bool = True) -> str:
     """Plain data as text that `read_document` reads back."""
     plain = json.loads(json.dumps(document))  # lists for tuples, and no aliases
-    return yaml.dump(plain, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=100)
+    return yaml.dump(
+        plain,
+        Dumper=_Dumper,
+        sort_keys=False,
+        default_flow_style=None,
+        width=100,
+        allow_unicode=not ascii_only,
+    )
 
 
 def _parse_yaml(text: str, origin: str) -> Any:
     try:
+        # The slow reader words its errors better.
+        with contextlib.suppress(ScannerError, ParserError, ReaderError):
+            if yaml.__with_libyaml__:
+                return yaml.load(text, _QuickLoader)
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark

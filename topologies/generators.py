@@ -5,9 +5,11 @@ import random
 from itertools import combinations, product
 from typing import Any
 
-from topologies.catalogue import Topology, read_catalogue
+from topologies.catalogue import read_catalogue
 from topologies.errors import InputError, quoted
+from topologies.topology import Topology
 
+FAMILIES = {"fat-tree": "fat-tree/K", "mesh": "mesh/N", "waxman": "waxman/N/SEED"}
 _WAXMAN_SIDE_KM = 1000
 _WAXMAN_ALPHA = 0.15
 _WAXMAN_DEGREE = 4

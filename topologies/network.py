@@ -176,6 +176,22 @@ class Network:
         graph.add_edges_from((link.a, link.b, {"delay_ms": link.delay_ms}) for link in self.links)
         return nx.freeze(graph)
 
+    @cached_property
+    def components(self) -> list[list[str]]:
+        """The parts that no link joins, each in the order of a breadth-first walk."""
+        neighbours: dict[str, list[str]] = {name: [] for name in self.node_index}
+        for a, b in self.link_index:
+            neighbours[a].append(b)
+        parts: list[list[str]] = []
+        seen: set[str] = set()
+        for first in (name for name in neighbours if name not in seen):
+            parts.append([first])
+            seen.add(first)
+            for name in parts[-1]:  # it grows
+                parts[-1] += [other for other in neighbours[name] if other not in seen]
+                seen.update(neighbours[name])
+        return parts
+
     def node(self, name: str) -> Node:
         return self.nodes[self.node_index[name]]
 

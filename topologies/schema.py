@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Mapping
+from functools import cache
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -15,10 +16,25 @@ from pydantic import (
 )
 
 from topologies.errors import InputError, Problem, join_place, quoted, suggestion
+from topologies.units import KINDS, Kind, read_quantity
 
 # Far above any real figure, and low enough that sums and products of figures stay finite.
 LARGEST_FIGURE = 1e12
-_CONTROLS = ("Cc", "Cs", "Zl", "Zp")
+
+
+class SpeltFloat(float):
+    """Remembers how YAML had it, so that a node named `1.10` or `1e3` keeps its name."""
+
+    text: str
+
+    def __new__(cls, value: float, text: str = "") -> "SpeltFloat":
+        number = super().__new__(cls, value)
+        number.text = text
+        return number
+
+
+def _as_spelt(value: object) -> object:
+    return value.text if isinstance(value, SpeltFloat) else value
 
 
 def _not_a_bool(value: object) -> object:
@@ -27,9 +43,13 @@ def _not_a_bool(value: object) -> object:
     return value
 
 
+def is_control(char: str) -> bool:
+    return unicodedata.category(char) in ("Cc", "Cs", "Zl", "Zp")
+
+
 def _printable(name: str) -> str:
     """Accents are composed, so that a name typed on macOS equals the same name typed elsewhere."""
-    if not name.isprintable() and any(unicodedata.category(c) in _CONTROLS for c in name):
+    if not name.isprintable() and any(map(is_control, name)):
         raise ValueError(f"{quoted(name)} holds a character that cannot be printed")
     return unicodedata.normalize("NFC", name)
 
@@ -37,11 +57,16 @@ def _printable(name: str) -> str:
 NUMBER = BeforeValidator(_not_a_bool)
 Amount = Annotated[float, Field(ge=0, le=LARGEST_FIGURE), NUMBER]
 Positive = Annotated[float, Field(gt=0, le=LARGEST_FIGURE), NUMBER]
-Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_printable)]
+Name = Annotated[
+    str, Field(min_length=1, max_length=200), BeforeValidator(_as_spelt), AfterValidator(_printable)
+]
 
 
 class Schema(BaseModel):
-    """A validator may raise `InputError`, whose place is then read as relative to its own."""
+    """A key that ends in a unit, such as `delay_ms`, also takes text with any unit of its kind.
+
+    A validator may raise `InputError`, whose place is then read as relative to its own.
+    """
 
     model_config = ConfigDict(
         frozen=True,
@@ -64,7 +89,37 @@ class Schema(BaseModel):
             ]
             if unknown:
                 raise InputError(*unknown[0], unknown[1:])
+            for key, kind in _quantities(cls).items():
+                if isinstance(data.get(key), str | list | tuple):
+                    data = {**data, key: _in_units(data[key], kind, key)}
         return data
+
+
+@cache
+def _quantities(schema: type[BaseModel]) -> dict[str, Kind]:
+    return {
+        key: KINDS[key.rpartition("_")[2]]
+        for key in schema.model_fields
+        if key.rpartition("_")[2] in KINDS
+    }
+
+
+def _in_units(value: object, kind: Kind, place: str) -> object:
+    """Text that is a plain figure is left to the field, as is anything deeper than one list."""
+    if isinstance(value, list | tuple):
+        return [
+            _in_units(each, kind, join_place(place, index)) if isinstance(each, str) else each
+            for index, each in enumerate(value)
+        ]
+    assert isinstance(value, str)
+    try:
+        float(value)
+    except ValueError:
+        try:
+            return read_quantity(value, kind, decimal=None if "," in value else ".")
+        except ValueError as error:
+            raise InputError(place, str(error)) from None
+    return value
 
 
 SchemaT = TypeVar("SchemaT", bound=BaseModel)

@@ -1,7 +1,7 @@
 """The `network` section of a scenario file, as written. `topologies.build` resolves it."""
 
 from ipaddress import IPv4Address, IPv6Address
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field, StrictBool, model_validator
 
@@ -98,7 +98,7 @@ class Defaults(Schema):
 
 
 class NetworkSpec(Schema):
-    topology: str | None = None
+    topology: Any = None  # a name, a file, or from Python an object
     defaults: Defaults | None = None
     nodes: tuple[NodeSpec, ...] = ()
     links: tuple[LinkSpec, ...] = ()

@@ -8,9 +8,10 @@ from typing import Any
 from placement.assignment.from_scenario import problem_of
 from placement.assignment.matrix_file import read_matrix, with_figures
 from placement.assignment.problem import AssignmentProblem, problem_from
-from placement.scenario import Scenario, load_scenario
+from placement.scenario import Scenario, scenario_from
 from topologies.documents import read_document
 from topologies.errors import InputError
+from topologies.tables import TABLE_SUFFIXES
 
 _Figures = float | Sequence[float] | None
 
@@ -35,10 +36,11 @@ def load_assignment_problem(
         )
     }
     data: object = source
+    folder = Path()
     if not isinstance(source, Mapping | Scenario):
-        if Path(source).suffix.lower() in (".csv", ".tsv"):
+        if Path(source).suffix.lower() in TABLE_SUFFIXES:
             return problem_from(with_figures(read_matrix(Path(source)), given))
-        data = read_document(Path(source))
+        data, folder = read_document(Path(source)), Path(source).parent
     for key, figures in given.items():
         if figures is not None:
             raise InputError(key, "can be given only beside a CSV matrix")
@@ -47,4 +49,4 @@ def load_assignment_problem(
     if not isinstance(data, Mapping):
         cause = "should be a mapping with `capacity`, `demand` and `latency_ms`, or a scenario"
         raise InputError(str(source), f"{cause}; the name of a matrix must end in .csv")
-    return problem_of(load_scenario(data)) if "network" in data else problem_from(data)
+    return problem_of(scenario_from(data, folder)) if "network" in data else problem_from(data)

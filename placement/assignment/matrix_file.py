@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from placement.assignment.problem import require_manageable
-from topologies.errors import InputError
+from topologies.errors import InputError, quoted
 from topologies.tables import Table, read_table
+from topologies.units import PLAIN, TIME, AmbiguousError, Kind, has_unit, read_quantity
 
 _NAMES = "function_names"
 _HEADINGS = {
@@ -19,17 +20,52 @@ _HEADINGS = {
     **dict.fromkeys(("demand", "requirement"), "demand"),
     **dict.fromkeys(("maxlatency", "maxlatencyms"), "max_latency_ms"),
 }
+# In lower case only, since a server may be in the US.
+_UNIT = re.compile(r"\s*[(\[]([nu\xb5\u03bcm]?s)[)\]]$")
+_SIMPLE = re.compile(r"[0-9]+(\.[0-9]+)?")
 _BLANK = ("", "-")
 
 _Rows = list[tuple[int, list[str]]]
 
 
 def _key(heading: str) -> str:
-    return re.sub(r"[\s_()-]", "", heading.lower())
+    return re.sub(r"[\s_()-]", "", _UNIT.sub("", heading).lower())
+
+
+def _unit(headings: list[str] | None, column: int) -> str:
+    found = _UNIT.search(headings[column]) if headings else None
+    return found[1] if found else ""
+
+
+def _number(table: Table, cell: str, kind: Kind = TIME, unit: str = "") -> float | None:
+    """None if it is not one. Where nothing says otherwise, one mark is a decimal one."""
+    if cell.lower() in ("inf", "+inf", "infinity"):
+        return math.inf
+    if not unit and _SIMPLE.fullmatch(cell) and ("." not in cell or table.delimiter == ","):
+        return float(cell)  # a large matrix has millions
+    try:
+        try:
+            return table.quantity(cell, kind, unit)
+        except AmbiguousError:
+            if table.delimiter == ",":
+                raise
+            return read_quantity(cell.replace(",", "."), kind, unit=unit, decimal=".")
+    except ValueError:
+        return None
+
+
+def _require_number(
+    table: Table, cell: str, line: int, column: int, kind: Kind = PLAIN, unit: str = ""
+) -> float:
+    value = _number(table, cell, kind, unit)
+    if value is None or value < 0:
+        place = f"{table.origin}, line {line}, column {column + 1}"
+        raise InputError(place, f"should be a number of 0 or more, not {quoted(cell)}")
+    return value
 
 
 def _is_text(table: Table, cell: str) -> bool:
-    return cell not in _BLANK and table.number(cell) is None
+    return cell not in _BLANK and _number(table, cell) is None
 
 
 def read_matrix(path: Path) -> dict[str, Any]:
@@ -59,23 +95,30 @@ def read_matrix(path: Path) -> dict[str, Any]:
         elif "capacity" in data:
             raise InputError(place, "is a second row of capacities")
         else:
-            data["capacity"] = [table.require_number(row[c], line, c) for c in columns]
+            data["capacity"] = [_require_number(table, row[c], line, c) for c in columns]
     require_manageable(len(functions), len(columns))
 
-    data["latency_ms"] = _latencies(table, functions, columns)
+    data["latency_ms"] = _latencies(table, functions, {c: _unit(headings, c) for c in columns})
     for key, column in roles.items():
-        data[key] = [_attribute(table, key, row[column], line, column) for line, row in functions]
+        unit = _unit(headings, column)
+        data[key] = [
+            _attribute(table, key, row[column], line, column, unit) for line, row in functions
+        ]
     return data
 
 
-def _attribute(table: Table, key: str, cell: str, line: int, column: int) -> str | float | None:
-    if key == "max_latency_ms" and (cell in _BLANK or table.number(cell) == math.inf):
+def _attribute(
+    table: Table, key: str, cell: str, line: int, column: int, unit: str
+) -> str | float | None:
+    if key == "max_latency_ms" and (cell in _BLANK or _number(table, cell) == math.inf):
         return None
     if not cell:
         what = "name" if key == _NAMES else key
         cause = f"has no {what}; only a row that is named `capacity` needs none"
         raise InputError(f"{table.origin}, line {line}, column {column + 1}", cause)
-    return cell if key == _NAMES else table.require_number(cell, line, column)
+    if key == "max_latency_ms":
+        return _require_number(table, cell, line, column, TIME, unit)
+    return cell if key == _NAMES else _require_number(table, cell, line, column)
 
 
 def _split_headings(table: Table, rows: _Rows) -> tuple[list[str] | None, _Rows]:
@@ -111,21 +154,26 @@ def _roles(table: Table, headings: list[str] | None, rows: _Rows) -> dict[str, i
 def _below_any_title(table: Table) -> _Rows:
     """A title is text alone on its row, above rows that have more."""
     for position, (_, row) in enumerate(table.rows):
-        if any(row[1:]) or table.number(row[0]) is not None:
+        if any(row[1:]) or _number(table, row[0]) is not None:
             return table.rows[position:]
     raise InputError(table.origin, "has no figures; separate them by commas, semicolons or tabs")
 
 
-def _latencies(table: Table, rows: _Rows, columns: list[int]) -> Any:
-    matrix = np.empty((len(rows), len(columns)))
+def _latencies(table: Table, rows: _Rows, units: dict[int, str]) -> Any:
+    """`units` has each column of latencies, with the unit that its heading states."""
+    matrix = np.empty((len(rows), len(units)))
+    factors = [float(TIME.factor(unit or "ms") or 1) for unit in units.values()]
     known: dict[str, float] = dict.fromkeys(_BLANK, math.inf)
     for index, (line, row) in enumerate(rows):
         if len(known) > 100_000:
             known = dict.fromkeys(_BLANK, math.inf)
-        for column in columns:
+        for column in units:
             if row[column] not in known:
-                known[row[column]] = table.require_number(row[column], line, column)
-        matrix[index] = [known[row[column]] for column in columns]
+                known[row[column]] = _require_number(table, row[column], line, column, TIME)
+        matrix[index] = [known[row[column]] for column in units]
+    for position, (column, factor) in enumerate(zip(units, factors, strict=True)):
+        if factor != 1:
+            matrix[[not has_unit(row[column]) for _, row in rows], position] *= factor
     return matrix
 
 

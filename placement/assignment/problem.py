@@ -127,7 +127,7 @@ def _matrix(rows: object, functions: int, servers: int) -> Figures:
 
 
 class _Latency(Schema):
-    value: Amount
+    value_ms: Amount
 
 
 def _latency(value: object, row: int, column: int) -> float:
@@ -136,6 +136,6 @@ def _latency(value: object, row: int, column: int) -> float:
     if type(value) in (int, float) and 0 <= value <= LARGEST_FIGURE:  # type: ignore[operator]
         return value  # type: ignore[return-value]
     try:
-        return validate(_Latency, {"value": value}).value
+        return validate(_Latency, {"value_ms": value}).value_ms
     except InputError as error:
         raise InputError(join_place("latency_ms", row, column), error.problems[0].cause) from None

@@ -7,9 +7,10 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from itertools import pairwise
 from types import FrameType
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -28,8 +29,12 @@ from sfclab.cli import (
     serve,
     solvers,
     testbed,
+    topology,
 )
 from sfclab.cli.exits import reporting_errors
+from topologies.errors import InputWarning
+
+_PYTHON_WORDING = warnings.formatwarning
 
 app = typer.Typer(
     help="Place service function chains, steer real packets through them, and measure them.",
@@ -61,6 +66,7 @@ for _command, _example in (
 ):
     app.command(epilog=f"Example: {_example}")(_command)
 app.add_typer(chain.app, name="chain")
+app.add_typer(topology.app, name="topology")
 
 
 def _print_version(wanted: bool) -> None:
@@ -84,6 +90,12 @@ def _terminated(number: int, frame: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
+def _word_warning(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> str:
+    if issubclass(category, InputWarning):
+        return f"warning: {message}\n"
+    return _PYTHON_WORDING(message, category, *where, **more)
+
+
 def _choose_framework(words: list[str]) -> None:
     """Before typer parses them: that loads pydantic, which eventlet's patching trips over."""
     if words[:1] in (["serve"], ["discover"]):
@@ -97,6 +109,7 @@ def main() -> None:
     # a short command's time.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    warnings.formatwarning = _word_warning
     signal.signal(signal.SIGTERM, _terminated)
     # Names from a scenario must not crash a terminal that cannot show them.
     with contextlib.suppress(AttributeError):

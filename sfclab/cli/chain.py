@@ -23,7 +23,7 @@ app = typer.Typer(
 ChainFile = Annotated[
     Path,
     typer.Argument(
-        metavar="FILE", help="One chain, a list of them, or a scenario.", readable=False
+        metavar="FILE", help="One chain, a list, a CSV file or a scenario.", readable=False
     ),
 ]
 ChainName = Annotated[str, typer.Argument(metavar="NAME")]

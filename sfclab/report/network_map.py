@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from statistics import fmean
 
@@ -13,6 +14,7 @@ from topologies.network import Network
 
 WIDTH, _MOST_HEIGHT, _MARGIN = 960, 760, 50
 _LANE = 3.5  # between routes on one link
+_MOST_SPRUNG = 500  # from there on networkx needs SciPy, and much time
 
 Point = tuple[float, float]
 
@@ -21,14 +23,18 @@ Point = tuple[float, float]
 class NetworkMap:
     height: float
     points: dict[str, Point]
-    labels: dict[str, Point]  # the middle of each name, from its node
     moved: list[str]  # nodes too far away to draw where they are
     on_coordinates: bool
+
+    @cached_property
+    def labels(self) -> dict[str, Point]:
+        """The middle of each name, from its node."""
+        return _labels(self.points)
 
 
 def lay_out(network: Network) -> NetworkMap:
     raw = _coordinates(network)
-    places = np.array(list((raw or nx.spring_layout(network.graph, seed=1)).values()), dtype=float)
+    places = np.array(list((raw or _schematic(network)).values()), dtype=float)
     names = list(network.node_index)
 
     # One far node, such as New York in GEANT, would squeeze all the others into a corner.
@@ -44,7 +50,17 @@ def lay_out(network: Network) -> NetworkMap:
     height = extent[1] * scale + 2 * _MARGIN
     drawn = (pulled - pulled.min(axis=0) - extent / 2) * scale + (WIDTH / 2, height / 2)
     points = {name: (float(x), float(y)) for name, (x, y) in zip(names, drawn, strict=True)}
-    return NetworkMap(float(height), points, _labels(points), moved, raw is not None)
+    return NetworkMap(float(height), points, moved, raw is not None)
+
+
+def _schematic(network: Network) -> dict[str, Point]:
+    """Springs for a small network. A large one goes on a spiral, with neighbours near in turn."""
+    if len(network.nodes) < _MOST_SPRUNG:
+        unweighted = nx.spring_layout(network.graph, seed=1)
+        return {name: (float(x), float(y)) for name, (x, y) in unweighted.items()}
+    order = {name: n for n, name in enumerate(n for part in network.components for n in part)}
+    radii = {name: math.sqrt(order[name]) for name in network.node_index}
+    return {name: (r * math.cos(3.5 * r), r * math.sin(3.5 * r)) for name, r in radii.items()}
 
 
 def _labels(points: dict[str, Point]) -> dict[str, Point]:

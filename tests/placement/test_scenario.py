@@ -76,7 +76,10 @@ def test_derived_scales_weigh_cost_and_latency_about_equally():
         ),
         ({"bandwidth_mbps": [1, 2]}, "has 2 figures; give one for each of the 3 segments"),
         ({"bandwidth_mbps": [1, -2, 3]}, r"chains\[0\]\.bandwidth_mbps\[1\]: should be greater"),
-        ({"bandwidth_mbps": "fast"}, r'bandwidth_mbps: should be a number, not "fast"'),
+        (
+            {"bandwidth_mbps": "fast"},
+            r'bandwidth_mbps: should be a number of Mbit/s, .*, not "fast"',
+        ),
         ({"functions": "nat"}, "functions: should be a list"),
         ({"functions": [{"name": "x"}]}, r"functions\[0\]\.type: is required"),
         ({"functions": [{"type": "a", "name": "x"}] * 2}, r"functions\[1\]\.name: .* already"),
@@ -88,7 +91,7 @@ def test_derived_scales_weigh_cost_and_latency_about_equally():
         ({"match": {"protocol": "tcp", "dst_port": 70000}}, r"match\.dst_port: should be a port"),
         ({"match": {"protocol": "tcp", "dst_port": "90-80"}}, "should be a port"),
         ({"match": {"dst": "10.0.0.0/40"}}, r"match\.dst: should be an address"),
-        ({"match": {"dst": "2001:db8::/32"}}, "only IPv4"),
+        ({"match": {"dst": "fe80::%eth0/64"}}, "names an interface"),
         ({"name": "a/b"}, "cannot be part of a URL"),
     ],
 )

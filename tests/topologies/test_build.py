@@ -92,7 +92,7 @@ def test_listed_hosts_replace_the_default_ones():
     [
         ({}, "network: has no nodes"),
         ({"topology": "sndlib/gaent"}, 'did you mean "sndlib/geant"'),
-        ({"topology": "../../../etc/hosts"}, "no network"),
+        ({"topology": "sndlib/../sndlib/none"}, "no network"),
         ({"topology": "sndlib/geant"}, r"set network\.defaults\.link\.bandwidth_mbps"),
         ({"topology": "sndlib/geant", "nodes": [{"name": "de1.dd"}]}, 'did you mean "de1.de"'),
         ({"nodes": [{"name": "A"}, {"name": "A"}]}, r"nodes\[1\]\.name: .* already the name"),

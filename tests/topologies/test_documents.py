@@ -36,7 +36,8 @@ def test_encodings_read_alike(tmp_path, name, encoding):
 )
 def test_yaml_scalars_mean_what_they_look_like(tmp_path, text, value):
     read_value = read(tmp_path, f"key: {text}")["key"]
-    assert (read_value, type(read_value)) == (value, type(value))
+    kind = float if isinstance(read_value, float) else type(read_value)
+    assert (read_value, kind) == (value, type(value))
 
 
 def test_a_merged_key_may_be_overridden(tmp_path):
@@ -60,7 +61,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(
         ("a:\xa01\nb: 2", "f.yaml", "line 1 has a no-break space"),
         ("a: !!int x", "f.yaml", "not valid YAML"),
         (
-            "a: 1\nb: Zürich".encode("cp1252"),
+            "a: ü\nb: Z".encode() + b"\xfcrich",
             "f.yaml",
             "line 2: byte 0xfc .*save the file as UTF-8",
         ),

@@ -1,0 +1,103 @@
+"""A network as far as it is known, for `sfclab topology show` and `sfclab.load_topology`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from topologies.build import build_network, describe_network
+from topologies.documents import dump_yaml, read_document
+from topologies.errors import InputError, collected, escaped
+from topologies.formats import ScenarioGivenError
+from topologies.network import Network
+from topologies.schema import validate
+from topologies.spec import NetworkSpec
+
+_FIGURES = ("bandwidth_mbps", "delay_ms")
+
+
+@dataclass(frozen=True)
+class TopologySummary:
+    """A link's figure that cannot be known is NaN in `network`, and `null` in a document."""
+
+    network: Network
+    warnings: tuple[str, ...]
+
+    def missing(self) -> dict[str, int]:
+        """The defaults that placing needs, each with the number of links or nodes that lack it."""
+        links = self.network.links
+        counts = {
+            f"link.{key}": sum(math.isnan(getattr(x, key)) for x in links) for key in _FIGURES
+        }
+        if not any(node.server for node in self.network.nodes):
+            counts["server.cpu"] = len(self.network.nodes)
+        return {f"network.defaults.{key}": count for key, count in counts.items() if count}
+
+    def document(self) -> dict[str, Any]:
+        """What `sfclab topology show --json` prints."""
+        described = self._described()
+        return {
+            "nodes": list(described["nodes"]),
+            "links": [
+                {"a": None, "b": None} | dict.fromkeys(_FIGURES) | x for x in described["links"]
+            ],
+            "hosts": list(described["hosts"]),
+            "components": len(self.network.components),
+            "missing": list(self.missing()),
+            "warnings": list(self.warnings),
+        }
+
+    def scenario_text(self) -> str:
+        """A scenario to edit. What is missing is left as a comment, and not made up."""
+        bare = {"nodes": [{"name": node.name} for node in self.network.switches]}
+        usual = describe_network(build_network(validate(NetworkSpec, bare))) | {"nodes": None}
+        network = {key: value for key, value in self._described().items() if value != usual[key]}
+        network["links"] = [
+            {key: value for key, value in link.items() if (key, value) != ("price", 0)}
+            for link in network.get("links", ())
+        ]
+        if any(node.datapath_id is not None for node in self.network.nodes):  # its default differs
+            network["masked_ports"] = self.network.masked_ports
+        text = dump_yaml({"version": 1, "network": network, "chains": []}, ascii_only=False)
+        head, _, rest = text.partition("network:\n")
+        lines = [f"# {escaped(warning)}" for warning in self.warnings]
+        lines += [f"{head}network:"]
+        if missing := [key.split(".", 2)[2] for key in self.missing()]:
+            lines += ["  # Placing needs these. Give your own figures:", "  # defaults:"]
+            for part in ("server", "link"):
+                if keys := [key.partition(".")[2] for key in missing if key.startswith(part)]:
+                    lines.append(f"  #   {part}: {{{', '.join(f'{key}: FIGURE' for key in keys)}}}")
+        return "\n".join([*lines, rest])
+
+    def _described(self) -> dict[str, Any]:
+        described = describe_network(self.network)
+        described["links"] = [
+            {
+                key: value
+                for key, value in link.items()
+                if key not in _FIGURES or not math.isnan(value)
+            }
+            for link in described["links"]
+        ]
+        return described
+
+
+def load_topology(source: object) -> TopologySummary:
+    """From a name, a topology or scenario file, a networkx graph or a Mininet `Topo`.
+
+    Raises `InputError`. What was merged, dropped or assumed is in the result's `warnings`.
+    """
+    with collected() as warnings:
+        try:
+            network = build_network(NetworkSpec(topology=source), complete=False)
+        except ScenarioGivenError:
+            assert isinstance(source, str | PathLike)
+            warnings.clear()
+            data = read_document(Path(source))
+            if not isinstance(data, Mapping) or "network" not in data:
+                raise InputError(str(source), "has no `network`") from None
+            spec = validate(NetworkSpec, data["network"], "network")
+            network = build_network(spec, Path(source).parent, complete=False)
+    return TopologySummary(network, tuple(warnings))
