@@ -11,6 +11,7 @@ from controller_app.intent import Intent
 from controller_app.metrics import Metrics
 from controller_app.planner import Planner, RefusedError
 from controller_app.reconciler import DeployError, Reconciler
+from placement.solvers.interface import Refusal
 from topologies.wiring import Wiring
 
 _LOG = logging.getLogger(__name__)
@@ -109,21 +110,31 @@ class Repairs:
         return self.usable(), self._intent.freed
 
     def _book(self, name: str, faults: Faults) -> bool:
-        failed = self._reconciler.failed_starts.get(name, set())
         try:
-            if (
-                len(failed) >= _MOST_FAILED_STARTS
-                and self._reconciler.troubled[name].cause == "function"
-            ):
-                self._give_up(name, f"it has failed on {len(failed)} servers")
-                return False
-            self._intent.book(name, self._planner.move(name, faults, failed))
-        except RefusedError as error:
+            new = self._place(name, faults)
+        except Exception as error:  # one chain must not hold up the others
+            if not isinstance(error, RefusedError):
+                _LOG.exception("placing chain %s failed", name)
             self._give_up(name, str(error))
             return False
+        self._intent.book(name, new)
         self._tried.pop(name, None)
         self.obstacles.pop(name, None)
         return True
+
+    def _place(self, name: str, faults: Faults) -> Deployment:
+        cause = self._reconciler.troubled[name].cause
+        failed = self._reconciler.failed_starts[name] if cause == "function" else set()
+        if len(failed) >= _MOST_FAILED_STARTS:
+            raise RefusedError(Refusal("server", f"it has failed on {len(failed)} servers"))
+        try:
+            return self._planner.move(name, faults, failed)
+        except RefusedError:
+            own = faults.drained.intersection(self._intent.deployments[name].placement.nodes)
+            if cause == "drain" or not own:
+                raise
+        # Staying on a drained server is better than being down.
+        return self._planner.move(name, replace(faults, drained=faults.drained - own), failed)
 
     def _give_up(self, name: str, reason: str) -> None:
         if self.obstacles.get(name) != reason:

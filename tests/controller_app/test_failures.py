@@ -70,6 +70,18 @@ def test_a_chain_that_cannot_be_placed_is_down_and_dropped_and_comes_back(net):
     assert (carried(net), ids(net.row())) == (True, ids(before))
 
 
+def test_a_solver_s_fault_on_one_chain_does_not_hold_up_the_others(net, monkeypatch):
+    def relocate(occupancy, objective, request, old):
+        return 1 / 0 if request.name == "odd" else working(occupancy, objective, request, old)
+
+    working = planner.relocate
+    monkeypatch.setattr(planner, "relocate", relocate)
+    net.submit(chain("odd", match={"protocol": "udp"}, priority=1))
+    net.submit(chain())
+    net.set_link("A", "B", up=False)
+    assert (net.row("odd")["state"], carried(net)) == ("down", True)
+
+
 def test_a_down_chain_takes_capacity_that_is_given_back(net):
     net.submit(chain(functions=[], bandwidth_mbps=600))
     net.submit(chain("other", [], destination="D", bandwidth_mbps=600))

@@ -58,6 +58,13 @@ def test_a_chain_leaves_a_drained_server_once_it_can(net):
     assert net.row("c0")["nodes"] == ["D"]
 
 
+def test_a_chain_that_is_stuck_on_a_drained_server_is_still_routed_round_a_cut(net):
+    before = add(net, 0, [on("B")])
+    assert create_api(net.controller).test_client().put("/v1/drained/B").status_code == 202
+    net.set_link("A", "B", up=False)
+    assert (net.row("c0")["state"], net.send("h1", "h3").instances) == ("active", ids(before))
+
+
 def detoured(count):
     """Chains that went by D while the quick way was cut."""
     net = FakeNetwork(ring())
