@@ -116,7 +116,7 @@ class Discovery:
 
     def _miscabled(self, switches: Mapping[str, Switch]) -> list[str]:
         leads_to, found = self.sightings.leads_to.copy(), []
-        for a, b in sorted({tuple(sorted(ends)) for ends in leads_to.items()}):
+        for a, b in self.sightings.cables():
             if b != self._far_end(a):
                 there = [self._wiring.cabled[end.node].get(end.port, "nothing") for end in (a, b)]
                 found.append(f"{a} is cabled to {b}, where the file has {' and '.join(there)}")

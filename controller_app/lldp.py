@@ -75,6 +75,10 @@ class Sightings:
         self._seconds[sender].append(now - sent)
         return is_news
 
+    def cables(self) -> list[tuple[End, End]]:
+        """Each whose frames have arrived, once."""
+        return sorted({(min(ends), max(ends)) for ends in self.leads_to.copy().items()})
+
     def delay_ms(self, a: End, b: End) -> float | None:
         """From the quickest recent frames each way, which waited behind nothing."""
         ends = (a, b, End(a.node, CONTROLLER_PORT), End(b.node, CONTROLLER_PORT))
@@ -90,9 +94,8 @@ def is_lldp(frame: bytes) -> bool:
 
 
 def describe_links(sightings: Sightings, switches: dict[str, Switch]) -> list[dict[str, Any]]:
-    """Each cable whose frames arrive, once."""
     links = []
-    for a, b in sorted({tuple(sorted(ends)) for ends in sightings.leads_to.copy().items()}):
+    for a, b in sightings.cables():
         ports = [switches[e.node].ports.get(e.port) for e in (a, b) if e.node in switches]
         speeds = [port.speed_mbps for port in ports if port and port.speed_mbps]
         links.append(

@@ -207,14 +207,15 @@ class View:
         }
 
     def _link_state(self, link: Link) -> dict[str, str]:
-        reason = self._reconciler.faults.links.get(self._network.link_index[link.a, link.b])
-        for end in (link.a, link.b):
-            if end in self._wiring.datapath_id and end not in self._reconciler.programmed:
-                reason = reason or f"switch {end} is not connected"
-        return {"state": "down", "reason": reason} if reason else {"state": "up"}
+        fault = self._reconciler.faults.links.get(self._network.link_index[link.a, link.b])
+        return self._state(fault, link.a, link.b)
 
     def _service(self, name: str, fault: str | None) -> dict[str, Any]:
-        if name in self._wiring.datapath_id and name not in self._reconciler.programmed:
-            fault = fault or f"switch {name} is not connected"
-        state = {"state": "down", "reason": fault} if fault else {"state": "up"}
-        return state | {"drained": name in self._reconciler.faults.drained}
+        return self._state(fault, name) | {"drained": name in self._reconciler.faults.drained}
+
+    def _state(self, fault: str | None, *nodes: str) -> dict[str, str]:
+        """Down for `fault`, or else for a switch among `nodes` that is away."""
+        for node in nodes:
+            if node in self._wiring.datapath_id and node not in self._reconciler.programmed:
+                fault = fault or f"switch {node} is not connected"
+        return {"state": "down", "reason": fault} if fault else {"state": "up"}

@@ -19,7 +19,7 @@ from topologies.spec import Defaults, HostSpec, NetworkSpec
 from topologies.topology import FIBRE_KM_PER_MS, Topology
 from topologies.wiring import wiring_of
 
-_FIGURES = ("bandwidth_mbps", "delay_ms")
+LINK_FIGURES = ("bandwidth_mbps", "delay_ms")
 _SAME_PLACE_KM = 1
 _FIRST_HOST_ADDRESS = IPv4Address("10.0.0.1")
 
@@ -150,7 +150,7 @@ def _link(entry: dict[str, Any], fallback: dict[str, Any], nodes: dict[str, Node
     if length_km is not None:
         figures.setdefault("delay_ms", length_km / FIBRE_KM_PER_MS)
     given = {key: value for key, value in fallback.items() if value is not None}
-    unknown: dict[str, Any] = dict.fromkeys(_FIGURES, math.nan)
+    unknown: dict[str, Any] = dict.fromkeys(LINK_FIGURES, math.nan)
     return Link(**unknown | given | figures)
 
 
@@ -182,7 +182,7 @@ def _estimate(nodes: dict[str, Node], links: list[tuple[str, Link]]) -> None:
 
 def _require_figures(links: list[tuple[str, Link]]) -> None:
     problems = []
-    for key in _FIGURES:
+    for key in LINK_FIGURES:
         if lacking := [(place, link) for place, link in links if math.isnan(getattr(link, key))]:
             place, link = lacking[0]
             others = f", nor have {len(lacking) - 1:,} others" * (len(lacking) > 1)

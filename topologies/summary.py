@@ -7,15 +7,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from topologies.build import build_network, describe_network
+from topologies.build import LINK_FIGURES, build_network, describe_network
 from topologies.documents import dump_yaml, read_document
 from topologies.errors import InputError, collected, escaped
 from topologies.formats import ScenarioGivenError
 from topologies.network import Network
 from topologies.schema import validate
 from topologies.spec import NetworkSpec
-
-_FIGURES = ("bandwidth_mbps", "delay_ms")
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class TopologySummary:
         """The defaults that placing needs, each with the number of links or nodes that lack it."""
         links = self.network.links
         counts = {
-            f"link.{key}": sum(math.isnan(getattr(x, key)) for x in links) for key in _FIGURES
+            f"link.{key}": sum(math.isnan(getattr(x, key)) for x in links) for key in LINK_FIGURES
         }
         if not any(node.server for node in self.network.nodes):
             counts["server.cpu"] = len(self.network.nodes)
@@ -41,7 +39,7 @@ class TopologySummary:
         return {
             "nodes": list(described["nodes"]),
             "links": [
-                {"a": None, "b": None} | dict.fromkeys(_FIGURES) | x for x in described["links"]
+                {"a": None, "b": None} | dict.fromkeys(LINK_FIGURES) | x for x in described["links"]
             ],
             "hosts": list(described["hosts"]),
             "components": len(self.network.components),
@@ -77,7 +75,7 @@ class TopologySummary:
             {
                 key: value
                 for key, value in link.items()
-                if key not in _FIGURES or not math.isnan(value)
+                if key not in LINK_FIGURES or not math.isnan(value)
             }
             for link in described["links"]
         ]

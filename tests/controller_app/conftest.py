@@ -1,6 +1,8 @@
+import threading
+
 import pytest
 
-from controller_app import intent
+from controller_app import intent, planner
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import ring
 
@@ -15,3 +17,21 @@ def _no_draining(monkeypatch):
 def net():
     """The ring. Hosts h1 to h4 are at A to D."""
     return FakeNetwork(ring())
+
+
+@pytest.fixture
+def stall_solves(monkeypatch):
+    """Call it for two events: a solve sets the first, and then waits for the second."""
+
+    def stall():
+        solving, release, decide = threading.Event(), threading.Event(), planner.decide
+
+        def slow_decide(*arguments):
+            solving.set()
+            assert release.wait(30)
+            return decide(*arguments)
+
+        monkeypatch.setattr(planner, "decide", slow_decide)
+        return solving, release
+
+    return stall

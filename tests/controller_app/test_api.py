@@ -1,10 +1,8 @@
 import json
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from controller_app import planner
 from controller_app.api import create_api
 from controller_app.functions.catalogue import Catalogue
 from tests.controller_app.fakes import FakeNetwork
@@ -177,16 +175,9 @@ def test_a_token_guards_all_but_liveness(net):
     assert api.get("/healthz").status_code == 200
 
 
-def test_reads_go_on_during_a_solve(api, net, monkeypatch):
+def test_reads_go_on_during_a_solve(api, net, stall_solves):
     net.submit(chain())
-    solving, release, decide = threading.Event(), threading.Event(), planner.decide
-
-    def slow_decide(*arguments):
-        solving.set()
-        assert release.wait(30)
-        return decide(*arguments)
-
-    monkeypatch.setattr(planner, "decide", slow_decide)
+    solving, release = stall_solves()
     with ThreadPoolExecutor() as pool:
         replacing = pool.submit(net.submit, chain(functions=["ids"]), replace=True)
         assert solving.wait(30)

@@ -1,6 +1,5 @@
 """Hosts h1 to h4 are at A to D. The usual chain goes from A to C, by B unless that is closed."""
 
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -239,16 +238,9 @@ def test_a_forged_or_replayed_lldp_frame_is_ignored(net):
     ]
 
 
-def test_a_failure_is_repaired_during_a_solve_which_then_avoids_it(net, monkeypatch):
+def test_a_failure_is_repaired_during_a_solve_which_then_avoids_it(net, stall_solves):
     net.submit(chain())
-    solving, release, decide = threading.Event(), threading.Event(), planner.decide
-
-    def slow_decide(*arguments):
-        solving.set()
-        assert release.wait(30)
-        return decide(*arguments)
-
-    monkeypatch.setattr(planner, "decide", slow_decide)
+    solving, release = stall_solves()
     with ThreadPoolExecutor() as pool:
         adding = pool.submit(net.submit, chain("new", [], destination="B"))
         assert solving.wait(30)

@@ -26,7 +26,7 @@ from topologies.topology import Topology
 __all__ = ["SUFFIXES", "ScenarioGivenError", "is_file", "read_topology"]
 
 MAX_BYTES = 64 * 2**20
-SUFFIXES = (".graphml", ".gml", ".xml", ".txt", ".mn", ".csv", ".tsv")
+SUFFIXES = (".graphml", ".gml", ".xml", ".txt", ".mn", *TABLE_SUFFIXES)
 
 
 class ScenarioGivenError(InputError):
