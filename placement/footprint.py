@@ -85,7 +85,7 @@ class Footprint:
     storage_gb: dict[int, float]
     pooled_mbps: dict[int, dict[str, float]]  # by node and shared type
     cost: dict[str, float]  # by term, without sites, energy and instances, which chains share
-    fixed_ms: dict[str, float]  # by term, without the queues
+    fixed_ms: dict[str, float]  # by term, without what the load changes
     utilisation: float  # the sum over link queues of load / bandwidth
 
 
@@ -97,7 +97,7 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
     storage_gb: dict[int, float] = defaultdict(float)
     pooled_mbps: dict[int, dict[str, float]] = {}
     cost = dict.fromkeys(("cpu", "memory", "storage", "license", "bandwidth"), 0.0)
-    fixed_ms = dict.fromkeys(("propagation", "virtualization", "switching"), 0.0)
+    fixed_ms = dict.fromkeys(("propagation", "link_queue", "virtualization", "switching"), 0.0)
 
     for demand, name in zip(demands(network, chain), placement.nodes, strict=True):
         node = network.node_index[name]
@@ -112,12 +112,13 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
         charge(cost, server, demand)
         fixed_ms["virtualization"] += server.virtualization_delay_ms
 
-    crossings, utilisation, kbit = 0, 0.0, network.packet_kbit
+    crossings, utilisation, kbit = 0, 0.0, network.queued_kbit
     for path, mbps in zip(placement.segments, chain.segment_mbps, strict=True):
         for a, b in pairwise(path):
             link, queue = network.link(a, b), link_queue(network, a, b)
             crossings += link.b not in network.appliance_named
             fixed_ms["propagation"] += link.delay_ms
+            fixed_ms["link_queue"] += network.sending_ms(link)
             numerator[queue] += kbit
             for loaded in (queue, link_queue(network, b, a)) if chain.symmetric else (queue,):
                 load[loaded] += mbps

@@ -45,6 +45,7 @@ def build_network(spec: NetworkSpec, folder: Path = Path(), *, complete: bool = 
         hosts=_hosts(spec, base, nodes),
         duplex=spec.duplex,
         packet_bytes=spec.packet_bytes,
+        queue_model=spec.queue_model,
         switch_delay_ms=spec.switch_delay_ms,
         watt_price=spec.watt_price,
         shared_instances=shared,

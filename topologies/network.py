@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 Duplex = Literal["full", "shared"]
+QueueModel = Literal["mm1", "md1"]
 
 
 @dataclass(frozen=True)
@@ -120,10 +121,22 @@ class Network:
     shared_instances: tuple[SharedType, ...] = ()
     appliances: tuple[Appliance, ...] = ()
     masked_ports: bool = True
+    queue_model: QueueModel = "mm1"
 
     @property
     def packet_kbit(self) -> float:
         return self.packet_bytes * 8 / 1000
+
+    @property
+    def queued_kbit(self) -> float:
+        """A packet stays `queued_kbit / spare Mbit/s` at a link, and `sending_ms` more.
+
+        The mean stay in an M/D/1 queue is half that in an M/M/1 queue plus half the time to send.
+        """
+        return self.packet_kbit / 2 if self.queue_model == "md1" else self.packet_kbit
+
+    def sending_ms(self, link: Link) -> float:
+        return (self.packet_kbit - self.queued_kbit) / link.bandwidth_mbps
 
     @cached_property
     def node_index(self) -> dict[str, int]:

@@ -7,7 +7,7 @@ from pydantic import Field, StrictBool, model_validator
 
 from topologies.addresses import AgentAddress, DatapathId, Mac, Port, unicast
 from topologies.errors import InputError
-from topologies.network import Duplex
+from topologies.network import Duplex, QueueModel
 from topologies.schema import LARGEST_FIGURE, NUMBER, Amount, Name, Positive, Schema
 
 
@@ -105,6 +105,7 @@ class NetworkSpec(Schema):
     hosts: tuple[HostSpec, ...] | None = None
     duplex: Duplex = "full"
     packet_bytes: Annotated[int, Field(ge=1, le=65535), NUMBER] = 1000
+    queue_model: QueueModel = "mm1"
     switch_delay_ms: Amount = 0
     watt_price: Amount = 0
     shared_instances: tuple[SharedTypeSpec, ...] = ()

@@ -17,7 +17,7 @@ ROOM = TOLERANCE / 2
 FULL = 1e9
 _MOST_LAYOUTS = 8
 
-# `delay` is `propagation` and a switch. `share` is the part of the link that one Mbit/s takes.
+# `delay` is all that no load changes. `share` is the part of the link that one Mbit/s takes.
 ARC = record_type("tail head twin queue", "delay price propagation share")
 # `memory` and `storage` are what admitted chains leave, and `paid` says whether any is there.
 SERVER = record_type(
@@ -60,7 +60,7 @@ def layout_of(occupancy: Occupancy) -> Layout:
         rows = []
         for a, b in ends:
             link = network.link(a, b)
-            delay_ms = link.delay_ms + network.switching_ms(link)
+            delay_ms = link.delay_ms + network.switching_ms(link) + network.sending_ms(link)
             figures = (delay_ms, link.price, link.delay_ms, 1 / link.bandwidth_mbps)
             rows.append((index[a], index[b], number[b, a], link_queue(network, a, b), *figures))
         arcs = np.array(rows, ARC)

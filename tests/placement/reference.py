@@ -70,7 +70,11 @@ def score(scenario, placed):
         for hop in hops:
             link = links[frozenset(hop)]
             propagation_ms += link["delay_ms"]
-            ms += link["delay_ms"] + wait(kbit, link["bandwidth_mbps"] - traffic[direction(hop)])
+            rate, load = link["bandwidth_mbps"], traffic[direction(hop)]
+            if network["queue_model"] == "md1":  # Pollaczek and Khinchine
+                ms += link["delay_ms"] + kbit / rate * (1 + wait(load, rate - load) / 2)
+            else:
+                ms += link["delay_ms"] + wait(kbit, rate - load)
         for function, node, mbps in zip(
             chain["functions"], nodes, chain["bandwidth_mbps"], strict=False
         ):
@@ -237,7 +241,7 @@ def random_scenario(rng, nodes=4, chords=1, most_functions=3, chains=3):
             **maybe(0.6, max_latency_ms=rng.uniform(3, 6 + 5 * len(functions))),
         }
 
-    return {
+    scenario = {
         "network": {
             "nodes": [{"name": name, **maybe(0.85, server=server())} for name in names],
             "links": [
@@ -262,3 +266,5 @@ def random_scenario(rng, nodes=4, chords=1, most_functions=3, chains=3):
             "latency_scale_ms": 15,
         },
     }
+    scenario["network"]["queue_model"] = rng.choice(["mm1", "md1"])
+    return scenario

@@ -188,3 +188,16 @@ def test_removing_chains_leaves_no_trace_of_them():
         ["c2", "c5"],
         fresh.slack_ms().tolist(),
     )
+
+
+def test_fixed_size_packets_wait_half_as_long_at_a_link_and_as_long_at_a_server():
+    def terms(queue_model):
+        document = out_and_back().document()
+        document["network"]["queue_model"] = queue_model
+        return evaluate(load_scenario(document), {"c": OUT_AND_BACK}).chains["c"]
+
+    mm1, md1, sending_ms = terms("mm1"), terms("md1"), 2 * 8 / 100
+    assert md1.idle_latency_terms_ms == pytest.approx(mm1.idle_latency_terms_ms)
+    assert mm1.latency_terms_ms["link_queue"] == pytest.approx(8 / 80 + 8 / 90)
+    assert md1.latency_terms_ms["link_queue"] == pytest.approx((8 / 80 + 8 / 90 + sending_ms) / 2)
+    assert md1.latency_terms_ms["server_queue"] == mm1.latency_terms_ms["server_queue"]

@@ -68,7 +68,7 @@ def new_board(task: Task, *, virtual: bool = False) -> Board:
         *(objective.counts_latency, virtual, 0),
         *(objective.cost_weight, objective.latency_weight, objective.server_weight),
         *(objective.utilisation_weight, objective.propagation_weight),
-        *(network.packet_kbit, network.switch_delay_ms, 0),
+        *(network.queued_kbit, network.switch_delay_ms, 0),
     )
     queues = np.zeros(len(occupancy.capacity), QUEUE)
     queues["spare"] = occupancy.capacity - occupancy.load

@@ -114,7 +114,7 @@ def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
         not weights.full_queues_allowed or chain.max_latency_ms is not None,
         not weights.full_queues_allowed,
         0,
-        network.packet_kbit,
+        network.queued_kbit,
         max_latency,
         network.switch_delay_ms * (count + 1),
         weights.cost,

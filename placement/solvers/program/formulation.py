@@ -122,7 +122,7 @@ class Formulation:
             + objective.latency_weight * arcs["delay"]
             + objective.propagation_weight * arcs["propagation"]
         )
-        kbit = self.task.network.packet_kbit
+        kbit = self.task.network.queued_kbit
         if self.task.network.duplex == "shared":
             self._use(back, flows, chain, mbps + back_mbps, kbit)
         else:
