@@ -24,7 +24,7 @@ from controller_app.planner import RefusedError
 from controller_app.reconciler import DeployError
 from controller_app.store import StoreError
 from controller_app.trace import Packet
-from placement.chain import Chain
+from placement.chain import Chain, Placement, PlacementSpec
 from placement.result import refusal_fields
 from topologies.documents import parse_document
 from topologies.errors import InputError, quoted, suggestion
@@ -62,10 +62,12 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
             abort(404, f"no server or appliance {quoted(name)}{suggestion(name, servers)}")
         return name
 
-    def submit(chain: Chain, *, replace: bool) -> Response:
+    def submit(chain: Chain, placement: Placement | None, *, replace: bool) -> Response:
         dry_run, timing = _dry_run(), Timing()
         with queueing(), timing.of("total"):
-            row, is_new = controller.submit(chain, replace=replace, dry_run=dry_run, timing=timing)
+            row, is_new = controller.submit(
+                chain, placement=placement, replace=replace, dry_run=dry_run, timing=timing
+            )
         response = jsonify(row)
         steps = (f"{step};dur={seconds * 1000:.3f}" for step, seconds in timing.items())
         response.headers["Server-Timing"] = ", ".join(steps)
@@ -79,14 +81,14 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
 
     @api.post("/v1/chains")
     def add_chain() -> Response:
-        return submit(validate(Chain, _body()), replace=False)
+        return submit(*_submission(_body()), replace=False)
 
     @api.put("/v1/chains/<name>")
     def put_chain(name: str) -> Response:
-        chain = validate(Chain, {"name": name} | _body())
+        chain, placement = _submission({"name": name} | _body())
         if chain.name != name:
             raise InputError("name", f"is {quoted(chain.name)}, but the URL says {quoted(name)}")
-        return submit(chain, replace=True)
+        return submit(chain, placement, replace=True)
 
     @api.get("/v1/chains")
     def list_chains() -> Response:
@@ -182,6 +184,14 @@ def _body(what: str = "one chain") -> dict[str, Any]:
     if not isinstance(body, dict):
         raise InputError("body", f"should be {what}, as a JSON object")
     return body
+
+
+def _submission(body: dict[str, Any]) -> tuple[Chain, Placement | None]:
+    given = body.pop("placement", None)
+    chain = validate(Chain, body)
+    if given is None:
+        return chain, None
+    return chain, Placement(**dict(validate(PlacementSpec, given, "placement")))
 
 
 def _no_parameters() -> None:

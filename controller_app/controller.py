@@ -31,7 +31,7 @@ from controller_app.switch import Switch
 from controller_app.trace import Tracer
 from controller_app.view import View, chain_row
 from controller_app.watch import Watch
-from placement.chain import Chain
+from placement.chain import Chain, Placement
 from placement.evaluator import score_chain
 from placement.scenario import Scenario
 from placement.solvers.interface import Refusal, SolverOptions
@@ -104,11 +104,12 @@ class Controller:
         self,
         chain: Chain,
         *,
+        placement: Placement | None = None,
         replace: bool = False,
         dry_run: bool = False,
         timing: Timing | None = None,
     ) -> tuple[dict[str, Any], bool]:
-        """Admit a chain. Returns its row, and whether the name is new.
+        """Admit a chain, at `placement` if given. Returns its row, and whether the name is new.
 
         Raises `InputError`, `RefusedError` or `DeployError`, and has then changed nothing.
         """
@@ -119,14 +120,17 @@ class Controller:
             if old is not None and not replace:
                 reason = f"a chain named {quoted(chain.name)} exists; use PUT to replace it"
                 raise RefusedError(Refusal("name", reason))
-            if old is not None and old.chain == chain:
+            if old is not None and old.chain == chain and placement in (None, old.placement):
                 return self.view.row(chain.name), False
             outcome = "refused"
             try:
                 with self.metrics.solve_seconds.time(), timing.of("solve"):
-                    new = self.planner.admit(
-                        chain, lambda: self._reconciler.faults, self._solver, self._options
-                    )
+                    if placement is not None:
+                        new = self.planner.adopt(chain, placement, self._reconciler.faults)
+                    else:
+                        new = self.planner.admit(
+                            chain, lambda: self._reconciler.faults, self._solver, self._options
+                        )
                 if dry_run:
                     return self._planned_row(new), old is None
                 outcome = "failed"
@@ -234,6 +238,7 @@ class Controller:
         self._reconciler.check_ports()
         self._assess()
         more = self.repairs.step(evacuating=evacuating)
+        self.view.repairing &= more
         # After the repair, which should not wait for the disk. It only spares a restart a detour.
         links = self.network.links
         down = self._reconciler.faults.links.items()
@@ -250,7 +255,9 @@ class Controller:
         }
         drained = [node for node in self._store.facts.drained if node in self.network.node_index]
         unheard = self.discovery.faulty_links()
-        self._reconciler.face(self._health.assess(switches, unheard, servers, drained))
+        faults = self._health.assess(switches, unheard, servers, drained)
+        self.view.repairing |= faults != self._reconciler.faults
+        self._reconciler.face(faults)
 
     def _planned_row(self, new: Deployment) -> dict[str, Any]:
         occupancy = self.planner.snapshot(Faults(), new.chain.name)

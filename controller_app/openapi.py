@@ -6,7 +6,7 @@ from typing import Any
 
 from controller_app.maintenance import Reoptimisation
 from controller_app.trace import Packet
-from placement.chain import Chain
+from placement.chain import Chain, PlacementSpec
 
 _TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
 _TEXT_OR_NULL, _NUMBER_OR_NULL = {"type": ["string", "null"]}, {"type": ["number", "null"]}
@@ -48,8 +48,10 @@ def _schemas() -> dict[str, Any]:
     state = {"enum": ["up", "down"]}
     counters = {"type": ["object", "null"], "additionalProperties": {"type": "integer"}}
     placed = _object(nodes=_list(_TEXT), segments=_list(_list(_TEXT)))
+    given = {"anyOf": [PlacementSpec.model_json_schema(), {"type": "null"}]}
     return parts | {
         "Chain": chain,
+        "Submission": chain | {"properties": chain["properties"] | {"placement": given}},
         "Reoptimisation": Reoptimisation.model_json_schema(),
         "Moves": _object(
             dry_run={"type": "boolean"},
@@ -107,6 +109,7 @@ def _schemas() -> dict[str, Any]:
                 _object(name=_TEXT, type=_TEXT, node=_TEXT, state=state, load_mbps=_NUMBER)
             ),
             hosts=_list(_object(name=_TEXT, node=_TEXT, ip=_TEXT, mac=_TEXT)),
+            repairing={"type": "boolean"},
         ),
         "Problem": _object(
             type=_TEXT,
@@ -126,7 +129,7 @@ def describe_api() -> dict[str, Any]:
     row = _ref("Row")
     named = [{"name": "name", "in": "path", "required": True, "schema": _TEXT}]
     dry_run = [{"name": "dry_run", "in": "query", "schema": {"type": "boolean"}}]
-    submission = {"parameters": dry_run, "requestBody": _body("Chain")}
+    submission = {"parameters": dry_run, "requestBody": _body("Submission")}
     packet = Packet.model_json_schema()
     headers = [
         {"name": name, "in": "query", "required": name in packet["required"], "schema": schema}

@@ -13,11 +13,13 @@ from controller_app.deployment import Deployment
 from controller_app.health import Faults
 from controller_app.intent import Intent
 from placement.admission import LEAST_EXPLAINING_S, Decision, decide
-from placement.chain import Chain
+from placement.chain import Chain, Placement
+from placement.evaluator import appraise, shape_violations
 from placement.objective import Objective
 from placement.occupancy import TOLERANCE, Occupancy
 from placement.relocation import relocate
 from placement.solvers.interface import Refusal, SolverOptions
+from topologies.errors import InputError
 from topologies.network import Network
 
 # Runs a function that computes for long, so that other threads can go on meanwhile.
@@ -70,6 +72,26 @@ class Planner:
             if not faults().switches:
                 raise
         return self._plan(chain, lambda: replace(faults(), switches=frozenset()), (), solve)
+
+    def adopt(self, chain: Chain, placement: Placement, faults: Faults) -> Deployment:
+        """For a placement that the caller chose. It is checked as a solver's answer is."""
+        for malformed in shape_violations(self._network, chain, placement):
+            raise InputError("placement", malformed.message)
+        appraisal = appraise(
+            self.snapshot(faults, chain.name),
+            self._objective,
+            avoiding(self._network, chain, faults),
+            placement,
+        )
+        for broken in appraisal.violations:
+            refusal = Refusal(broken.constraint, broken.message, broken.excess)
+            raise RefusedError(self._with_faults(refusal, faults))
+        try:
+            return self.deployment(
+                chain, Decision(placement, appraisal.added_objective, None, False)
+            )
+        except UnsuitableError as error:
+            raise RefusedError(Refusal("sharing", str(error))) from None
 
     def move(self, name: str, faults: Faults, barred: Barred = ()) -> Deployment:
         """Keeps as many of the chain's functions where they are as it can."""

@@ -59,6 +59,7 @@ class View:
         self._deployments: dict[str, Deployment] = {}
         self._occupancy = Occupancy(network)
         self.obstacles: dict[str, str] = {}  # why a chain could not be placed again
+        self.repairing = False  # whether chains have yet to follow a change in what is in service
         self._lock = threading.RLock()
 
     def publish(self, name: str, deployment: Deployment | None) -> None:
@@ -147,6 +148,7 @@ class View:
                     | {"ip6": host.ip6 and str(host.ip6), "port": self._wiring.host_port[host.name]}
                     for host in network.hosts
                 ],
+                "repairing": self.repairing,  # read last, so that it covers the states above
             }
 
     def _counters(self, instance: Instance) -> dict[str, int] | None:

@@ -218,6 +218,13 @@ class Chain(Schema):
         return self.model_dump(mode="json", exclude_none=True)
 
 
+class PlacementSpec(Schema):
+    """A `Placement` as a user writes it."""
+
+    nodes: tuple[Name, ...]
+    segments: tuple[tuple[Name, ...], ...]
+
+
 @dataclass(frozen=True)
 class Placement:
     """A node for each function, and a path for each segment. `("A",)` stays within node A."""

@@ -261,3 +261,40 @@ def test_a_trace_agrees_with_the_switches():
 )
 def test_only_loopback_names_are_served(api, host, status):
     assert api.get("/healthz", headers={"Host": host}).status_code == status
+
+
+LONG_WAY = {"nodes": ["D"], "segments": [["A", "D"], ["D", "C"]]}
+
+
+def test_a_given_placement_is_deployed_as_it_is(api):
+    request = chain(functions=["monitor"])
+    assert api.post("/v1/chains", json=request).json["nodes"] != ["D"]
+    moved = api.put("/v1/chains/web", json=request | {"placement": LONG_WAY}).json
+    assert (moved["state"], moved["segments"]) == ("active", LONG_WAY["segments"])
+    assert (moved["solve"]["status"], moved["solve"]["lower_bound"]) == ("feasible", None)
+    assert api.put("/v1/chains/web", json=request).json["nodes"] == ["D"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "status", "said"),
+    [
+        ({"max_latency_ms": 6}, 409, "over its bound"),
+        ({"bandwidth_mbps": 2000}, 409, "link A -> D needs 2000"),
+        ({"functions": [on("B")]}, 409, "not allowed on D"),
+        ({"functions": []}, 422, "needs 0 nodes"),
+        ({"placement": {"nodes": ["C"], "segments": [["A", "C"], ["C"]]}}, 422, "needs a link"),
+        ({"placement": {"nodes": ["X"], "segments": [["A", "X"], []]}}, 422, "no server"),
+        ({"placement": {"nodes": ["D"]}}, 422, "placement.segments"),
+        ({"placement": "D"}, 422, "placement"),
+    ],
+)
+def test_a_given_placement_is_checked(api, keys, status, said):
+    request = chain(functions=["monitor"], placement=LONG_WAY) | keys
+    assert said in problem(api.post("/v1/chains", json=request), status)
+    assert api.get("/v1/chains").json == {"chains": []}
+
+
+def test_a_given_placement_may_not_use_a_drained_server(api):
+    api.put("/v1/drained/D")
+    refused = api.post("/v1/chains", json=chain(functions=["monitor"], placement=LONG_WAY))
+    assert "out of service" in problem(refused, 409)
