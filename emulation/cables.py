@@ -14,13 +14,15 @@ from typing import Any
 
 from controller_app.functions.namespaces import Namespace
 from controller_app.functions.sandbox import Sandbox
-from emulation.delay_line import MESSAGE_BYTES
+from emulation.delay_line import MESSAGE_BYTES, Trace
 from emulation.machine import MachineError
 
 _TUNSETIFF, _TAP_WITHOUT_PREFIX = 0x400454CA, 0x0002 | 0x1000
 _SET_FLAGS, _SET_MTU, _SET_QUEUE_LENGTH = 0x8914, 0x8922, 0x8943
 _UP = 0x1
 _TAP_QUEUE_FRAMES = 4096
+# The delay line carries no frame while it answers.
+_TRACES_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,11 @@ class End:
 
 
 @dataclass(frozen=True)
-class Trace:
-    """The witnesses that saw a probe, in order, and how long it was held on purpose."""
+class QueueCounts:
+    """By the queue's name: the frames that found it full, and the share of time that it worked."""
 
-    passed: list[str]
-    held_ms: float
+    drops: dict[str, int]
+    utilisation: dict[str, float]
 
 
 class Cables:
@@ -76,12 +78,23 @@ class Cables:
         """The taps vanish with the cable."""
         self._call({"call": "unplug", "cable": cable})
 
-    def trace(self, probe: int) -> Trace:
-        return Trace(**self._call({"call": "trace", "probe": probe}))
+    def traces(self, probes: Sequence[int]) -> list[Trace]:
+        """Each is given once, unless its probe is still held."""
+        return [
+            Trace(**fields)
+            for start in range(0, len(probes), _TRACES_AT_ONCE)
+            for fields in self._call(
+                {"call": "traces", "probes": probes[start : start + _TRACES_AT_ONCE]}
+            )
+        ]
 
-    def drops(self) -> dict[str, int]:
-        """Frames that found a queue full, by the queue's name."""
-        return dict(self._call({"call": "drops"}))
+    def restart(self, dilation: float) -> None:
+        """Empty the queues, and let all that they do take `dilation` times as long from now on."""
+        self._call({"call": "restart", "dilation": dilation})
+
+    def count(self) -> QueueCounts:
+        """Since the last count or restart."""
+        return QueueCounts(**self._call({"call": "count"}))
 
     def close(self) -> None:
         self._control.close()

@@ -8,7 +8,7 @@ by a quarter within seconds, and a fit made beforehand would be out by as much.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
-from itertools import product
+from itertools import pairwise, product
 from statistics import median
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from controller_app.functions.rulesets import RULESETS
 from emulation.probes import Probe
 from placement.chain import Chain, Placement
+from topologies.network import Network
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,19 @@ class Calibration:
         )
 
 
-def observe(effort: Effort, probes: Sequence[Probe]) -> Observation | None:
+def wires_ms(network: Network, placement: Placement) -> float:
+    """How long idle links between switches hold a probe. The delay line does not see netem's."""
+    links = [network.link(*hop) for path in placement.segments for hop in pairwise(path)]
+    return sum(
+        network.switch_delay_ms + link.delay_ms + network.packet_kbit / link.bandwidth_mbps
+        for link in links
+        if link.b not in network.appliance_named
+    )
+
+
+def observe(effort: Effort, probes: Sequence[Probe], unseen_ms: float = 0) -> Observation | None:
     overheads = [each.latency_ms - each.held_ms for each in probes if each.latency_ms is not None]
-    return Observation(effort, median(overheads), len(overheads)) if overheads else None
+    return Observation(effort, median(overheads) - unseen_ms, len(overheads)) if overheads else None
 
 
 def fit(observations: Sequence[Observation]) -> Calibration:

@@ -1,7 +1,8 @@
 """The process that carries every frame between tap devices, through its queue and its delay.
 
 It needs nothing of the kernel but taps, so it works where netem does not. `emulation.cables` starts
-it and speaks to it, one JSON message at a time.
+it and speaks to it, one JSON message at a time. Its queues and delays keep the scenario's time,
+which is the machine's divided by the dilation.
 """
 
 import contextlib
@@ -16,17 +17,31 @@ import socket
 import sys
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
-from emulation.frames import probe_number
+from emulation.frames import probe_number, segments_of
 from emulation.queues import LinkQueue, ServerQueue
 
 MESSAGE_BYTES = 2**17
+# A timer is late if it is later than this. Less is the usual time to wake, and is calibrated.
+PUNCTUAL_S = 0.0005
 _FRAME_BYTES = 2**16
-_MOST_TRACES = 256
+_MOST_TRACES = 2**18
+_MOST_QUEUES_LISTED = 200
 _SET_TIMER_SLACK = 29
+
+
+@dataclass
+class Trace:
+    """What became of one probe. Times are the scenario's."""
+
+    passed: list[str] = field(default_factory=list)  # the witnesses that saw it, in order
+    held_ms: float = 0  # by queues and delays, on purpose
+    late_ms: float = 0  # by timers that were late
+    # It is `held` now, was `dropped` by a full queue, or last went into a `function` or `switch`.
+    fate: str = "switch"
 
 
 @dataclass
@@ -34,6 +49,7 @@ class _Lane:
     """One direction of a cable."""
 
     target: int | None  # the tap to write to; None once unplugged
+    leads_to: str
     delay_s: float
     queue_name: str | None
     queue: "LinkQueue | ServerQueue[_Job] | None"
@@ -41,7 +57,7 @@ class _Lane:
     witness: str | None  # the function that a probe has passed if it is seen here
 
 
-_Job = tuple[_Lane, bytes, float]  # the frame, and when it came
+_Job = tuple[_Lane, bytes, float, Trace | None]  # the frame, and when it came
 
 
 class DelayLine:
@@ -52,15 +68,12 @@ class DelayLine:
         self._lanes: dict[int, _Lane] = {}  # by the tap that it reads
         self._cables: dict[str, list[int]] = {}
         self._queues: dict[str, LinkQueue | ServerQueue[_Job]] = {}
-        self._busy: set[ServerQueue[_Job]] = set()
-        self._due: list[tuple[float, int, _Lane, bytes]] = []
         self._serials = count()
-        self._drops = Counter[str]()
-        self._traces: dict[int, dict[str, Any]] = {}
+        self._restart(1)
 
     def run(self) -> None:
         while True:
-            wait_s = self._release() - time.monotonic()
+            wait_s = (self._release() - self._now()) * self._dilation
             if wait_s > 0:
                 # epoll rounds its timeout up to a millisecond. select does not.
                 select.select([self._poller], [], [], min(wait_s, 60))
@@ -70,16 +83,33 @@ class DelayLine:
                 elif source == self._control.fileno() and not self._answer():
                     return
 
+    def _now(self) -> float:
+        return (time.monotonic() - self._started) / self._dilation
+
+    def _restart(self, dilation: float) -> None:
+        """Frames that are held are thrown away."""
+        self._dilation, self._started = dilation, time.monotonic()
+        self._busy: set[ServerQueue[_Job]] = set()
+        self._due: list[tuple[float, int, _Job]] = []
+        self._drops = Counter[str]()
+        self._traces: dict[int, Trace] = {}
+        self._counted_at = 0.0
+        for queue in self._queues.values():
+            queue.empty()
+
     def _release(self) -> float:
         """Send on all that is due. Returns when something next will be."""
-        now, upcoming = time.monotonic(), math.inf
+        now, upcoming = self._now(), math.inf
         for server in list(self._busy):
             self._collect(server, now)
             if (finish := server.next_finish()) == math.inf:
                 self._busy.remove(server)
             upcoming = min(upcoming, finish)
         while self._due and self._due[0][0] <= now:
-            _, _, lane, frame = heapq.heappop(self._due)
+            due, _, (lane, frame, _, trace) = heapq.heappop(self._due)
+            if trace is not None:
+                trace.fate = lane.leads_to
+                trace.late_ms += max(now - due - PUNCTUAL_S / self._dilation, 0) * 1e3
             if lane.target is not None:
                 with contextlib.suppress(OSError):  # the far end is down
                     os.write(lane.target, frame)
@@ -93,36 +123,52 @@ class DelayLine:
         except OSError:  # someone has deleted the device
             self._poller.unregister(source)
             return
-        now, lane = time.monotonic(), self._lanes[source]
+        now, lane, trace = self._now(), self._lanes[source], None
+        queue = lane.queue
+        if (number := probe_number(frame)) is not None:
+            trace = self._witness(number, lane)
+            first, end = segments_of(number)
+            if 0 < end <= len(trace.passed):
+                del self._traces[number]
+                return
+            if len(trace.passed) < first:
+                queue = None
+        job = lane, frame, now, trace
         served: float | None = now
-        if isinstance(lane.queue, LinkQueue):
-            served = lane.queue.admit(now, len(frame))
-        elif lane.queue is not None:
-            self._collect(lane.queue, now)
-            if lane.queue.admit(now, lane.work_core_s, (lane, frame, now)):
-                self._busy.add(lane.queue)
+        if isinstance(queue, LinkQueue):
+            served = queue.admit(now, len(frame))
+        elif queue is not None:
+            self._collect(queue, now)
+            if queue.admit(now, lane.work_core_s, job):
+                self._busy.add(queue)
                 return
             served = None
-        if served is None:
-            self._drops[str(lane.queue_name)] += 1
-        else:
-            self._schedule(served, (lane, frame, now))
+        if served is not None:
+            self._schedule(served, job)
+            return
+        self._drops[str(lane.queue_name)] += 1
+        if trace is not None:
+            trace.fate = "dropped"
+
+    def _witness(self, number: int, lane: _Lane) -> Trace:
+        if (trace := self._traces.get(number)) is None:
+            if len(self._traces) >= _MOST_TRACES:
+                del self._traces[next(iter(self._traces))]
+            trace = self._traces[number] = Trace()
+        trace.fate = "held"
+        if lane.witness is not None:
+            trace.passed.append(lane.witness)
+        return trace
 
     def _collect(self, server: ServerQueue[_Job], now: float) -> None:
         for served, job in server.finished(now):
             self._schedule(served, job)
 
     def _schedule(self, served: float, job: _Job) -> None:
-        lane, frame, came = job
-        heapq.heappush(self._due, (served + lane.delay_s, next(self._serials), lane, frame))
-        number = probe_number(frame)
-        if number is not None:
-            trace = self._traces.setdefault(number, {"passed": [], "held_ms": 0.0})
-            trace["held_ms"] += (served + lane.delay_s - came) * 1e3
-            if lane.witness is not None:
-                trace["passed"].append(lane.witness)
-            if len(self._traces) > _MOST_TRACES:
-                del self._traces[next(iter(self._traces))]
+        lane, _, came, trace = job
+        heapq.heappush(self._due, (served + lane.delay_s, next(self._serials), job))
+        if trace is not None:
+            trace.held_ms += (served + lane.delay_s - came) * 1e3
 
     def _answer(self) -> bool:
         message, taps, _, _ = socket.recv_fds(self._control, MESSAGE_BYTES, 4)
@@ -134,12 +180,33 @@ class DelayLine:
             self._plug(request["cable"], request["lanes"], taps)
         elif request["call"] == "unplug":
             self._unplug(request["cable"])
-        elif request["call"] == "trace":
-            reply = self._traces.pop(request["probe"], {"passed": [], "held_ms": 0.0})
+        elif request["call"] == "traces":
+            reply = [vars(self._hand_over(number)) for number in request["probes"]]
+        elif request["call"] == "restart":
+            self._restart(request["dilation"])
         else:
-            reply = dict(self._drops.most_common(200))
+            reply = self._count()
         self._control.send(json.dumps(reply).encode())
         return True
+
+    def _hand_over(self, number: int) -> Trace:
+        trace = self._traces.get(number) or Trace()
+        if trace.fate != "held":
+            self._traces.pop(number, None)
+        return trace
+
+    def _count(self) -> dict[str, dict[str, float]]:
+        now, shares = self._now(), []
+        for name, queue in self._queues.items():
+            if queue.busy_s:
+                shares.append((queue.busy_s / (now - self._counted_at), name))
+                queue.busy_s = 0.0
+        drops, self._drops, self._counted_at = self._drops, Counter(), now
+        busiest = heapq.nlargest(_MOST_QUEUES_LISTED, shares)
+        return {
+            "drops": dict(drops.most_common(_MOST_QUEUES_LISTED)),
+            "utilisation": {name: share for share, name in busiest},
+        }
 
     def _plug(self, cable: str, lanes: list[dict[str, Any]], taps: list[int]) -> None:
         """The taps come in pairs, and lane `i` leads from tap `i` to the other of its pair."""
@@ -154,6 +221,7 @@ class DelayLine:
                 )
             self._lanes[tap] = _Lane(
                 taps[index ^ 1],
+                "switch" if lanes[index ^ 1]["witness"] is None else "function",
                 lane["delay_ms"] / 1e3,
                 name,
                 self._queues.get(name),

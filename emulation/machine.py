@@ -5,8 +5,11 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+
+from topologies.errors import InputError, quoted
 
 # Debian and Ubuntu packages, with the programs that the testbed uses from each.
 PACKAGES = {
@@ -44,7 +47,20 @@ class Check:
     required: bool = True
 
 
-def check_machine(*, testbed: bool = True) -> list[Check]:
+@dataclass(frozen=True)
+class BackEnds:
+    """What delays the links between switches, and what forwards in a switch."""
+
+    links: str = "userspace"
+    datapath: str = "userspace"
+
+    def __post_init__(self) -> None:
+        for key, other in (("links", "netem"), ("datapath", "kernel")):
+            if (value := getattr(self, key)) not in ("userspace", other):
+                raise InputError(key, f"should be userspace or {other}, not {quoted(value)}")
+
+
+def check_machine(*, testbed: bool = True, back_ends: BackEnds | None = None) -> list[Check]:
     """For the testbed, or else for an agent. Trials that need root are left out without it."""
     if sys.platform != "linux":
         return [Check("Linux", False, "run the testbed in a Linux virtual machine")]
@@ -76,14 +92,49 @@ def check_machine(*, testbed: bool = True) -> list[Check]:
         checks.append(
             Check("real-time scheduling", _succeeds(["chrt", "-f", "1", "true"]), remedy, False)
         )
+        if can_isolate and testbed:
+            checks += _check_back_ends(isolated, back_ends)
     return checks
 
 
-def require_machine(*, testbed: bool = True) -> None:
-    lacking = [check for check in check_machine(testbed=testbed) if check.required and not check.ok]
+def _check_back_ends(isolated: list[str], chosen: BackEnds | None) -> list[Check]:
+    """Without a choice both are tried, and neither is required."""
+    trials = (
+        ("netem", "links", "sch_netem", "tc qdisc add dev lo root netem delay 1ms rate 1mbit"),
+        ("kernel", "datapath", "openvswitch", "ovs-dpctl add-dp trial"),
+    )
+    return [
+        Check(
+            f"the kernel's {module} module, for --{key} {name}",
+            _succeeds([*isolated, *trial.split()]),
+            f"modprobe {module}, or use --{key} userspace",
+            required=chosen is not None,
+        )
+        for name, key, module, trial in trials
+        if chosen is None or getattr(chosen, key) == name
+    ]
+
+
+def require_machine(*, testbed: bool = True, back_ends: BackEnds | None = None) -> None:
+    checks = check_machine(testbed=testbed, back_ends=back_ends or BackEnds())
+    lacking = [check for check in checks if check.required and not check.ok]
     if lacking:
         lines = "".join(f"\n  {check.name}: {check.remedy}" for check in lacking)
         raise MachineError(f"the {'testbed' if testbed else 'agent'} needs:{lines}")
+
+
+def watch_stolen_time() -> Callable[[], float]:
+    """Call the result for the share of the time since that a hypervisor gave to others."""
+
+    def ticks() -> list[int]:
+        return [int(each) for each in Path("/proc/stat").read_text().split(maxsplit=9)[1:9]]
+
+    def share() -> float:
+        spent = [now - then for now, then in zip(ticks(), before, strict=True)]
+        return spent[-1] / max(sum(spent), 1)
+
+    before = ticks()
+    return share
 
 
 def _succeeds(argv: list[str], script: str = "") -> bool:

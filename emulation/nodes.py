@@ -1,4 +1,4 @@
-"""Mininet's hosts, switches and links, made to live in the sandbox with no kernel module."""
+"""Mininet's hosts, switches and links, made to live in the sandbox."""
 
 import os
 import shutil
@@ -43,16 +43,18 @@ class SandboxedHost(_SandboxedNode, Host):
     pass
 
 
-class UserspaceSwitch(_SandboxedNode, Switch):
-    """One Open vSwitch, with its own daemon and database, on the userspace datapath.
+class SandboxedSwitch(_SandboxedNode, Switch):
+    """One Open vSwitch, with its own daemon and database.
 
     One daemon for all bridges would poll every port for every packet, which adds up to a
     millisecond at each switch of a 22-node network.
     """
 
-    def __init__(self, name: str, sandbox: Sandbox, description: str, **params: Any) -> None:
+    def __init__(
+        self, name: str, sandbox: Sandbox, description: str, in_kernel: bool, **params: Any
+    ) -> None:
         super().__init__(name, sandbox, **params)
-        self._description = description
+        self._description, self._in_kernel = description, in_kernel
         self._database = sandbox.folder / f"{name}.db.sock"
         self.bridge = Bridge(name, f"unix:{self._database}", sandbox.popen)
 
@@ -69,7 +71,7 @@ class UserspaceSwitch(_SandboxedNode, Switch):
         self._daemon = self._start_daemon("ovsdb-server", file, f"--remote=punix:{self._database}")
 
     @classmethod
-    def batchStartup(cls, switches: Sequence["UserspaceSwitch"]) -> Sequence["UserspaceSwitch"]:
+    def batchStartup(cls, switches: Sequence["SandboxedSwitch"]) -> Sequence["SandboxedSwitch"]:
         for switch in switches:
             switch._await(switch._database.exists)
             switch._configure()
@@ -89,15 +91,17 @@ class UserspaceSwitch(_SandboxedNode, Switch):
     def _configure(self) -> None:
         self.vsctl(
             *("--no-wait", "init"),
+            *("--", "set", "Open_vSwitch", "."),
             # Without a flow cache, a rule applies as soon as its barrier is answered, and not when
-            # the cache is next revalidated.
-            *("--", "set", "Open_vSwitch", ".", "other_config:flow-limit=0"),
+            # the cache is next revalidated. The kernel's datapath is nothing but that cache.
+            *([] if self._in_kernel else ["other_config:flow-limit=0"]),
             *("other_config:n-handler-threads=1", "other_config:n-revalidator-threads=1"),
             *("--", "--id=@controller", "create", "Controller", "max_backoff=1000"),
             f'target="unix:{controller_socket(self.sandbox)}"',
             "connection_mode=out-of-band",
             *("--", "add-br", self.name),
-            *("--", "set", "Bridge", self.name, "datapath_type=netdev", "controller=@controller"),
+            *("--", "set", "Bridge", self.name, "controller=@controller"),
+            f"datapath_type={'system' if self._in_kernel else 'netdev'}",
             *("fail_mode=secure", "protocols=OpenFlow13", f"other_config:datapath-id={self.dpid}"),
             f'other_config:dp-desc="{self._description}"',
             *self.bridge.port_commands(self._cabled_ports()),

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
 from controller_app.functions.namespaces import run_command
 from controller_app.functions.sandbox import Sandbox
@@ -22,11 +23,12 @@ from emulation.frames import MARK, MARK_OFFSET, Header, build_probe, probe_numbe
 from emulation.testbed import HOST_INTERFACE, Testbed
 from topologies.network import Host
 
-_ALL_PROTOCOLS, _SO_TIMESTAMPNS = 0x0003, 35
+_ALL_PROTOCOLS, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 0x0003, 33, 35
 _LEAST_PROBES = 5
 # After a probe, the switches have housekeeping to do, which the next must not wait behind.
 _REST_S = 0.002
-_NUMBERS = count(1)
+_RECEIVE_BUFFER_BYTES = 2**24
+SERIALS = count(1)
 # The receiving socket sees a probe before this rule does. The rule keeps the host from answering.
 _SWALLOW_PROBES = f"""
 table inet sfclab_probes
@@ -46,6 +48,13 @@ class Probe:
     latency_ms: float | None
     passed: list[str]
     held_ms: float
+    arrived: bytes = b""  # the start of the frame, as the functions left it
+
+
+class Arrival(NamedTuple):
+    number: int
+    time_ns: int  # the kernel's timestamp
+    frame: bytes
 
 
 @dataclass
@@ -69,16 +78,21 @@ class Prober:
         self._sockets: dict[str, socket.socket] = {}
 
     def send(self, source: Host, destination: Host, header: Header, timeout_s: float) -> Probe:
-        sender, receiver, number = self._socket(source), self._socket(destination), next(_NUMBERS)
+        sender, receiver, number = (
+            self.socket_in(source),
+            self.socket_in(destination),
+            next(SERIALS),
+        )
         size = self._testbed.network.packet_bytes
         frame = build_probe(header, source.mac, destination.mac, number, size)
         _await(receiver, number, 0)  # clears out other frames, which could fill its buffer
         sent_ns = time.time_ns()
         sender.send(frame)
-        arrived_ns = _await(receiver, number, timeout_s)
-        trace = self._testbed.cables.trace(number)
-        latency_ms = None if arrived_ns is None else (arrived_ns - sent_ns) / 1e6
-        return Probe(latency_ms, trace.passed, trace.held_ms)
+        arrival = _await(receiver, number, timeout_s)
+        (trace,) = self._testbed.cables.traces([number])
+        if arrival is None:
+            return Probe(None, trace.passed, trace.held_ms)
+        return Probe((arrival.time_ns - sent_ns) / 1e6, trace.passed, trace.held_ms, arrival.frame)
 
     def interleave(self, series: Sequence[Series], on_percent: Callable[[], None]) -> None:
         """Fill all the series side by side, so that a slow spell of the machine hits them alike."""
@@ -104,26 +118,38 @@ class Prober:
         while self._sockets:
             self._sockets.popitem()[1].close()
 
-    def _socket(self, host: Host) -> socket.socket:
+    def socket_in(self, host: Host) -> socket.socket:
         if host.name not in self._sockets:
             with self._testbed.hosts[host.name].namespace.entered():
                 run_command(self._testbed.sandbox.popen, ["nft", "--file", "-"], _SWALLOW_PROBES)
                 self._sockets[host.name] = opened = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
             opened.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+            with contextlib.suppress(PermissionError):  # in a user namespace
+                opened.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
             opened.bind((HOST_INTERFACE, _ALL_PROTOCOLS))
         return self._sockets[host.name]
 
 
-def _await(receiver: socket.socket, number: int, timeout_s: float) -> int | None:
-    """The kernel's timestamp of a probe's arrival."""
+def arrivals(receiver: socket.socket) -> Iterator[Arrival]:
+    """The probes that wait in a socket."""
+    while True:
+        try:
+            frame, stamps, _, address = receiver.recvmsg(128, 64, socket.MSG_DONTWAIT)
+        except BlockingIOError:
+            return
+        if address[2] != socket.PACKET_OUTGOING and (number := probe_number(frame)) is not None:
+            seconds, nanoseconds = struct.unpack("ll", stamps[0][2])
+            yield Arrival(number, seconds * 10**9 + nanoseconds, frame)
+
+
+def _await(receiver: socket.socket, number: int, timeout_s: float) -> Arrival | None:
     deadline = time.monotonic() + timeout_s
     waiter = select.poll()
     waiter.register(receiver, select.POLLIN)
     while waiter.poll(max(deadline - time.monotonic(), 0) * 1e3):
-        frame, stamps, _, address = receiver.recvmsg(128, 64)
-        if address[2] != socket.PACKET_OUTGOING and probe_number(frame) == number:
-            seconds, nanoseconds = struct.unpack("ll", stamps[0][2])
-            return int(seconds * 10**9 + nanoseconds)
+        for arrival in arrivals(receiver):
+            if arrival.number == number:
+                return arrival
         if time.monotonic() > deadline + _REST_S:
             break
     return None

@@ -15,7 +15,7 @@ from controller_app.functions.driver import (
 from controller_app.functions.namespaces import Namespace
 from emulation.cables import Cables, End
 from emulation.machine import MachineError
-from emulation.nodes import UserspaceSwitch
+from emulation.nodes import SandboxedSwitch
 from topologies.network import Appliance, Network
 
 
@@ -23,7 +23,7 @@ class ServerCabling:
     """The testbed's `Cabling`. A packet is served on its way into a function, by either port."""
 
     def __init__(
-        self, network: Network, switches: Mapping[str, UserspaceSwitch], cables: Cables, mtu: int
+        self, network: Network, switches: Mapping[str, SandboxedSwitch], cables: Cables, mtu: int
     ) -> None:
         self._network, self._switches, self._cables, self._mtu = network, switches, cables, mtu
 

@@ -15,10 +15,11 @@ from controller_app.functions.driver import FunctionError
 from controller_app.functions.namespaces import CommandError, run_command
 from controller_app.functions.runner import FunctionRunner
 from controller_app.functions.sandbox import Sandbox
-from emulation.cables import Cables, End, set_interface
+from emulation.cables import Cables, End, QueueCounts, set_interface
 from emulation.frames import ETHERNET_BYTES
-from emulation.machine import MachineError, require_machine
-from emulation.nodes import CableLink, SandboxedHost, UserspaceSwitch, controller_socket
+from emulation.machine import BackEnds, MachineError, require_machine
+from emulation.netem import NetemLinks
+from emulation.nodes import CableLink, SandboxedHost, SandboxedSwitch, controller_socket
 from emulation.servers import ServerCabling, stand_in
 from topologies.errors import InputError
 from topologies.network import Host, Link, Network
@@ -30,7 +31,10 @@ _LARGEST_FRAME_BYTES = 9014
 _TRUNK_EXTRA_BYTES = 8
 
 
-def check_emulable(network: Network) -> None:
+def check_emulable(network: Network, back_ends: BackEnds) -> None:
+    if back_ends.links == "netem" and network.duplex == "shared":
+        cause = "netem cannot share one queue between a link's directions; use --links userspace"
+        raise InputError("network.duplex", cause)
     if network.packet_bytes > _LARGEST_FRAME_BYTES:
         cause = f"the testbed carries frames of up to {_LARGEST_FRAME_BYTES:,} bytes"
         raise InputError("network.packet_bytes", cause)
@@ -41,19 +45,21 @@ class Testbed:
 
     __test__ = False  # not a test class, whatever pytest makes of its name
 
-    def __init__(self, network: Network) -> None:
-        check_emulable(network)
-        require_machine()
+    def __init__(self, network: Network, back_ends: BackEnds | None = None) -> None:
+        self.back_ends = back_ends = back_ends or BackEnds()
+        check_emulable(network, back_ends)
+        require_machine(back_ends=back_ends)
         _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 2**16), most_files))
         self.network = network
-        self.switches: dict[str, UserspaceSwitch] = {}  # by node
+        self.switches: dict[str, SandboxedSwitch] = {}  # by node
         self.hosts: dict[str, SandboxedHost] = {}
         self._wiring = wiring_of(network)
         self._mtu = max(1500, network.packet_bytes - ETHERNET_BYTES)
         self._held = contextlib.ExitStack()
         self.mininet = _new_mininet()
         self.sandbox = Sandbox()
+        self._netem = NetemLinks(self.sandbox.popen, network.packet_bytes)
 
     def start(
         self, controller: tuple[str, int], on_node: Callable[[], None] = lambda: None
@@ -80,6 +86,16 @@ class Testbed:
             switch = self.switches[here]
             interface = switch.intfs[self._wiring.link_port[here][there]].name
             set_interface(switch.namespace, interface, up=up)
+
+    def restart_queues(self, dilation: float = 1) -> None:
+        """Empty them. From now on, links and servers take `dilation` times as long for all."""
+        self._netem.restart(dilation)
+        self.cables.restart(dilation)
+
+    def count_queues(self) -> QueueCounts:
+        """Since the last count or restart."""
+        own, kernel = self.cables.count(), self._netem.count()
+        return QueueCounts(own.drops | kernel.drops, own.utilisation | kernel.utilisation)
 
     def close(self) -> None:
         try:
@@ -112,7 +128,11 @@ class Testbed:
 
         for position, (node, number) in enumerate(self._wiring.datapath_id.items(), start=1):
             self.switches[node] = self.mininet.addSwitch(
-                f"s{position}", dpid=f"{number:016x}", sandbox=sandbox, description=advertise(agent)
+                f"s{position}",
+                dpid=f"{number:016x}",
+                sandbox=sandbox,
+                description=advertise(agent),
+                in_kernel=self.back_ends.datapath == "kernel",
             )
             self._held.callback(self.switches[node].release)
             for attached in network.hosts_at[node]:
@@ -188,13 +208,16 @@ class Testbed:
             )
             for here, there, interface in ((link.a, link.b, a_side), (link.b, link.a, b_side))
         ]
-        self.cables.plug(a_side, ends)
+        if self.back_ends.links == "netem":
+            self._netem.plug(*ends)
+        else:
+            self.cables.plug(a_side, ends)
 
 
 def _new_mininet() -> Mininet:
     """Mininet's one-time set-up raises kernel limits for the whole machine, so skip it."""
     was_inited, Mininet.inited = Mininet.inited, True
     try:
-        return Mininet(switch=UserspaceSwitch, host=SandboxedHost, link=CableLink, controller=None)
+        return Mininet(switch=SandboxedSwitch, host=SandboxedHost, link=CableLink, controller=None)
     finally:
         Mininet.inited = was_inited

@@ -1,10 +1,15 @@
-"""Means with 95% confidence intervals, for samples that are correlated, in constant memory."""
+"""Means with 95% confidence intervals, for samples that are correlated."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
+import numpy as np
+
 BATCHES = 20
-_STUDENT_T = 2.093  # two-sided 95%, with BATCHES - 1 degrees of freedom
+# Two-sided 95%, by the number of batches, which is one more than the degrees of freedom.
+_STUDENT_T = {40: 2.023, 20: 2.093, 10: 2.262, 5: 2.776}
+_MOST_CORRELATION = 0.1
 _NORMAL_Z = 1.96
 
 
@@ -17,8 +22,25 @@ class Estimate:
     high: float | None = None
 
 
+def correlated_mean(samples: Sequence[float]) -> Estimate:
+    """By batch means, with batches twice as long as the first whose means seem independent."""
+    values = np.asarray(samples, dtype=float)
+    mean = float(values.mean()) if values.size else None
+    counts = [count for count in _STUDENT_T if 2 * count <= values.size]
+    if mean is None or not counts:
+        return Estimate(mean)
+    settled = False
+    for count in counts:
+        means = np.array([part.mean() for part in np.array_split(values, count)]) - mean
+        if settled:
+            break
+        settled = means[1:] @ means[:-1] <= _MOST_CORRELATION * (means @ means)
+    reach = _STUDENT_T[count] * float(means.std(ddof=1)) / math.sqrt(count)
+    return Estimate(mean, mean - reach, mean + reach)
+
+
 class BatchMeans:
-    """Consecutive samples are alike, but long runs of them are nearly independent."""
+    """In constant memory. Consecutive samples are alike, but long runs are nearly independent."""
 
     def __init__(self) -> None:
         self._sums, self._counts = [0.0] * BATCHES, [0] * BATCHES
@@ -37,7 +59,8 @@ class BatchMeans:
             return Estimate(mean)
         residuals = (s - mean * n for s, n in zip(self._sums, self._counts, strict=True))
         error = math.sqrt(sum(r * r for r in residuals) * BATCHES / (BATCHES - 1)) / count
-        return Estimate(mean, mean - _STUDENT_T * error, mean + _STUDENT_T * error)
+        reach = _STUDENT_T[BATCHES] * error
+        return Estimate(mean, mean - reach, mean + reach)
 
     def proportion(self) -> Estimate:
         """For samples of 0 and 1. At least as wide as Wilson's, as batches can all be alike."""

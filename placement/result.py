@@ -1,13 +1,18 @@
 """The outcome of placing a scenario, and its JSON form."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
-from placement.chain import Chain, Placement
+from placement.chain import Chain, Placement, PlacementSpec
 from placement.evaluator import ChainScore, Evaluation
 from placement.scenario import Scenario
 from placement.solvers.interface import Refusal
+from topologies.documents import read_document
+from topologies.errors import InputError
+from topologies.schema import Name, require_unique, validate
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,29 @@ class Result:
                 for chain in self.scenario.chains
             ],
         }
+
+
+class _PlacedRow(PlacementSpec):
+    name: Name
+
+
+def load_placements(path: Path) -> dict[str, Placement]:
+    """The admitted chains in a result's JSON. Keys that say nothing of a place are passed over."""
+    document = read_document(path)
+    listed = document.get("chains") if isinstance(document, Mapping) else None
+    if not isinstance(listed, list) or not all(isinstance(row, Mapping) for row in listed):
+        raise InputError(str(path), "should be what `sfclab place --json` prints")
+    rows = [
+        validate(
+            _PlacedRow,
+            {k: row[k] for k in _PlacedRow.model_fields if k in row},
+            f"{path}: chains[{index}]",
+        )
+        for index, row in enumerate(listed)
+        if row.get("accepted") is not False
+    ]
+    require_unique([row.name for row in rows], f"{path}: chains")
+    return {row.name: Placement(row.nodes, row.segments) for row in rows}
 
 
 def gap(value: float, lower_bound: float | None) -> float | None:

@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from emulation.machine import MachineError
     from placement.assignment.checker import check_assignment
     from placement.assignment.loading import load_assignment_problem
     from placement.assignment.solving import Assignment, assign
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from placement.scheduling.solving import Schedule, schedule
     from placement.simulation import Simulation, simulate
     from placement.solvers.interface import Answer, Settings, Solver, Task
+    from sfclab.measuring.results import Measurement
+    from sfclab.testbed import Probes, RefusedError, Testbed, measure, open_testbed
     from topologies.errors import InputError, InputWarning
     from topologies.summary import TopologySummary, load_topology
 
@@ -36,7 +39,11 @@ __all__ = [
     "Front",
     "InputError",
     "InputWarning",
+    "MachineError",
+    "Measurement",
     "Placement",
+    "Probes",
+    "RefusedError",
     "Result",
     "Scenario",
     "Schedule",
@@ -44,6 +51,7 @@ __all__ = [
     "Simulation",
     "Solver",
     "Task",
+    "Testbed",
     "TopologySummary",
     "assign",
     "check_assignment",
@@ -54,6 +62,8 @@ __all__ = [
     "load_scenario",
     "load_scheduling_problem",
     "load_topology",
+    "measure",
+    "open_testbed",
     "pareto",
     "place",
     "schedule",
@@ -67,7 +77,11 @@ _MODULES = {
     "Front": "placement.pareto",
     "InputError": "topologies.errors",
     "InputWarning": "topologies.errors",
+    "MachineError": "emulation.machine",
+    "Measurement": "sfclab.measuring.results",
     "Placement": "placement.chain",
+    "Probes": "sfclab.testbed",
+    "RefusedError": "sfclab.testbed",
     "Result": "placement.result",
     "Scenario": "placement.scenario",
     "Schedule": "placement.scheduling.solving",
@@ -75,6 +89,7 @@ _MODULES = {
     "Simulation": "placement.simulation",
     "Solver": "placement.solvers.interface",
     "Task": "placement.solvers.interface",
+    "Testbed": "sfclab.testbed",
     "TopologySummary": "topologies.summary",
     "assign": "placement.assignment.solving",
     "check_assignment": "placement.assignment.checker",
@@ -85,6 +100,8 @@ _MODULES = {
     "load_scenario": "placement.scenario",
     "load_scheduling_problem": "placement.scheduling.problem",
     "load_topology": "topologies.summary",
+    "measure": "sfclab.testbed",
+    "open_testbed": "sfclab.testbed",
     "pareto": "placement.pareto",
     "place": "placement.batch",
     "schedule": "placement.scheduling.solving",

@@ -7,7 +7,7 @@ import secrets
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,20 +16,24 @@ from controller_app.address import ANY_LOOPBACK_PORT, Address, parse_address
 from controller_app.checks import check_all_deployable
 from controller_app.functions.catalogue import load_catalogue
 from controller_app.functions.sandbox import Sandbox
-from emulation.machine import MachineError
+from emulation.machine import BackEnds, MachineError
 from emulation.testbed import Testbed
 from placement.admission import Decision
 from placement.batch import summarise
 from placement.chain import Placement
+from placement.evaluator import evaluate
 from placement.result import Result
 from placement.scenario import Scenario
 from placement.solvers import SOLVERS
-from placement.solvers.interface import SolverOptions
+from placement.solvers.interface import Refusal, SolverOptions
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.progress import Progress
 from topologies.errors import InputError
 
 _CONNECT_TIMEOUT_S = 120
+
+# Where chains are to go, if the controller is not to choose.
+Placed = Result | Mapping[str, Placement]
 
 
 @dataclass(frozen=True)
@@ -51,13 +55,16 @@ class Lab:
 
 @contextlib.contextmanager
 def open_lab(
-    scenario: Scenario, settings: ControllerSettings | None = None, progress: Progress | None = None
+    scenario: Scenario,
+    settings: ControllerSettings | None = None,
+    progress: Progress | None = None,
+    back_ends: BackEnds | None = None,
 ) -> Iterator[Lab]:
     """Yields once every switch is programmed. The scenario's chains are checked, not submitted."""
     settings, progress = settings or ControllerSettings(), progress or Progress()
     SOLVERS.settings(settings.solver, settings.options.settings)
     check_all_deployable(scenario.network, load_catalogue(settings.config), scenario.chains)
-    with Testbed(scenario.network) as testbed:
+    with Testbed(scenario.network, back_ends) as testbed:
         with progress.step("Starting the controller (its first start compiles the solver)"):
             api, openflow = _start_controller(testbed.sandbox, scenario, settings)
         client = Client(f"http://{api}", settings.token)
@@ -73,19 +80,41 @@ def start_testbed(testbed: Testbed, controller: Address, progress: Progress) -> 
         testbed.start(controller, advance)
 
 
-def deploy(client: Client, scenario: Scenario, solver: str, progress: Progress) -> Result:
+def check_placed(scenario: Scenario, placed: Placed | None) -> None:
+    if placed is not None:
+        placements = placed.placements if isinstance(placed, Result) else placed
+        for violation in evaluate(scenario, placements).violations:
+            raise InputError("placement", violation.message)
+
+
+def deploy(
+    client: Client,
+    scenario: Scenario,
+    solver: str,
+    progress: Progress,
+    placed: Placed | None = None,
+) -> Result:
     """Submit the scenario's chains in order, and score what the controller made of them."""
+    check_placed(scenario, placed)
+    placements = placed.placements if isinstance(placed, Result) else placed
     decisions, refusals = {}, {}
     with progress.step(f"Deploying {len(scenario.chains)} chains", len(scenario.chains)) as advance:
         for chain in scenario.chains:
+            given = placements and placements.get(chain.name)
             try:
-                row = client.add(chain.document())
+                if placements is None or given:
+                    request = chain.document() | ({"placement": given.document()} if given else {})
+                    decisions[chain.name] = decision_in(client.add(request))
+                else:
+                    refusals[chain.name] = Refusal("solver", "the given placement leaves it out")
             except ApiError as error:
                 refusals[chain.name] = refusal_in(error)
-            else:
-                decisions[chain.name] = decision_in(row)
             advance()
-    return summarise(scenario, solver, decisions, refusals)
+    if not isinstance(placed, Result):
+        return summarise(scenario, solver if placed is None else "given", decisions, refusals)
+    if placed.scenario == scenario and decisions.keys() == placed.placements.keys():
+        return placed
+    return summarise(scenario, placed.solver, decisions, refusals | placed.refusals)
 
 
 def decision_in(row: dict[str, Any]) -> Decision:

@@ -20,7 +20,7 @@ def doctor(as_json: AsJson = False) -> None:
         rows = [
             ("ok", check.name, "")
             if check.ok
-            else ("MISSING" if check.required else "advised", check.name, check.remedy)
+            else ("MISSING" if check.required else "optional", check.name, check.remedy)
             for check in checks
         ]
         print_table(["state", "need", "remedy"], rows)

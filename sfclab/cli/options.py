@@ -44,6 +44,9 @@ Check = Annotated[
         metavar="ANSWER", help="Check and score this file, and do not solve.", readable=False
     ),
 ]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Processes. The default is one for each core.")
+]
 Config = Annotated[Path | None, file_option("Your own function types.")]
 Api = Annotated[
     str,

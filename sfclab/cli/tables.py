@@ -4,7 +4,18 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from sfclab.report.figures import figure, gap_text, percent, route_text, weights_text
+from sfclab.report.figures import (
+    figure,
+    gap_text,
+    interval_text,
+    invalid_text,
+    pace_text,
+    percent,
+    route_text,
+    share_text,
+    stolen_text,
+    weights_text,
+)
 
 
 def print_json(document: object) -> None:
@@ -78,7 +89,9 @@ def print_placement(document: dict[str, Any]) -> None:
 
 def print_measurement(document: dict[str, Any]) -> None:
     rows = [row for row in document["chains"] if row["accepted"]]
-    if rows:
+    if rows and document["load"] == "declared":
+        _print_loaded(document, rows)
+    elif rows:
         kind = "Round-trip" if document["round_trip"] else "One-way"
         print(f"{kind} latency in ms, and the median's error against each model:\n")
         print_table(
@@ -123,3 +136,38 @@ def print_measurement(document: dict[str, Any]) -> None:
     for queue, count in document["queue_drops"].items():
         print(f"{queue} dropped {count} frames")
     print_reasons(document["chains"])
+    if stolen := stolen_text(document["stolen_share"]):
+        print(stolen)
+    if not document["valid"]:
+        print(invalid_text(document))
+
+
+def _print_loaded(document: dict[str, Any], rows: list[dict[str, Any]]) -> None:
+    print("One-way latency in ms under load, and the mean's error against each model:\n")
+    print_table(
+        [
+            *("chain", "Mbit/s>", "offered>", "loss>", "mm1>", "md1>", "mean>", "95% interval>"),
+            *("p50>", "p99>", "mm1>", "md1>", "calib.>"),
+        ],
+        [
+            [
+                row["name"],
+                f"{row['measured']['declared_mbps']:g}",
+                figure(row["measured"]["offered_mbps"]),
+                share_text(row["measured"]["loss"]),
+                *(figure(each["model_ms"], "infinite") for each in row["queue_models"].values()),
+                figure(row["measured"]["mean_ms"]),
+                interval_text(row["measured"]),
+                *(figure(row["measured"][key]) for key in ("p50_ms", "p99_ms")),
+                *(percent(each["error"]) for each in row["queue_models"].values()),
+                percent(row["calibrated_error"]),
+            ]
+            for row in rows
+        ],
+    )
+    print(f"\n{pace_text(document)}")
+    for queue in document["queues"][:1]:
+        print(
+            f"The busiest queue was {queue['name']}, at {queue['measured_utilisation']:.0%}. The "
+            f"model, {document['queue_model']}, has {queue['modelled_utilisation']:.0%}."
+        )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller_app.address import parse_address, token_from_environment
+from emulation.machine import BackEnds
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.exits import REFUSED
 from sfclab.cli.options import (
@@ -19,20 +20,34 @@ from sfclab.cli.options import (
     Solver,
     TimeLimit,
     api_client,
+    file_option,
     parse_options,
 )
 from sfclab.cli.tables import print_chains, print_json, print_measurement, print_table
 from sfclab.progress import TerminalProgress
-from topologies.errors import InputError, quoted
+from topologies.errors import InputError
 
 if TYPE_CHECKING:
     from emulation.testbed import Testbed
 
 DEMO_SCENARIO = Path(__file__).parents[1] / "data" / "geant.yaml"
 _REPORT_FOLDER = Path("sfclab-report")
-_DURATION_S = 4.0
 
-Duration = Annotated[float, typer.Option(metavar="S", help="Seconds of probing for each chain.")]
+Load = Annotated[
+    str,
+    typer.Option(
+        metavar="idle|declared", help="Probes alone, or each chain's bandwidth as Poisson traffic."
+    ),
+]
+Duration = Annotated[
+    float | None,
+    typer.Option(metavar="S", help="Seconds of probing for each chain (4), or of load (30)."),
+]
+Links = Annotated[str, typer.Option(metavar="userspace|netem", help="What delays the links.")]
+Datapath = Annotated[str, typer.Option(metavar="userspace|kernel", help="Open vSwitch's datapath.")]
+PlacementFile = Annotated[
+    Path | None, file_option("Deploy what `place --json` printed, and do not solve.")
+]
 Out = Annotated[
     Path,
     typer.Option(
@@ -42,18 +57,29 @@ Out = Annotated[
 
 
 def demo(
-    duration: Duration = _DURATION_S, out: Out = _REPORT_FOLDER, as_json: AsJson = False
+    load: Load = "idle",
+    duration: Duration = None,
+    out: Out = _REPORT_FOLDER,
+    as_json: AsJson = False,
 ) -> None:
     """Measure seven chains on GEANT against the model. Needs root."""
-    measure(DEMO_SCENARIO, duration=duration, out=out, as_json=as_json)
+    measure(DEMO_SCENARIO, load=load, duration=duration, out=out, as_json=as_json)
 
 
 def measure(
     scenario: ScenarioFile,
-    load: Annotated[
-        str, typer.Option(metavar="idle", help="The traffic beside the probes.")
-    ] = "idle",
-    duration: Duration = _DURATION_S,
+    load: Load = "idle",
+    duration: Duration = None,
+    dilation: Annotated[
+        float | None,
+        typer.Option(
+            metavar="N",
+            help="Run the load N times slower. The default is the least that the machine holds.",
+        ),
+    ] = None,
+    placement: PlacementFile = None,
+    links: Links = "userspace",
+    datapath: Datapath = "userspace",
     out: Out = _REPORT_FOLDER,
     api: Annotated[
         str | None,
@@ -75,34 +101,50 @@ def measure(
 
     With --api and --run, it measures round trips on a lab network instead.
     """
+    from placement.result import load_placements
     from placement.scenario import load_scenario
-    from placement.solvers.interface import SolverOptions
-    from sfclab import measure as measuring
-    from sfclab.lab import ControllerSettings
-    from sfclab.measure_live import measure_live
-    from sfclab.remote import HostShell
+    from sfclab import testbed
+    from sfclab.measuring.live import measure_live
+    from sfclab.measuring.plan import plan_for
+    from sfclab.measuring.remote import HostShell
     from sfclab.report import FILES, write_report
     from sfclab.report.folder import check_folder
 
-    if load != "idle":
-        raise InputError("--load", f"only idle is available, not {quoted(load)}")
-    loaded = load_scenario(scenario)
-    settings = ControllerSettings(
-        solver, SolverOptions(time_limit, seed, iterations, parse_options(option)), config
-    )
+    plan, loaded = plan_for(load, duration, dilation), load_scenario(scenario)
     check_folder(out, FILES)
     progress = TerminalProgress()
+    solving = (config, solver, option, seed, time_limit, iterations)
     if api is None and run is None:
-        measured = measuring.measure(loaded, settings, duration_s=duration, progress=progress)
+        measured = testbed.measure(
+            loaded,
+            solver,
+            placed=None if placement is None else load_placements(placement),
+            load=load,
+            duration_s=duration,
+            dilation=dilation,
+            seed=seed,
+            time_limit_s=time_limit,
+            iterations=iterations,
+            options=parse_options(option),
+            config=config,
+            links=links,
+            datapath=datapath,
+            progress=progress,
+        )
     elif api is None or run is None:
         raise InputError("--api", 'goes with --run, such as --run "ssh {host}"')
-    elif settings != ControllerSettings(token=settings.token):
+    elif solving != (None, "auto", None, 0, DEFAULT_TIME_LIMIT_S, None):
         raise InputError(
             "--api", "goes without --config and the solver's options; give those to `serve`"
         )
+    elif (load, placement, links, datapath) != ("idle", None, "userspace", "userspace"):
+        cause = "goes without --load declared, --placement, --links and --datapath"
+        raise InputError("--api", f"{cause}, which are for the testbed")
     else:
         client, shell = api_client(api), HostShell(run)
-        measured = measure_live(loaded, client, shell, duration_s=duration, progress=progress)
+        measured = measure_live(
+            loaded, client, shell, duration_s=plan.duration_s, progress=progress
+        )
     document = measured.document()
     (print_json if as_json else print_measurement)(document)
     page = write_report(document, loaded.network, scenario.name, out)
@@ -123,6 +165,9 @@ def emulate(
             metavar="HOST:PORT", help="For its own controller; the default is any free port."
         ),
     ] = None,
+    placement: PlacementFile = None,
+    links: Links = "userspace",
+    datapath: Datapath = "userspace",
     config: Config = None,
     solver: Solver = "auto",
     option: Options = None,
@@ -135,18 +180,24 @@ def emulate(
     Without --controller it starts one of its own, and deploys the scenario's chains.
     """
     from emulation.testbed import Testbed
+    from placement.result import load_placements
     from placement.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
-    from sfclab.lab import ControllerSettings, deploy, open_lab, start_testbed
+    from sfclab.lab import ControllerSettings, check_placed, deploy, open_lab, start_testbed
 
     loaded, progress = load_scenario(scenario), TerminalProgress()
+    back_ends = BackEnds(links, datapath)
+    placed = None if placement is None else load_placements(placement)
+    check_placed(loaded, placed)
     if controller is not None:
+        if placed is not None:
+            raise InputError("--controller", "goes without --placement, as it deploys no chain")
         if api is not None or config is not None:
             raise InputError(
                 "--controller", "goes without --api and --config; give those to `serve`"
             )
         address = parse_address(controller, "--controller")
-        with Testbed(loaded.network) as testbed:
+        with Testbed(loaded.network, back_ends) as testbed:
             start_testbed(testbed, address, progress)
             with progress.step("Waiting for the switches to connect"):
                 if not testbed.await_controller():
@@ -161,8 +212,8 @@ def emulate(
         parse_address(api or ":0", "--api"),
         token_from_environment(),
     )
-    with open_lab(loaded, settings, progress) as lab:
-        print_chains(deploy(lab.client, loaded, solver, progress).document()["chains"])
+    with open_lab(loaded, settings, progress, back_ends) as lab:
+        print_chains(deploy(lab.client, loaded, solver, progress, placed).document()["chains"])
         print(f"\nREST API on {lab.client.url}; try `sfclab chain list --api {lab.client.url}`")
         _prompt(lab.testbed)
 

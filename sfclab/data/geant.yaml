@@ -45,15 +45,15 @@ chains:
   - name: backup
     source: ny1.ny
     destination: hu1.hu
-    bandwidth_mbps: [800, 800, 800, 400, 400, 400, 400]
+    bandwidth_mbps: [800, 800, 400, 400, 400, 400, 400]
     max_latency_ms: 60
     match: {protocol: tcp, dst_port: 873}
     functions:
-      - {name: edge-fw, type: firewall, cpu: 4, work_ms: 1}
-      - {type: ids, cpu: 8, memory_gb: 2, work_ms: 4}
+      - {name: edge-fw, type: firewall, cpu: 4}
+      - {type: ids, cpu: 8, memory_gb: 2}
       - {type: rate-limiter, cpu: 2, config: {rate_mbps: 400}}
       - {type: monitor, cpu: 2, storage_gb: 200}
-      - {name: site-fw, type: firewall, cpu: 4, work_ms: 1}
+      - {name: site-fw, type: firewall, cpu: 4}
       - {name: site-monitor, type: monitor, cpu: 1, allowed_nodes: [hu1.hu]}
     apart: [[edge-fw, site-fw]]
 
@@ -64,7 +64,7 @@ chains:
     symmetric: true
     functions:
       - {name: fw, type: firewall, cpu: 3, config: {deny: [{protocol: tcp, dst_port: 23}]}}
-      - {type: ids, cpu: 5, work_ms: 2}
+      - {type: ids, cpu: 5}
       - monitor
       - rate-limiter
       - {type: nat, cpu: 3}
@@ -81,8 +81,8 @@ chains:
     functions:
       - {type: monitor, cpu: 4}
       - {type: firewall, cpu: 6}
-      - {type: ids, cpu: 8, work_ms: 3}
-      - {type: ids, cpu: 8, work_ms: 3}
+      - {type: ids, cpu: 8}
+      - {type: ids, cpu: 8}
       - {type: rate-limiter, cpu: 2}
       - {type: monitor, cpu: 4}
       - {type: firewall, cpu: 6}
@@ -96,7 +96,7 @@ chains:
     functions:
       - firewall
       - monitor
-      - {name: inspect, type: ids, cpu: 2, work_ms: 2, allowed_nodes: [de1.de]}
+      - {name: inspect, type: ids, cpu: 2, allowed_nodes: [de1.de]}
       - monitor
       - rate-limiter
       - firewall
@@ -113,12 +113,12 @@ chains:
     match: {protocol: tcp, dst_port: 22}
     functions:
       - {type: rate-limiter, cpu: 2}
-      - {name: outer-fw, type: firewall, cpu: 4, work_ms: 1}
-      - {type: ids, cpu: 6, work_ms: 2}
+      - {name: outer-fw, type: firewall, cpu: 4}
+      - {type: ids, cpu: 6}
       - {type: monitor, cpu: 2}
       - {type: nat, cpu: 3}
-      - {name: inner-fw, type: firewall, cpu: 4, work_ms: 1}
-      - {type: ids, cpu: 6, work_ms: 2}
+      - {name: inner-fw, type: firewall, cpu: 4}
+      - {type: ids, cpu: 6}
       - {type: monitor, cpu: 2}
       - {type: rate-limiter, cpu: 2}
       - {type: monitor, cpu: 1}

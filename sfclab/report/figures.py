@@ -2,6 +2,8 @@
 
 from typing import Any
 
+_NOTABLY_STOLEN = 0.03
+
 
 def figure(value: float | None, absent: str = "-") -> str:
     if value is None:
@@ -11,6 +13,35 @@ def figure(value: float | None, absent: str = "-") -> str:
 
 def percent(share: float | None) -> str:
     return "-" if share is None else f"{share:+.1%}"
+
+
+def share_text(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
+
+
+def interval_text(measured: dict[str, Any]) -> str:
+    low, high = measured["mean_low_ms"], measured["mean_high_ms"]
+    return "-" if low is None else f"{figure(low)} - {figure(high)}"
+
+
+def pace_text(run: dict[str, Any]) -> str:
+    return (
+        f"At dilation {run['dilation']:g}, the testbed was given {run['packets_per_s']:,.0f} "
+        f"packets a second, which is {run['switch_passes_per_s']:,.0f} passes through a switch."
+    )
+
+
+def stolen_text(share: float | None) -> str:
+    if share is None or share < _NOTABLY_STOLEN:
+        return ""
+    return f"This virtual machine's host took {share:.0%} of its time, which adds to the overhead."
+
+
+def invalid_text(run: dict[str, Any]) -> str:
+    return (
+        f"INVALID: the machine was the bottleneck ({'; '.join(run['invalid_reasons'])}). "
+        f"Run nothing else meanwhile, or give a --dilation above {run['dilation']:g}."
+    )
 
 
 def gap_text(result: dict[str, Any]) -> str:

@@ -7,12 +7,16 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from sfclab.report.figures import figure, percent, stops, weights_text
+from sfclab.report import figures
 from sfclab.report.network_map import WIDTH, lay_out, route_paths
 from topologies.network import Network
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
+_FILTERS = (
+    *("figure", "percent", "share_text", "interval_text"),
+    *("pace_text", "invalid_text", "stolen_text", "weights_text"),
+)
 _TERMS = {
     "propagation": ("Propagation", "#4477aa"),
     "link_queue": ("Link queues", "#66ccee"),
@@ -24,7 +28,7 @@ _TERMS = {
 
 def render_page(document: dict[str, Any], network: Network, title: str) -> str:
     drawing = lay_out(network)
-    rows = [row | {"stops": stops(row)} for row in document["chains"] if row["accepted"]]
+    rows = [row | {"stops": figures.stops(row)} for row in document["chains"] if row["accepted"]]
     paths = route_paths(drawing, [[node for node, _ in row["stops"]] for row in rows])
     hosting = Counter[str]()
     for index, (row, path) in enumerate(zip(rows, paths, strict=True)):
@@ -36,7 +40,11 @@ def render_page(document: dict[str, Any], network: Network, title: str) -> str:
         )
     longest_ms = max(
         (
-            max(row["calibrated_model_ms"] or row["model_ms"], row["measured"]["p95_ms"] or 0)
+            max(
+                row["calibrated_model_ms"] or row["model_ms"] or 0,
+                row["measured"]["mean_ms"] or 0,
+                row["measured"]["p95_ms"] or 0,
+            )
             for row in rows
         ),
         default=1,
@@ -45,7 +53,7 @@ def render_page(document: dict[str, Any], network: Network, title: str) -> str:
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"figure": figure, "percent": percent, "weights_text": weights_text}
+    environment.filters |= {name: getattr(figures, name) for name in _FILTERS}
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     return template.render(
         title=title,

@@ -11,7 +11,7 @@ from selenium.webdriver.common.by import By
 from emulation.calibration import Effort, Observation, fit
 from emulation.frames import Header
 from sfclab import load_scenario, place
-from sfclab.measurement import ChainMeasurement, Measurement
+from sfclab.measuring.results import ChainMeasurement, Measurement
 from sfclab.report import write_report
 from tests.conftest import find_browser
 from tests.samples import chain, ring

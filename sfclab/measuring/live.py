@@ -18,9 +18,10 @@ from placement.scenario import Scenario
 from placement.solvers.interface import Refusal
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.lab import decision_in
-from sfclab.measurement import ChainMeasurement, Measurement, check_duration, probe_interval_s
+from sfclab.measuring.remote import HostShell, Pace, ProbeError
+from sfclab.measuring.results import ChainMeasurement, Measurement, probe_interval_s
+from sfclab.measuring.survey import counters_in
 from sfclab.progress import Progress
-from sfclab.remote import HostShell, Pace, ProbeError
 from topologies.errors import InputError
 from topologies.network import Host
 from topologies.schema import validate
@@ -34,7 +35,6 @@ def measure_live(
     scenario: Scenario, client: Client, shell: HostShell, *, duration_s: float, progress: Progress
 ) -> Measurement:
     """The scenario's chains, or else all the controller's. Any that it adds, it removes again."""
-    check_duration(duration_s)
     network, shown = scenario.network, client.network()
     if [node["name"] for node in shown["nodes"]] != [node.name for node in network.switches]:
         raise InputError("network", f"is not that of the controller at {client.url}")
@@ -123,7 +123,7 @@ class _Trial:
                     sent=len(samples),
                     latencies_ms=returned,
                     model_ms=model_ms,
-                    counters={each["name"]: each["counters"] for each in after["instances"]},
+                    counters=counters_in(after),
                     other_faults=faults,
                 )
         return replace(unmeasured, other_faults=(fault,))

@@ -74,7 +74,7 @@ class HostShell:
         """Yields the program's first line of output. A login's greeting is passed over."""
         argv = [*self.command(host), "python3", "-", *map(str, arguments)]
         with (
-            (files("sfclab") / "echo.py").open("rb") as program,
+            (files(__package__) / "echo.py").open("rb") as program,
             tempfile.TemporaryFile() as errors,
         ):
             try:

@@ -1,31 +1,65 @@
 """What a run measured, beside what the model says, and its JSON form."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from controller_app.functions.builtin import RateLimiterConfig
 from emulation.calibration import Calibration
 from emulation.frames import Header
-from placement.chain import Chain
-from placement.result import Result
-from topologies.errors import InputError
+from placement.chain import Chain, Function
+from placement.estimates import correlated_mean
+from placement.result import Result, finite
 from topologies.network import Network
 
 
-def check_duration(duration_s: float) -> None:
-    if not 0 < duration_s <= 86_400:
-        raise InputError("--duration", f"should be above 0 and at most a day, not {duration_s:g} s")
+def rate_limit_mbps(function: Function) -> float | None:
+    """As it is stated. A limiter that states none allows the declared bandwidth."""
+    if function.type != "rate-limiter":
+        return None
+    return RateLimiterConfig.model_validate(function.config).rate_mbps
 
 
 def probe_interval_s(network: Network, chain: Chain) -> float:
     """Probes use at most half of the chain's bandwidth, and of any rate limit in it."""
-    limits = [
-        each.config.get("rate_mbps") for each in chain.functions if each.type == "rate-limiter"
-    ]
-    rate_mbps = min([*chain.segment_mbps, *(float(limit) for limit in limits if limit)])
+    rate_mbps = min([*chain.segment_mbps, *filter(None, map(rate_limit_mbps, chain.functions))])
     return 2 * network.packet_kbit / rate_mbps / 1e3
+
+
+@dataclass(frozen=True)
+class ChainLoad:
+    """What a chain was given under load. `overhead_ms` is the mean that the machine added."""
+
+    declared_mbps: float
+    offered_mbps: float
+    offered_reply_mbps: float | None
+    overhead_ms: float | None
+    lost: dict[str, int]
+    models_ms: dict[str, float | None]  # by queue model
+
+
+@dataclass(frozen=True)
+class RunLoad:
+    """The rates are of the machine's time. `queues` has modelled and measured utilisation."""
+
+    dilation: float
+    packets_per_s: float
+    switch_passes_per_s: float
+    invalid_reasons: tuple[str, ...]
+    queues: dict[str, tuple[float, float]]
+
+    def document(self) -> dict[str, Any]:
+        return asdict(self) | {
+            "load": "declared",
+            "invalid_reasons": list(self.invalid_reasons),
+            "queues": [
+                {"name": name, "modelled_utilisation": modelled, "measured_utilisation": measured}
+                for name, (modelled, measured) in self.queues.items()
+            ],
+        }
 
 
 @dataclass(frozen=True)
@@ -38,13 +72,14 @@ class ChainMeasurement:
     functions: tuple[str, ...]
     header: Header
     sent: int
-    latencies_ms: list[float]
+    latencies_ms: Sequence[float]
     visits: list[tuple[str, ...]] | None
     furthest: tuple[str, ...]  # the most that a lost probe passed
     model_ms: float
     calibrated_model_ms: float | None
     counters: dict[str, dict[str, int] | None]
     other_faults: tuple[str, ...] = ()
+    load: ChainLoad | None = None
 
     @property
     def visited(self) -> tuple[str, ...]:
@@ -58,6 +93,9 @@ class ChainMeasurement:
         faults = list(self.other_faults)
         if lost := self.sent - len(self.latencies_ms):
             where = f"after {self.furthest[-1]}" if self.furthest else "before leaving any function"
+            if self.load is not None:
+                places = (f"{n} {key.replace('_', ' ')}" for key, n in self.load.lost.items() if n)
+                where = ", ".join(places)
             faults.append(
                 f"{lost} of {self.sent} probes were lost" + f", {where}" * (self.visits is not None)
             )
@@ -75,16 +113,35 @@ class ChainMeasurement:
             f"{name}_ms": float(np.percentile(samples, rank)) if samples.size else None
             for name, rank in percentiles.items()
         }
-        measured["mean_ms"] = float(samples.mean()) if samples.size else None
+        mean = correlated_mean(self.latencies_ms)
+        measured |= {
+            "p50_ms": measured["median_ms"],
+            "mean_ms": mean.mean,
+            "mean_low_ms": mean.low,
+            "mean_high_ms": mean.high,
+            "loss": 1 - samples.size / self.sent if self.sent else None,
+        }
+        # A queue formula gives a mean. With no queueing, the median is the steadier figure.
+        typical_ms = measured["median_ms" if self.load is None else "mean_ms"]
 
         def error(model_ms: float | None) -> float | None:
-            return (
-                (measured["median_ms"] - model_ms) / model_ms if samples.size and model_ms else None
-            )
+            if typical_ms is None or not model_ms or finite(model_ms) is None:
+                return None
+            return float((typical_ms - model_ms) / model_ms)
 
+        loaded: dict[str, Any] = {}
+        if self.load is not None:
+            figures = asdict(self.load)
+            models_ms = figures.pop("models_ms")
+            measured |= figures
+            loaded["queue_models"] = {
+                name: {"model_ms": model_ms, "error": error(model_ms)}
+                for name, model_ms in models_ms.items()
+            }
         return {
-            "model_ms": self.model_ms,
-            "calibrated_model_ms": self.calibrated_model_ms,
+            "model_ms": finite(self.model_ms),
+            "calibrated_model_ms": finite(self.calibrated_model_ms),
+            **loaded,
             "visited": None if self.visits is None else list(self.visited),
             "measured": measured | {"sent": self.sent, "received": samples.size},
             "model_error": error(self.model_ms),
@@ -98,16 +155,26 @@ class ChainMeasurement:
 
 @dataclass(frozen=True)
 class Measurement:
+    """`chains` has each admitted chain. All times are the scenario's, whatever the dilation."""
+
     result: Result
     duration_s: float
     calibration: Calibration | None  # None if no chain was admitted, and on a lab network
     chains: dict[str, ChainMeasurement]
     drops: dict[str, int]
     round_trip: bool = False
+    load: RunLoad | None = None
+    stolen_share: float | None = None  # of the cores' time, by a hypervisor
+
+    @property
+    def valid(self) -> bool:
+        """False if the machine, and not the emulated network, was the bottleneck."""
+        return self.load is None or not self.load.invalid_reasons
 
     @property
     def passed(self) -> bool:
-        return not self.result.refusals and not any(each.faults() for each in self.chains.values())
+        faulty = self.result.refusals or any(each.faults() for each in self.chains.values())
+        return self.valid and not faulty
 
     def document(self) -> dict[str, Any]:
         """What `sfclab measure --json` prints: the placement's fields, and the measurements."""
@@ -115,14 +182,18 @@ class Measurement:
         measured = [row for row in document["chains"] if row["name"] in self.chains]
         for row in measured:
             row |= self.chains[row["name"]].document()
-            row["model_terms_ms"] = self.result.evaluation.chains[row["name"]].idle_latency_terms_ms
+            idle_terms_ms = self.result.evaluation.chains[row["name"]].idle_latency_terms_ms
+            row["model_terms_ms"] = row["latency_terms_ms"] if self.load else idle_terms_ms
 
         def spread(key: str) -> dict[str, float] | None:
             errors = [abs(row[key]) for row in measured if row[key] is not None]
             return {"median": float(np.median(errors)), "worst": max(errors)} if errors else None
 
         return document | {
-            "load": "idle",
+            **(self.load.document() if self.load else {"load": "idle"}),
+            "queue_model": self.result.scenario.network.queue_model,
+            "valid": self.valid,
+            "stolen_share": self.stolen_share,
             "round_trip": self.round_trip,
             "duration_s": self.duration_s,
             "passed": self.passed,

@@ -1,0 +1,144 @@
+"""Probes on the idle network: of the chains themselves, and of others that fit the overhead."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from emulation.calibration import Calibration, Effort, effort, fit, observe, wires_ms
+from emulation.calibration_chains import calibration_chains
+from emulation.frames import Header
+from emulation.headers import candidate_headers, endpoints
+from emulation.machine import MachineError
+from emulation.probes import Prober, Series
+from placement.chain import Chain, Placement
+from placement.result import Result
+from sfclab.client import ApiError, Client
+from sfclab.lab import Lab
+from sfclab.measuring.results import ChainMeasurement, Measurement, probe_interval_s
+from sfclab.progress import Progress
+from topologies.network import Network
+
+_CALIBRATION_SHARE = 0.4  # of a chain's duration, for each calibration chain
+
+
+@dataclass(frozen=True)
+class Survey:
+    """By the name of each of the result's admitted chains."""
+
+    series: dict[str, Series]
+    calibration: Calibration
+    efforts: dict[str, Effort]  # beside the calibration chains, which have ports too
+
+
+def measure_idle(
+    lab: Lab, prober: Prober, result: Result, duration_s: float, progress: Progress
+) -> Measurement:
+    """Give each admitted chain `duration_s` of probing."""
+    lab.testbed.count_queues()
+    survey = take_survey(lab, prober, result, duration_s, duration_s * _CALIBRATION_SHARE, progress)
+    chains, names = {}, function_names(lab.client.chains())
+    for name, series in survey.series.items():
+        probes, score = series.probes, result.evaluation.chains[name]
+        visits = [names(name, probe.passed) for probe in probes]
+        arrived = [probe.latency_ms is not None for probe in probes]
+        lost = [visit for visit, came in zip(visits, arrived, strict=True) if not came]
+        row = lab.client.show(name)
+        chains[name] = ChainMeasurement(
+            functions=tuple(row["functions"]),
+            header=series.header,
+            sent=len(probes),
+            latencies_ms=[probe.latency_ms for probe in probes if probe.latency_ms is not None],
+            visits=[visit for visit, came in zip(visits, arrived, strict=True) if came],
+            furthest=max(lost, key=len, default=()),
+            model_ms=score.idle_latency_ms,
+            calibrated_model_ms=score.idle_latency_ms
+            + survey.calibration.overhead_ms(survey.efforts[name]),
+            counters=counters_in(row),
+        )
+    drops = lab.testbed.count_queues().drops
+    return Measurement(result, duration_s, survey.calibration, chains, drops)
+
+
+def take_survey(
+    lab: Lab, prober: Prober, result: Result, own_s: float, others_s: float, progress: Progress
+) -> Survey:
+    """Each chain is probed for `own_s`, in turn with calibration chains, each for `others_s`."""
+    network = result.scenario.network
+    admitted = [chain for chain in result.scenario.chains if chain.name in result.placements]
+    with progress.step("Deploying the calibration chains"):
+        extras = list(_deploy_calibration(lab.client, admitted, result))
+    rows = {row["name"]: row for row in lab.client.chains()}
+    with progress.step(f"Probing {len(admitted)} chains", 100) as advance:
+        series = {
+            chain.name: pilot(prober, network, chain, rows[chain.name], seconds)
+            for chains, seconds in ((admitted, own_s), (extras, others_s))
+            for chain in chains
+        }
+        for chain in admitted:
+            series[chain.name].interval_s = min(probe_interval_s(network, chain), own_s)
+        prober.interleave(list(series.values()), advance)
+    placements = {name: Placement.from_document(row) for name, row in rows.items()}
+    efforts = efforts_of(lab, [*admitted, *extras], placements)
+    for chain in extras:
+        lab.client.remove(chain.name)
+
+    in_netem = lab.testbed.back_ends.links == "netem"
+    observed = (
+        observe(
+            efforts[name], series.pop(name).probes, in_netem * wires_ms(network, placements[name])
+        )
+        for name in [chain.name for chain in extras]
+    )
+    observations = [each for each in observed if each is not None]
+    if not observations:
+        raise MachineError("no calibration chain carried a probe, so nothing can be trusted")
+    return Survey(series, fit(observations), efforts)
+
+
+def efforts_of(
+    lab: Lab, chains: list[Chain], placements: Mapping[str, Placement]
+) -> dict[str, Effort]:
+    ports_at = {node: len(switch.bridge.ports()) for node, switch in lab.testbed.switches.items()}
+    return {chain.name: effort(chain, placements[chain.name], ports_at) for chain in chains}
+
+
+def pilot(
+    prober: Prober, network: Network, chain: Chain, row: dict[str, Any], duration_s: float
+) -> Series:
+    """One pilot for each candidate header finds one that the chain carries. Pilots do not count."""
+    source, destination = endpoints(network, chain)
+    instances = [instance["id"] for instance in row["instances"]]
+    timeout_s = 1 + 3 * row["idle_latency_ms"] / 1e3
+
+    def is_carried(header: Header) -> bool:
+        probe = prober.send(source, destination, header, timeout_s)
+        return probe.latency_ms is not None and probe.passed == instances
+
+    headers = candidate_headers(chain, source, destination)
+    header = next(filter(is_carried, headers if row["state"] == "active" else ()), headers[0])
+    return Series(source, destination, header, timeout_s, duration_s)
+
+
+def function_names(rows: list[dict[str, Any]]) -> Callable[[str, Sequence[str]], tuple[str, ...]]:
+    """Names the instances that a chain's probe passed. Another chain's is `chain/function`."""
+    named: dict[str, dict[str, str]] = {row["name"]: {} for row in rows}
+    for row in rows:
+        named[row["name"]] |= {each["id"]: each["name"] for each in row["instances"]}
+    foreign = {key: f"{chain}/{name}" for chain, own in named.items() for key, name in own.items()}
+    return lambda chain, passed: tuple(
+        named[chain].get(each) or foreign.get(each, each) for each in passed
+    )
+
+
+def counters_in(row: dict[str, Any]) -> dict[str, dict[str, int] | None]:
+    return {each["name"]: each["counters"] for each in row["instances"]}
+
+
+def _deploy_calibration(client: Client, chains: list[Chain], result: Result) -> Iterator[Chain]:
+    """One that is refused, say because its link is full, is done without."""
+    in_use = {node for placement in result.placements.values() for node in placement.nodes}
+    for chain in calibration_chains(result.scenario.network, chains, in_use):
+        with contextlib.suppress(ApiError):
+            client.add(chain.document())
+            yield chain

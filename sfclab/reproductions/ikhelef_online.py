@@ -1,0 +1,394 @@
+"""Ikhelef (2024), chapters 5 to 7: requests that arrive and leave.
+
+The thesis does not give the capacities that it drew, and they decide how many requests fit. So the
+gains between algorithms can be compared more closely than the shares accepted.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from sfclab.reproductions.experiment import (
+    Claim,
+    Experiment,
+    Findings,
+    Outcomes,
+    Row,
+    Size,
+    Table,
+    Trials,
+    span,
+)
+from sfclab.reproductions.trials import Trial, trial
+
+_WARM_UP_TIME = 60  # three times the longest lifetime
+_LEVEL_POINTS = 5
+
+_Solver = tuple[str, dict[str, Any]]
+_AUTO: dict[str, _Solver] = {"auto": ("auto", {})}
+
+
+def _runs(
+    size: Size,
+    instance: dict[str, Any],
+    rate: float,
+    solver: _Solver,
+    requests: int,
+    draws: int = 3,
+) -> list[Trial]:
+    """A seed draws the network's capacities and the requests, the same for every solver."""
+    arguments = {"rate": rate, "options": solver[1], "time_limit_s": 0.5}
+    arguments["requests"] = size.pick(min(requests // 20, 100), requests)
+    arguments["warm_up_requests"] = round(rate * size.pick(15, _WARM_UP_TIME))
+    return [
+        trial("simulate", instance | {"seed": seed}, solver[0], seed=seed, **arguments)
+        for seed in size.seeds(1, draws)
+    ]
+
+
+def _table(
+    outcomes: Outcomes,
+    quantity: str,
+    figure: str,
+    along: str,
+    cases: Sequence[tuple[str, float]],
+    papers: dict[str, dict[float, float]],
+) -> Table:
+    rows = [
+        Row(
+            case[1],
+            name,
+            said.get(case[1]),
+            *(outcomes.mean(case, n, figure) for n in (name, "auto")),
+        )
+        for case in cases
+        for name, said in papers.items()
+        if (case, name) in outcomes
+    ]
+    return Table(quantity, along, rows)
+
+
+@dataclass(frozen=True)
+class _Acceptance:
+    """A table of the thesis: the percent accepted for each K, as the rate or the length grows."""
+
+    instance: dict[str, Any]
+    solver: str
+    along: str  # rate or functions
+    ks: tuple[int, ...]
+    percent: dict[float, tuple[float, ...]]
+    requests: int
+    note: str = ""
+    lengths_at_rate: float | None = None  # chapter 7 then varies the length too, in plots only
+
+    def papers(self) -> dict[str, dict[float, float]]:
+        return {
+            f"K={k}": {x: row[i] for x, row in self.percent.items()} for i, k in enumerate(self.ks)
+        }
+
+    def trials(self, size: Size) -> Trials:
+        values = list(self.percent)
+        cases = [(self.along, value) for value in size.pick([values[0], values[-1]], values)]
+        if self.lengths_at_rate:
+            cases += [("functions", count) for count in size.pick((2, 8), (2, 4, 8, 12))]
+        trials: Trials = {}
+        for case in cases:
+            along, value = case
+            instance = self.instance | ({"functions": value} if along == "functions" else {})
+            rate = value if along == "rate" else self.lengths_at_rate or 1
+            # A thousand paths take a hundred times as long as ten.
+            with_most = size.full and case == (self.along, values[-1])
+            solvers = {f"K={k}": (self.solver, {"k": k}) for k in self.ks if k < 1000 or with_most}
+            for name, solver in (solvers | _AUTO).items():
+                requests = self.requests // (1 if along == self.along else 2)
+                trials[case, name] = _runs(size, instance, rate, solver, requests)
+        return trials
+
+    def method(self, size: Size) -> str:
+        requests = size.pick(min(self.requests // 20, 100), self.requests)
+        return (
+            f"Each figure is the mean of {size.pick(1, 3)} draws of the capacities, with "
+            f"{requests:,} requests each after a warm-up; the thesis has one draw and "
+            f"100,000 units "
+            f"of time. `auto` gives each request its optimum over any paths. {self.note}"
+        ).strip()
+
+    def findings(self, size: Size, outcomes: Outcomes) -> Findings:
+        cases, papers = [c for c in outcomes.cases() if c[0] == self.along], self.papers()
+        accepted = _table(
+            outcomes, "Requests accepted, %", "accepted_percent", self.along, cases, papers
+        )
+        tables = [
+            accepted,
+            _table(outcomes, "Mean cost", "cost", self.along, cases, _unsaid(papers)),
+        ]
+        lengths = [case for case in outcomes.cases() if case not in cases]
+        for quantity, figure in (("Mean cost", "cost"), ("Mean links crossed", "path_length")):
+            if lengths:
+                title = f"{quantity} at rate {self.lengths_at_rate:g}"
+                tables.append(
+                    _table(outcomes, title, figure, "functions", lengths, _unsaid(papers))
+                )
+
+        levels = [(row.ours or 0) - (row.paper or 0) for row in accepted.rows]
+        heaviest = [row for row in accepted.rows if row.case == cases[-1][1]]
+        first, most = heaviest[0], heaviest[-1]
+        gain, said = (most.ours or 0) - (first.ours or 0), (most.paper or 0) - (first.paper or 0)
+        enough = f"K={self.ks[2] if self.solver == 'kmsph' else self.ks[1]}"
+        dearer = [
+            outcomes.mean(c, enough, "cost") / outcomes.mean(c, _most(outcomes, c, papers), "cost")
+            - 1
+            for c in cases
+        ]
+        return Findings(
+            self.method(size),
+            tables,
+            [
+                Claim(
+                    f"The shares accepted (taken as within {_LEVEL_POINTS} points)",
+                    f"{span(levels, '+.1f')} points",
+                    all(abs(each) <= _LEVEL_POINTS for each in levels),
+                ),
+                Claim(
+                    f"At the heaviest load, {most.algorithm} accepts {said:.1f} points "
+                    f"more than K=1 "
+                    "(taken as half that at least)",
+                    f"{gain:+.1f} points",
+                    gain >= said / 2,
+                ),
+                Claim(
+                    f"More paths than {enough} gain little (taken as 1% of the cost)",
+                    span(dearer, "+.1%"),
+                    max(dearer) <= 0.01,
+                ),
+            ],
+        )
+
+
+def _unsaid(papers: dict[str, Any]) -> dict[str, dict[float, float]]:
+    return {name: {} for name in papers}
+
+
+def _most(outcomes: Outcomes, case: object, papers: dict[str, Any]) -> str:
+    return [name for name in papers if (case, name) in outcomes][-1]
+
+
+_KMSPH, _CSPH = (1, 5, 50, 300), (1, 10, 100, 1000)
+_SMALL_MESH = {"family": "ikhelef-kmsph"}
+_UNREAD = "Capacities are in the ranges of chapter 6, as the text lacks those of figure 7.3."
+_TABLE_6_1 = _Acceptance(
+    _SMALL_MESH,
+    "kmsph",
+    "rate",
+    _KMSPH,
+    {
+        0.2: (100, 100, 100, 100),
+        0.4: (99.92, 99.92, 99.95, 99.95),
+        0.6: (97.55, 97.70, 97.77, 97.77),
+        0.8: (91.33, 91.75, 91.89, 91.89),
+        1: (82.37, 83.21, 83.50, 83.51),
+    },
+    requests=3000,
+)
+_TABLE_6_2 = _Acceptance(
+    _SMALL_MESH,
+    "kmsph",
+    "functions",
+    _KMSPH,
+    {
+        4: (100, 100, 100, 100),
+        5: (99.18, 99.25, 99.26, 99.26),
+        6: (95.88, 96.16, 96.17, 96.17),
+        7: (89.76, 90.50, 90.61, 90.61),
+        8: (82.25, 83.05, 83.27, 83.27),
+    },
+    requests=3000,
+)
+_TABLE_6_3 = _Acceptance(
+    _SMALL_MESH | {"topology": "mesh/50", "set": {"workload.requests.functions": [6, 12]}},
+    "kmsph",
+    "rate",
+    _KMSPH,
+    {
+        1: (100, 100, 100, 100),
+        2: (100, 100, 100, 100),
+        3: (97.82, 97.98, 98.02, 98.05),
+        4: (83.03, 83.86, 84.31, 84.63),
+        5: (68.68, 69.98, 70.97, 71.19),
+    },
+    requests=1500,
+)
+_TABLE_6_4 = {
+    1: (1.18, 0.26, 0.03),
+    2: (1.48, 0.36, 0.05),
+    3: (1.75, 0.46, 0.07),
+    4: (1.37, 0.16, -0.13),
+    5: (0.94, -0.14, -0.01),
+}
+_TABLE_7_5 = _Acceptance(
+    {"family": "ikhelef-csph", "topology": "optical/cost239"},
+    "csph",
+    "rate",
+    _CSPH,
+    {
+        0.2: (100, 100, 100, 100),
+        0.4: (99.20, 99.33, 99.33, 99.33),
+        0.6: (94.82, 95.34, 95.38, 95.38),
+        0.8: (87.60, 88.52, 88.83, 88.88),
+        1: (80.70, 82.18, 82.42, 82.51),
+    },
+    requests=1000,
+    note=_UNREAD,
+    lengths_at_rate=1,
+)
+_TABLE_7_6 = _Acceptance(
+    {"family": "ikhelef-csph", "topology": "optical/usnet"},
+    "csph",
+    "rate",
+    _CSPH,
+    {
+        1: (99.90, 99.90, 99.90, 99.90),
+        1.5: (99.18, 99.20, 99.21, 99.21),
+        2: (95.89, 96.18, 96.28, 96.34),
+        2.5: (88.27, 89.17, 89.53, 89.75),
+        3: (79.12, 80.67, 81.41, 81.92),
+        3.5: (69.76, 72.00, 73.02, 73.57),
+        4: (61.38, 64.01, 65.17, 65.96),
+    },
+    requests=700,
+    note=f"{_UNREAD} USNET stands for its US network, whose links the text lacks too.",
+    lengths_at_rate=2,
+)
+
+
+def _normalised(size: Size, outcomes: Outcomes) -> Findings:
+    def dearer(case: object, name: str) -> float:
+        return 100 * (outcomes.mean(case, name, "cost") / outcomes.mean(case, "K=300", "cost") - 1)
+
+    cases = outcomes.cases()
+    rows = [
+        Row(case[1], f"K={k}", said, dearer(case, f"K={k}"), dearer(case, "auto"))
+        for case in cases
+        for k, said in zip(_KMSPH, _TABLE_6_4[case[1]], strict=False)
+    ]
+    errors = [(row.ours or 0) - (row.paper or 0) for row in rows]
+    one, fifty = ([dearer(case, name) for case in cases] for name in ("K=1", "K=50"))
+    return Findings(
+        _TABLE_6_3.method(size),
+        [Table("Mean cost above K=300's, %", "rate", rows)],
+        [
+            Claim(
+                "The differences (taken as within 1 point)",
+                f"{span(errors, '+.1f')} points",
+                all(abs(e) <= 1 for e in errors),
+            ),
+            Claim(
+                "The difference shrinks as K grows",
+                f"{span(one, '+.1f')}% at K=1, {span(fifty, '+.1f')}% at K=50",
+                all(abs(b) < abs(a) for a, b in zip(one, fifty, strict=True)),
+            ),
+        ],
+    )
+
+
+_VARIANTS = {f"GA-{name}": ("knapsack-ga", {"variant": name}) for name in ("RB", "RT", "CB", "CT")}
+_CSP: dict[str, _Solver] = {"CSP": ("csp", {})}
+_SEARCH = {"ES": ("exhaustive", {"virtual_links": True})}
+
+
+def _genetic_trials(size: Size) -> Trials:
+    """The three experiments of section 5.5.4, which does not give their rates."""
+    medium = {"family": "ikhelef-knapsack", "topology": size.pick("mesh/10", "mesh/30")}
+    large = medium | {"topology": size.pick("mesh/20", "mesh/100")}
+    large["set"] = {"workload.requests.functions": [10, 20]}
+    plans = [
+        (("functions", n), medium | {"functions": n}, size.pick(0.5, 2))
+        for n in size.pick([2], [2, 4])
+    ]
+    plans += [(("rate", rate), medium, rate) for rate in size.pick([0.5], [1, 2])]
+    plans += [(("large", rate), large, rate) for rate in size.pick([0.4], [2])]
+    trials: Trials = {}
+    for case, instance, rate in plans:
+        solvers = _VARIANTS | _CSP | ({} if instance is large else _SEARCH) | _AUTO
+        for name, solver in solvers.items():
+            requests = 200 if instance is large else 400
+            trials[case, name] = _runs(size, instance, rate, solver, requests, draws=1)
+    return trials
+
+
+def _genetic(size: Size, outcomes: Outcomes) -> Findings:
+    names, tables = _unsaid(_VARIANTS | _CSP | _SEARCH), []
+    groups = {
+        kind: [c for c in outcomes.cases() if c[0] == kind]
+        for kind in ("functions", "rate", "large")
+    }
+    for kind, cases in groups.items():
+        along, where = ("rate", ", large network") if kind == "large" else (kind, "")
+        for quantity, figure in (
+            ("Requests accepted, %", "accepted_percent"),
+            ("Mean cost", "cost"),
+        ):
+            tables.append(_table(outcomes, quantity + where, figure, along, cases, names))
+    medium, (large,) = groups["functions"] + groups["rate"], groups["large"]
+    accepted, cost = (partial(outcomes.mean, figure=f) for f in ("accepted_percent", "cost"))
+    dearer = [cost(c, name) / cost(c, "ES") - 1 for c in medium for name in _VARIANTS]
+    more = [accepted(large, name) - accepted(large, "CSP") for name in _VARIANTS]
+    seeded = [cost(large, f"GA-C{kind}") / cost(large, f"GA-R{kind}") - 1 for kind in "BT"]
+    selected = [cost(large, f"GA-{start}T") / cost(large, f"GA-{start}B") - 1 for start in "RC"]
+    return Findings(
+        f"One draw of {size.pick('10 nodes with 20', '30 nodes with 400')} requests for "
+        f"each figure, "
+        f"and of {size.pick('20 nodes with 10', '100 nodes with 200')} requests of 10 to "
+        f"20 functions. "
+        f"The rates are ours; the lengths vary at rate {size.pick(0.5, 2)}. The thesis gives its "
+        "results only as plots.",
+        tables,
+        [
+            Claim(
+                "On 30 nodes, every GA costs as exhaustive search does (taken as within 2%)",
+                span(dearer, "+.1%"),
+                max(dearer) <= 0.02,
+            ),
+            Claim(
+                "On 100 nodes, every GA accepts more than CSP",
+                f"{span(more, '+.1f')} points",
+                min(more) > 0,
+            ),
+            Claim(
+                "There, a start from shortest paths costs less than a random one",
+                span(seeded, "+.1%"),
+                max(seeded) < 0,
+            ),
+            Claim(
+                "The way of selecting matters little (taken as within 2%)",
+                span(selected, "+.1%"),
+                max(map(abs, selected)) <= 0.02,
+            ),
+        ],
+    )
+
+
+EXPERIMENTS = {
+    "ikhelef-ga": Experiment(
+        "The four GAs against CSP and exhaustive search (figures 5.5 to 5.7)",
+        _genetic_trials,
+        _genetic,
+    ),
+    **{
+        f"ikhelef-{name}": Experiment(subject, table.trials, table.findings)
+        for name, subject, table in (
+            ("table6.1", "KMSPH's acceptance as the rate grows", _TABLE_6_1),
+            ("table6.2", "KMSPH's acceptance as chains grow", _TABLE_6_2),
+            ("table6.3", "KMSPH's acceptance on 50 nodes", _TABLE_6_3),
+        )
+    },
+    "ikhelef-table6.4": Experiment("KMSPH's cost as K grows", _TABLE_6_3.trials, _normalised),
+    **{
+        f"ikhelef-{name}": Experiment(subject, table.trials, table.findings)
+        for name, subject, table in (
+            ("cost239", "CSPH-PG on COST239 (table 7.5, figures 7.6 and 7.8)", _TABLE_7_5),
+            ("usnet", "CSPH-PG on a US backbone (table 7.6, figures 7.7 and 7.9)", _TABLE_7_6),
+        )
+    },
+}

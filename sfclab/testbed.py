@@ -1,0 +1,318 @@
+"""The testbed for scripts: chains in and out, probes, link failures, and commands on hosts."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from statistics import fmean, median
+from typing import Any
+
+from emulation.machine import BackEnds, watch_stolen_time
+from emulation.probes import Prober, cores_awake
+from placement.batch import summarise
+from placement.budget import DEFAULT_TIME_LIMIT_S
+from placement.chain import Chain, Placement
+from placement.result import Result
+from placement.scenario import Scenario
+from placement.solvers.interface import Refusal, SolverOptions
+from sfclab.client import ApiError, refusal_in
+from sfclab.lab import (
+    ControllerSettings,
+    Lab,
+    Placed,
+    check_placed,
+    decision_in,
+    deploy,
+    open_lab,
+)
+from sfclab.measuring.loaded import measure_loaded
+from sfclab.measuring.plan import Plan, check_plan, plan_for
+from sfclab.measuring.results import Measurement, probe_interval_s
+from sfclab.measuring.survey import function_names, measure_idle, pilot
+from sfclab.progress import Progress
+from topologies.errors import InputError, quoted, suggestion
+from topologies.schema import validate
+
+_SETTLE_TIMEOUT_S = 30
+
+
+class RefusedError(RuntimeError):
+    """The controller did not admit a chain. `constraint` names what binds."""
+
+    def __init__(self, refusal: Refusal) -> None:
+        super().__init__(refusal.reason)
+        self.constraint, self.shortfall = refusal.constraint, refusal.shortfall
+
+
+@dataclass(frozen=True)
+class Probes:
+    """For each probe: when it left, its one-way latency or None, and the functions it passed."""
+
+    sent_at_s: tuple[float, ...]  # on the clock of `time.monotonic`
+    latencies_ms: tuple[float | None, ...]
+    visited: tuple[tuple[str, ...], ...]
+
+    @property
+    def lost(self) -> int:
+        return self.latencies_ms.count(None)
+
+    @property
+    def median_ms(self) -> float | None:
+        return median(self._arrived()) if self._arrived() else None
+
+    @property
+    def mean_ms(self) -> float | None:
+        return fmean(self._arrived()) if self._arrived() else None
+
+    def _arrived(self) -> list[float]:
+        return [each for each in self.latencies_ms if each is not None]
+
+
+class Testbed:
+    """A running network and its controller, as `open_testbed` gives it.
+
+    One thread may probe or measure while others change chains and links.
+    """
+
+    __test__ = False  # not a test class, whatever pytest makes of its name
+
+    def __init__(
+        self, scenario: Scenario, settings: ControllerSettings, lab: Lab, progress: Progress
+    ) -> None:
+        self.scenario = scenario
+        self._settings, self._lab, self._progress = settings, lab, progress
+        self._prober = Prober(lab.testbed)
+        self._deployed: Result | None = None
+
+    @property
+    def mininet(self) -> Any:
+        """The `mininet.net.Mininet`. Its switches are `s1`, `s2`, ... in node order."""
+        return self._lab.testbed.mininet
+
+    def deploy(self, placed: Placed | None = None) -> Result:
+        """Submit the scenario's chains. The controller places them, unless `placed` says where."""
+        client, solver = self._lab.client, self._settings.solver
+        self._deployed = deploy(client, self.scenario, solver, self._progress, placed)
+        return self._deployed
+
+    def add(
+        self, chain: str | Mapping[str, Any], placement: Placement | None = None
+    ) -> dict[str, Any]:
+        """A chain of the scenario by its name, or a new one as in a scenario file.
+
+        Returns its row, once it is active. Raises `RefusedError` or `InputError`.
+        """
+        if isinstance(chain, str):
+            listed = {each.name: each for each in self.scenario.chains}
+            request = listed[_known("chain", chain, listed)].document()
+        else:
+            request = validate(Chain, chain).document()
+        with _translating_errors():
+            return self._lab.client.add(request | {"placement": placement and placement.document()})
+
+    def remove(self, name: str) -> None:
+        with _translating_errors():
+            self._lab.client.remove(name)
+
+    def chains(self) -> dict[str, dict[str, Any]]:
+        """By name: each chain's row as `GET /v1/chains` has it, with its route and its model."""
+        return {row["name"]: row for row in self._lab.client.chains()}
+
+    def probe(
+        self,
+        name: str,
+        count: int = 20,
+        *,
+        interval_s: float = 0.002,
+        timeout_s: float | None = None,
+    ) -> Probes:
+        """Send probes through a chain, each when the last has arrived or `timeout_s` has passed."""
+        if count < 1:
+            raise InputError("count", f"should be 1 or more, not {count}")
+        rows, network = self.chains(), self.scenario.network
+        row = rows[_known("chain", name, rows)]
+        chain = validate(Chain, row["request"])
+        series = pilot(self._prober, network, chain, row, 0)
+        gap_s = max(interval_s, probe_interval_s(network, chain))
+        times: list[float] = []
+        ends = series.source, series.destination, series.header
+        with cores_awake(self._lab.testbed.sandbox):
+            for _ in range(count):
+                time.sleep(max(times[-1] + gap_s - time.monotonic(), 0) if times else 0)
+                times.append(time.monotonic())
+                series.probes.append(self._prober.send(*ends, timeout_s or series.timeout_s))
+        names = function_names([*rows.values(), *self._lab.client.chains()])  # it may have moved
+        return Probes(
+            tuple(times),
+            tuple(probe.latency_ms for probe in series.probes),
+            tuple(names(name, probe.passed) for probe in series.probes),
+        )
+
+    def measure(
+        self, load: str = "idle", *, duration_s: float | None = None, dilation: float | None = None
+    ) -> Measurement:
+        """Measure the chains that are there now against the model, as `sfclab measure` does."""
+        return self._measure(plan_for(load, duration_s, dilation, self._settings.options.seed))
+
+    def cut(self, a: str, b: str, *, wait: bool = True) -> None:
+        """Pull a link's cable. With `wait`, return once every chain has left it or is down."""
+        self._set_link(a, b, up=False, wait=wait)
+
+    def restore(self, a: str, b: str, *, wait: bool = True) -> None:
+        """Plug it in again. A chain that was down comes back; one that moved stays where it is."""
+        self._set_link(a, b, up=True, wait=wait)
+
+    def run(
+        self, host: str, command: str | Sequence[str], *, timeout_s: float = 60, check: bool = False
+    ) -> "subprocess.CompletedProcess[str]":
+        """As `subprocess.run`, on a host, or on a node's first host. A string goes to the shell."""
+        hosts, network = self._lab.testbed.hosts, self.scenario.network
+        at_nodes = {node: own[0].name for node, own in network.hosts_at.items() if own}
+        names = at_nodes | {name: name for name in hosts}
+        argv = ["sh", "-c", command] if isinstance(command, str) else list(command)
+        with hosts[names[_known("host", host, names)]].namespace.entered():
+            process = self._lab.testbed.sandbox.popen(
+                argv,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+                errors="replace",
+                start_new_session=True,
+                shielded=False,
+            )
+        with process:
+            try:
+                output, errors = process.communicate(timeout=timeout_s)
+            except BaseException:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                raise
+        done = subprocess.CompletedProcess(command, process.returncode, output, errors)
+        if check:
+            done.check_returncode()
+        return done
+
+    def _measure(self, plan: Plan) -> Measurement:
+        result, lab = self._result(), self._lab
+        check_plan(plan, self.scenario.network, result.scenario.chains, lab.testbed.back_ends)
+        if not result.placements:
+            return Measurement(result, plan.duration_s, None, {}, {})
+        stolen = watch_stolen_time()
+        if plan.load == "idle":
+            measured = measure_idle(lab, self._prober, result, plan.duration_s, self._progress)
+        else:
+            measured = measure_loaded(lab, self._prober, result, plan, self._progress)
+        return replace(measured, stolen_share=stolen())
+
+    def _result(self) -> Result:
+        """What `deploy` gave, with its proof and its refusals, if nothing has changed since."""
+        rows, last = self.chains(), self._deployed
+        decisions = {name: decision_in(row) for name, row in rows.items()}
+        chains = tuple(validate(Chain, row["request"]) for row in rows.values())
+        placements = {name: decision.placement for name, decision in decisions.items()}
+        if (
+            last
+            and last.placements == placements
+            and all(c in last.scenario.chains for c in chains)
+        ):
+            return last
+        scenario = replace(self.scenario, chains=chains)
+        return summarise(scenario, self._settings.solver, decisions, {})
+
+    def _set_link(self, a: str, b: str, *, up: bool, wait: bool) -> None:
+        network = self.scenario.network
+        for end, node in (("a", a), ("b", b)):
+            network.require_node(node, end)
+        if (a, b) not in network.link_index or network.link(a, b) not in network.trunks:
+            raise InputError("", f"no link joins the switches {quoted(a)} and {quoted(b)}")
+        self._lab.testbed.set_link(a, b, up=up)
+        deadline = time.monotonic() + _SETTLE_TIMEOUT_S
+        while wait and not self._has_settled({a, b}, up=up):
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"the controller has not dealt with the link {a} - {b}")
+            time.sleep(0.01)
+
+    def _has_settled(self, ends: set[str], *, up: bool) -> bool:
+        shown = self._lab.client.network()
+        (link,) = (each for each in shown["links"] if {each["a"], each["b"]} == ends)
+        return (link["state"] == "up") == up and not shown["repairing"]
+
+
+@contextlib.contextmanager
+def open_testbed(
+    scenario: Scenario,
+    solver: str = "auto",
+    *,
+    seed: int = 0,
+    time_limit_s: float = DEFAULT_TIME_LIMIT_S,
+    iterations: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    config: str | PathLike[str] | None = None,
+    links: str = "userspace",
+    datapath: str = "userspace",
+    progress: Progress | None = None,
+) -> Iterator[Testbed]:
+    """Start the scenario's network and a controller, with no chain in it yet. Needs root.
+
+    The solver and its arguments are as for `place`, and apply to each chain that is added.
+    `config` is a file of function types. Everything ends with the block.
+    Raises `MachineError` if the machine lacks something.
+    """
+    settings = ControllerSettings(
+        solver,
+        SolverOptions(time_limit_s, seed, iterations, options or {}),
+        None if config is None else Path(config),
+        # Echoes and LLDP would take turns with the probes, and nothing here fails unannounced.
+        watch_s=0,
+    )
+    progress = progress or Progress()
+    with open_lab(scenario, settings, progress, BackEnds(links, datapath)) as lab:
+        testbed = Testbed(scenario, settings, lab, progress)
+        with contextlib.closing(testbed._prober):
+            yield testbed
+
+
+def measure(
+    scenario: Scenario,
+    solver: str = "auto",
+    *,
+    placed: Placed | None = None,
+    load: str = "idle",
+    duration_s: float | None = None,
+    dilation: float | None = None,
+    **settings: Any,
+) -> Measurement:
+    """Open a testbed, deploy the scenario's chains, measure them, and close it.
+
+    `settings` are those of `open_testbed`.
+    """
+    plan = plan_for(load, duration_s, dilation, settings.get("seed", 0))
+    check_plan(
+        plan, scenario.network, scenario.chains, BackEnds(settings.get("links", "userspace"))
+    )
+    check_placed(scenario, placed)
+    with open_testbed(scenario, solver, **settings) as testbed:
+        testbed.deploy(placed)
+        return testbed._measure(plan)
+
+
+def _known(kind: str, name: str, names: Mapping[str, object]) -> str:
+    if name not in names:
+        raise InputError("", f"no {kind} {quoted(name)}{suggestion(name, names)}")
+    return name
+
+
+@contextlib.contextmanager
+def _translating_errors() -> Iterator[None]:
+    try:
+        yield
+    except ApiError as error:
+        if error.status in (404, 422):
+            raise InputError("", str(error)) from None
+        raise RefusedError(refusal_in(error)) from None
