@@ -80,9 +80,9 @@ def command(*arguments):
     return [sys.executable, "-m", "sfclab", *map(str, arguments)]
 
 
-def sfclab(*arguments, **options):
+def sfclab(*arguments, timeout=240, **options):
     done = subprocess.run(
-        command(*arguments), capture_output=True, text=True, timeout=240, **options
+        command(*arguments), capture_output=True, text=True, timeout=timeout, **options
     )
     assert "Traceback" not in done.stderr, done.stderr
     return done

@@ -10,7 +10,7 @@ def test_the_examples_run(tmp_path):
     (tmp_path / "web.yaml").write_text(block("README.md", "yaml"))
     assert "optimal: 1 of 1 chains" in sfclab("place", tmp_path / "web.yaml").stdout
 
-    script = block("docs/commands.md", "python")
+    script = block("docs/python.md", "python")
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     violations, ratio = printed.split()
     assert violations == "()"

@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 import os
 from dataclasses import replace
 from ipaddress import IPv4Address
@@ -11,7 +12,7 @@ from selenium.webdriver.common.by import By
 from emulation.calibration import Effort, Observation, fit
 from emulation.frames import Header
 from sfclab import load_scenario, place
-from sfclab.measuring.results import ChainMeasurement, Measurement
+from sfclab.measuring.results import ChainLoad, ChainMeasurement, Measurement, RunLoad
 from sfclab.report import write_report
 from tests.conftest import find_browser
 from tests.samples import chain, ring
@@ -70,6 +71,29 @@ def test_json_and_csv(report):
         ("slow", ""),
     ]
     assert "needs 1 ms" in rows[2]["reason"]
+
+
+def test_a_loaded_report_judges_the_mean_and_copes_with_a_full_queue(tmp_path):
+    full = ring() | {"objective": {"alpha": 1}}
+    full["chains"] = [chain(), chain("full", [], destination="D", bandwidth_mbps=1000)]
+    scenario = load_scenario(full)
+    lost = {"in_queues": 2, "in_functions": 0, "elsewhere": 0}
+    load = ChainLoad(50, 49, None, 0.3, lost, {"mm1": 8.0, "md1": 6.0})
+    endless = {"model_ms": math.inf, "calibrated_model_ms": math.inf}
+    chains = {
+        "web": replace(GOOD, sent=5, load=load),
+        "full": replace(GOOD, load=replace(load, models_ms={"mm1": None, "md1": None}), **endless),
+    }
+    run = RunLoad(10, 625, 3125, ("late timers: 9%",), {"link A -> D": (1, 0.98)})
+    document = Measurement(place(scenario), 1, None, chains, {}, load=run).document()
+    page = write_report(document, scenario.network, "title", tmp_path).read_text()
+
+    web, full = document["chains"]
+    assert [each["error"] for each in web["queue_models"].values()] == pytest.approx([-0.1, 0.2])
+    assert web["faults"] == ["2 of 5 probes were lost, 2 in queues"]
+    assert (web["measured"]["loss"], full["model_ms"], full["model_error"]) == (0.4, None, None)
+    assert (document["valid"], document["passed"]) == (False, False)
+    assert all(words in page for words in ("INVALID", "late timers: 9%", "98.0%", "infinite"))
 
 
 @pytest.fixture
