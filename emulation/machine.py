@@ -25,7 +25,10 @@ _AGENT_PACKAGES = ("openvswitch-switch", "iproute2", "nftables", "util-linux")
 
 _NFTABLES_TRIAL = """
 table netdev trial { chain c { type filter hook ingress device lo priority 0; fwd to lo; }; }
-table inet trial { chain c { type filter hook forward priority 0; ct state new drop; }; }
+table inet trial {
+  counter n {}
+  chain c { type filter hook forward priority 0; ct state new counter name n drop; }
+}
 table ip trial {
   chain c {
     type nat hook postrouting priority 100; ct state new limit rate 1/second snat to 192.0.2.1;
@@ -86,7 +89,7 @@ def check_machine(*, testbed: bool = True, back_ends: BackEnds | None = None) ->
         checks.append(Check("namespaces", can_isolate, _PRIVILEGED))
         if can_isolate and shutil.which("nft"):
             works = _succeeds([*isolated, "nft", "--file", "-"], _NFTABLES_TRIAL)
-            remedy = "modprobe -a nft_fwd_netdev nft_ct nft_nat nft_chain_nat nft_limit"
+            remedy = "modprobe -a nft_fwd_netdev nft_ct nft_nat nft_chain_nat nft_limit nft_objref"
             checks.append(Check("nftables in the kernel", works, remedy))
         remedy = f"delays will be less exact without it; {_PRIVILEGED}"
         checks.append(

@@ -40,7 +40,7 @@ Placed = Result | Mapping[str, Placement]
 class ControllerSettings:
     solver: str = "auto"
     options: SolverOptions = field(default_factory=SolverOptions)
-    config: Path | None = None
+    config: str | os.PathLike[str] | None = None
     api: Address = ANY_LOOPBACK_PORT
     # A secret by default: the controller runs as root, and other users can reach loopback.
     token: str | None = field(default_factory=secrets.token_urlsafe)
@@ -62,8 +62,9 @@ def open_lab(
 ) -> Iterator[Lab]:
     """Yields once every switch is programmed. The scenario's chains are checked, not submitted."""
     settings, progress = settings or ControllerSettings(), progress or Progress()
+    config = None if settings.config is None else Path(settings.config)
     SOLVERS.settings(settings.solver, settings.options.settings)
-    check_all_deployable(scenario.network, load_catalogue(settings.config), scenario.chains)
+    check_all_deployable(scenario.network, load_catalogue(config), scenario.chains)
     with Testbed(scenario.network, back_ends) as testbed:
         with progress.step("Starting the controller (its first start compiles the solver)"):
             api, openflow = _start_controller(testbed.sandbox, scenario, settings)
@@ -137,7 +138,7 @@ def _start_controller(
     if options.iterations is not None:
         argv += ["--iterations", str(options.iterations)]
     if settings.config is not None:
-        argv += ["--config", str(settings.config.resolve())]
+        argv += ["--config", os.path.abspath(settings.config)]
     process = sandbox.start_daemon(
         "controller",
         argv,

@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from pathlib import Path
 from statistics import fmean, median
 from typing import Any
 
@@ -82,11 +81,16 @@ class Testbed:
     __test__ = False  # not a test class, whatever pytest makes of its name
 
     def __init__(
-        self, scenario: Scenario, settings: ControllerSettings, lab: Lab, progress: Progress
+        self,
+        scenario: Scenario,
+        settings: ControllerSettings,
+        lab: Lab,
+        prober: Prober,
+        progress: Progress,
     ) -> None:
         self.scenario = scenario
         self._settings, self._lab, self._progress = settings, lab, progress
-        self._prober = Prober(lab.testbed)
+        self._prober = prober
         self._deployed: Result | None = None
 
     @property
@@ -157,7 +161,18 @@ class Testbed:
         self, load: str = "idle", *, duration_s: float | None = None, dilation: float | None = None
     ) -> Measurement:
         """Measure the chains that are there now against the model, as `sfclab measure` does."""
-        return self._measure(plan_for(load, duration_s, dilation, self._settings.options.seed))
+        plan = plan_for(load, duration_s, dilation)
+        result, lab = self._result(), self._lab
+        check_plan(plan, self.scenario.network, result.scenario.chains, lab.testbed.back_ends)
+        if not result.placements:
+            return Measurement(result, plan.duration_s, None, {}, {})
+        stolen = watch_stolen_time()
+        if plan.load == "idle":
+            measured = measure_idle(lab, self._prober, result, plan.duration_s, self._progress)
+        else:
+            seed = self._settings.options.seed
+            measured = measure_loaded(lab, self._prober, result, plan, seed, self._progress)
+        return replace(measured, stolen_share=stolen())
 
     def cut(self, a: str, b: str, *, wait: bool = True) -> None:
         """Pull a link's cable. With `wait`, return once every chain has left it or is down."""
@@ -198,18 +213,6 @@ class Testbed:
             done.check_returncode()
         return done
 
-    def _measure(self, plan: Plan) -> Measurement:
-        result, lab = self._result(), self._lab
-        check_plan(plan, self.scenario.network, result.scenario.chains, lab.testbed.back_ends)
-        if not result.placements:
-            return Measurement(result, plan.duration_s, None, {}, {})
-        stolen = watch_stolen_time()
-        if plan.load == "idle":
-            measured = measure_idle(lab, self._prober, result, plan.duration_s, self._progress)
-        else:
-            measured = measure_loaded(lab, self._prober, result, plan, self._progress)
-        return replace(measured, stolen_share=stolen())
-
     def _result(self) -> Result:
         """What `deploy` gave, with its proof and its refusals, if nothing has changed since."""
         rows, last = self.chains(), self._deployed
@@ -244,7 +247,6 @@ class Testbed:
         return (link["state"] == "up") == up and not shown["repairing"]
 
 
-@contextlib.contextmanager
 def open_testbed(
     scenario: Scenario,
     solver: str = "auto",
@@ -256,26 +258,16 @@ def open_testbed(
     config: str | PathLike[str] | None = None,
     links: str = "userspace",
     datapath: str = "userspace",
-    progress: Progress | None = None,
-) -> Iterator[Testbed]:
+) -> contextlib.AbstractContextManager[Testbed]:
     """Start the scenario's network and a controller, with no chain in it yet. Needs root.
 
     The solver and its arguments are as for `place`, and apply to each chain that is added.
     `config` is a file of function types. Everything ends with the block.
     Raises `MachineError` if the machine lacks something.
     """
-    settings = ControllerSettings(
-        solver,
-        SolverOptions(time_limit_s, seed, iterations, options or {}),
-        None if config is None else Path(config),
-        # Echoes and LLDP would take turns with the probes, and nothing here fails unannounced.
-        watch_s=0,
-    )
-    progress = progress or Progress()
-    with open_lab(scenario, settings, progress, BackEnds(links, datapath)) as lab:
-        testbed = Testbed(scenario, settings, lab, progress)
-        with contextlib.closing(testbed._prober):
-            yield testbed
+    solving = SolverOptions(time_limit_s, seed, iterations, options or {})
+    settings = ControllerSettings(solver, solving, config)
+    return running_testbed(scenario, settings, BackEnds(links, datapath), Progress())
 
 
 def measure(
@@ -286,20 +278,46 @@ def measure(
     load: str = "idle",
     duration_s: float | None = None,
     dilation: float | None = None,
-    **settings: Any,
+    seed: int = 0,
+    time_limit_s: float = DEFAULT_TIME_LIMIT_S,
+    iterations: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    config: str | PathLike[str] | None = None,
+    links: str = "userspace",
+    datapath: str = "userspace",
 ) -> Measurement:
-    """Open a testbed, deploy the scenario's chains, measure them, and close it.
+    """`open_testbed`, `Testbed.deploy` and `Testbed.measure` in one. Needs root."""
+    solving = SolverOptions(time_limit_s, seed, iterations, options or {})
+    settings = ControllerSettings(solver, solving, config)
+    plan, back_ends = plan_for(load, duration_s, dilation), BackEnds(links, datapath)
+    return run_measurement(scenario, placed, plan, settings, back_ends, Progress())
 
-    `settings` are those of `open_testbed`.
-    """
-    plan = plan_for(load, duration_s, dilation, settings.get("seed", 0))
-    check_plan(
-        plan, scenario.network, scenario.chains, BackEnds(settings.get("links", "userspace"))
-    )
+
+@contextlib.contextmanager
+def running_testbed(
+    scenario: Scenario, settings: ControllerSettings, back_ends: BackEnds, progress: Progress
+) -> Iterator[Testbed]:
+    # Echoes and LLDP would take turns with the probes, and nothing here fails unannounced.
+    with (
+        open_lab(scenario, replace(settings, watch_s=0), progress, back_ends) as lab,
+        contextlib.closing(Prober(lab.testbed)) as prober,
+    ):
+        yield Testbed(scenario, settings, lab, prober, progress)
+
+
+def run_measurement(
+    scenario: Scenario,
+    placed: Placed | None,
+    plan: Plan,
+    settings: ControllerSettings,
+    back_ends: BackEnds,
+    progress: Progress,
+) -> Measurement:
+    check_plan(plan, scenario.network, scenario.chains, back_ends)
     check_placed(scenario, placed)
-    with open_testbed(scenario, solver, **settings) as testbed:
+    with running_testbed(scenario, settings, back_ends, progress) as testbed:
         testbed.deploy(placed)
-        return testbed._measure(plan)
+        return testbed.measure(plan.load, duration_s=plan.duration_s, dilation=plan.dilation)
 
 
 def _known(kind: str, name: str, names: Mapping[str, object]) -> str:

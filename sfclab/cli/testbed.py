@@ -103,41 +103,30 @@ def measure(
     """
     from placement.result import load_placements
     from placement.scenario import load_scenario
-    from sfclab import testbed
+    from placement.solvers.interface import SolverOptions
+    from sfclab.lab import ControllerSettings
     from sfclab.measuring.live import measure_live
     from sfclab.measuring.plan import plan_for
     from sfclab.measuring.remote import HostShell
     from sfclab.report import FILES, write_report
     from sfclab.report.folder import check_folder
+    from sfclab.testbed import run_measurement
 
     plan, loaded = plan_for(load, duration, dilation), load_scenario(scenario)
     check_folder(out, FILES)
     progress = TerminalProgress()
-    solving = (config, solver, option, seed, time_limit, iterations)
+    solving = SolverOptions(time_limit, seed, iterations, parse_options(option))
+    settings, back_ends = ControllerSettings(solver, solving, config), BackEnds(links, datapath)
     if api is None and run is None:
-        measured = testbed.measure(
-            loaded,
-            solver,
-            placed=None if placement is None else load_placements(placement),
-            load=load,
-            duration_s=duration,
-            dilation=dilation,
-            seed=seed,
-            time_limit_s=time_limit,
-            iterations=iterations,
-            options=parse_options(option),
-            config=config,
-            links=links,
-            datapath=datapath,
-            progress=progress,
-        )
+        placed = None if placement is None else load_placements(placement)
+        measured = run_measurement(loaded, placed, plan, settings, back_ends, progress)
     elif api is None or run is None:
         raise InputError("--api", 'goes with --run, such as --run "ssh {host}"')
-    elif solving != (None, "auto", None, 0, DEFAULT_TIME_LIMIT_S, None):
+    elif settings != ControllerSettings(token=settings.token):
         raise InputError(
             "--api", "goes without --config and the solver's options; give those to `serve`"
         )
-    elif (load, placement, links, datapath) != ("idle", None, "userspace", "userspace"):
+    elif (load, placement, back_ends) != ("idle", None, BackEnds()):
         cause = "goes without --load declared, --placement, --links and --datapath"
         raise InputError("--api", f"{cause}, which are for the testbed")
     else:

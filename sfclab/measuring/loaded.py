@@ -41,7 +41,7 @@ _MOST_QUEUES_SHOWN = 20
 
 
 def measure_loaded(
-    lab: Lab, prober: Prober, result: Result, plan: Plan, progress: Progress
+    lab: Lab, prober: Prober, result: Result, plan: Plan, seed: int, progress: Progress
 ) -> Measurement:
     network = result.scenario.network
     admitted = [chain for chain in result.scenario.chains if chain.name in result.placements]
@@ -76,7 +76,7 @@ def measure_loaded(
             longest_ms=longest_ms,
             duration_s=plan.duration_s,
             dilation=dilation,
-            seed=plan.seed,
+            seed=seed,
             on_percent=advance,
         )
 

@@ -23,14 +23,12 @@ class Plan:
     load: str
     duration_s: float
     dilation: float | None
-    seed: int
 
 
 def plan_for(
     load: str = "idle",
     duration_s: float | None = None,
     dilation: float | None = None,
-    seed: int = 0,
 ) -> Plan:
     if load not in DURATIONS_S:
         raise InputError("--load", f"should be idle or declared, not {quoted(load)}")
@@ -41,7 +39,7 @@ def plan_for(
         raise InputError("--dilation", "goes with --load declared")
     if dilation is not None and not 1 <= dilation <= MOST_DILATION:
         raise InputError("--dilation", f"should be from 1 to 10^6, not {dilation:g}")
-    return Plan(load, duration_s, dilation, seed)
+    return Plan(load, duration_s, dilation)
 
 
 def check_plan(plan: Plan, network: Network, chains: Sequence[Chain], back_ends: BackEnds) -> None:

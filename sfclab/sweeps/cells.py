@@ -121,7 +121,7 @@ def _simulate(cell: Cell, scenario: Scenario) -> _Rows:
 
 
 def _measure(cell: Cell, scenario: Scenario) -> _Rows:
-    from sfclab.testbed import measure
+    from sfclab.testbed import measure  # Mininet is for Linux alone
 
     with tempfile.TemporaryDirectory() as folder:
         config = None if cell.config is None else Path(folder, "config.json")
