@@ -14,7 +14,7 @@ from mininet.node import Host, Node, Switch
 from controller_app.functions.bridge import Bridge
 from controller_app.functions.namespaces import NO_IPV6, NO_PATH_CHECK, Namespace, run_command
 from controller_app.functions.sandbox import Sandbox
-from emulation.machine import MachineError
+from emulation.machine import BackEnds, MachineError
 
 _START_TIMEOUT_S = 50
 
@@ -51,10 +51,10 @@ class SandboxedSwitch(_SandboxedNode, Switch):
     """
 
     def __init__(
-        self, name: str, sandbox: Sandbox, description: str, in_kernel: bool, **params: Any
+        self, name: str, sandbox: Sandbox, description: str, back_ends: BackEnds, **params: Any
     ) -> None:
         super().__init__(name, sandbox, **params)
-        self._description, self._in_kernel = description, in_kernel
+        self._description, self._back_ends = description, back_ends
         self._database = sandbox.folder / f"{name}.db.sock"
         self.bridge = Bridge(name, f"unix:{self._database}", sandbox.popen)
 
@@ -89,23 +89,33 @@ class SandboxedSwitch(_SandboxedNode, Switch):
         return str(self.cmd("ovs-ofctl -O OpenFlow13", command, self.name, *arguments))
 
     def _configure(self) -> None:
+        in_kernel = self._back_ends.datapath == "kernel"
         self.vsctl(
             *("--no-wait", "init"),
             *("--", "set", "Open_vSwitch", "."),
             # Without a flow cache, a rule applies as soon as its barrier is answered, and not when
             # the cache is next revalidated. The kernel's datapath is nothing but that cache.
-            *([] if self._in_kernel else ["other_config:flow-limit=0"]),
+            *([] if in_kernel else ["other_config:flow-limit=0"]),
             *("other_config:n-handler-threads=1", "other_config:n-revalidator-threads=1"),
             *("--", "--id=@controller", "create", "Controller", "max_backoff=1000"),
             f'target="unix:{controller_socket(self.sandbox)}"',
             "connection_mode=out-of-band",
             *("--", "add-br", self.name),
             *("--", "set", "Bridge", self.name, "controller=@controller"),
-            f"datapath_type={'system' if self._in_kernel else 'netdev'}",
+            f"datapath_type={'system' if in_kernel else 'netdev'}",
             *("fail_mode=secure", "protocols=OpenFlow13", f"other_config:datapath-id={self.dpid}"),
             f'other_config:dp-desc="{self._description}"',
             *self.bridge.port_commands(self._cabled_ports()),
+            *(self._sparing_qdiscs() if self._back_ends.links == "netem" else []),
         )
+
+    def _sparing_qdiscs(self) -> list[str]:
+        """Open vSwitch deletes a port's queueing discipline, unless told that another owns it."""
+        commands = []
+        for number, port in enumerate(self._cabled_ports()):
+            commands += ["--", f"--id=@qos{number}", "create", "QoS", "type=linux-noop"]
+            commands += ["--", "set", "Port", port, f"qos=@qos{number}"]
+        return commands
 
     def _cabled_ports(self) -> dict[str, int]:
         return {interface.name: number for interface, number in self.ports.items()}

@@ -132,7 +132,7 @@ class Testbed:
                 dpid=f"{number:016x}",
                 sandbox=sandbox,
                 description=advertise(agent),
-                in_kernel=self.back_ends.datapath == "kernel",
+                back_ends=self.back_ends,
             )
             self._held.callback(self.switches[node].release)
             for attached in network.hosts_at[node]:

@@ -168,7 +168,9 @@ class FakeNetwork:
     def snapshot(self):
         tables = {node: dict(table) for node, table in self.tables.items()}
         view = self.controller.view
-        return tables, dict(self.driver.instances), view.rows(), view.network()
+        shown = view.network()
+        del shown["repairing"]  # it stays on until the next round of reconciling
+        return tables, dict(self.driver.instances), view.rows(), shown
 
     def send(
         self, source, destination, protocol="tcp", src_port=40000, dst_port=80, version=4, **fields

@@ -146,6 +146,7 @@ def test_a_back_end_works_or_is_refused_for_what_the_kernel_lacks(back_ends):
         return
     with sfclab.open_testbed(scenario, **back_ends) as testbed:
         assert testbed.deploy().refusals == {}
+        assert min(testbed.probe("web", 5).latencies_ms) > 5
         assert testbed.measure(duration_s=0.2).passed
         loaded = testbed.measure("declared", duration_s=10, dilation=500).document()
         assert loaded["chains"][0]["faults"] == []
