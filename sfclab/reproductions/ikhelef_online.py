@@ -38,7 +38,9 @@ def _runs(
     draws: int = 3,
 ) -> list[Trial]:
     """A seed draws the network's capacities and the requests, the same for every solver."""
-    arguments = {"rate": rate, "options": solver[1], "time_limit_s": 0.5}
+    # The heuristics end by themselves. Cutting one short would make a busy machine refuse requests.
+    limit_s = 0.5 if solver[0] in ("auto", "exhaustive") else 600
+    arguments = {"rate": rate, "options": solver[1], "time_limit_s": limit_s}
     arguments["requests"] = size.pick(min(requests // 20, 100), requests)
     arguments["warm_up_requests"] = round(rate * size.pick(15, _WARM_UP_TIME))
     return [

@@ -63,7 +63,6 @@ def _simulate(instance: dict[str, Any], solver: str, arguments: dict[str, Any]) 
     outcome = simulate(scenario_of(instance), solver, **arguments)
     return {
         "accepted_percent": 100 * outcome.accepted / outcome.requests,
-        "timed_out_percent": 100 * outcome.timed_out / outcome.requests,
         "cost": outcome.cost.mean,
         "path_length": outcome.path_length.mean,
     }

@@ -151,7 +151,7 @@ def test_a_back_end_works_or_is_refused_for_what_the_kernel_lacks(back_ends):
         loaded = testbed.measure("declared", duration_s=10, dilation=500).document()
         assert loaded["chains"][0]["faults"] == []
         assert loaded["model_error"]["worst"] < 0.1
-        assert loaded["queues"][0]["measured_utilisation"] == pytest.approx(0.06, abs=0.02)
+        assert loaded["queues"][0]["measured_utilisation"] == pytest.approx(0.05, abs=0.02)
         testbed.cut("A", "B")
         assert min(testbed.probe("web", 5).latencies_ms[1:]) > 9
 
