@@ -106,13 +106,13 @@ def _baselines(figure: str, size: Size, outcomes: Outcomes) -> Findings:
             Claim(
                 f"BCHA's {name} is {said_above:.0%} above the optimum's (taken as twice "
                 f"that at most)",
-                f"{above:+.0%}",
+                f"{above:+.1%}",
                 above <= 2 * said_above,
             ),
             Claim(
                 f"BCHA's {name} is {said_saving:.0%} below FFD's (taken as 10 points less "
                 f"at least)",
-                f"{saving:.0%} below",
+                f"{abs(saving):.0%} {'below' if saving > 0 else 'above'}",
                 saving >= said_saving - 0.1,
             ),
             Claim(
@@ -209,7 +209,7 @@ def _front(size: Size, outcomes: Outcomes) -> Findings:
 
 def _length_trials(size: Size) -> Trials:
     return {
-        (count, solver): _runs(size, _instance(size, functions=count), solver, 3)
+        (count, solver): _runs(size, _instance(size, functions=7, first=count), solver, 3)
         for count in size.pick((4, 7), (4, 5, 6, 7))
         for solver in ("bcha", "auto")
     }
@@ -231,11 +231,13 @@ def _lengths(size: Size, outcomes: Outcomes) -> Findings:
                 all(a < b for a, b in pairwise(bcha)) and abs(growth / said - 1) <= 0.2,
             )
         )
-    return Findings(_method(size, size.pick(1, 3), "One batch for each length"), tables, claims)
+    return Findings(
+        _method(size, size.pick(1, 3), "For each length, the first functions"), tables, claims
+    )
 
 
 def _emulated(size: Size, count: int) -> dict[str, Any]:
-    return _instance(size, functions=count, chains=size.pick(1, 3))
+    return _instance(size, functions=10, first=count, chains=size.pick(1, 3))
 
 
 def _mininet_trials(size: Size) -> Trials:

@@ -16,6 +16,8 @@ from placement.scheduling.solving import schedule
 from placement.simulation import simulate
 from sfclab.sweeps.overrides import overridden
 
+_OWN_KEYS = ("set", "first")
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -28,12 +30,19 @@ class Trial:
 
 
 def trial(command: str, instance: dict[str, Any], solver: str, **arguments: Any) -> Trial:
-    """`instance` has the arguments of `generate`, and under `set` any keys to change, by path."""
+    """`instance` has the arguments of `generate`, and under `set` any keys to change, by path.
+
+    With `first`, each chain keeps only so many functions, so that lengths are compared on the same
+    chains. Drawn anew, their end points would matter more than their length.
+    """
     return Trial(command, json.dumps(instance), solver, json.dumps(arguments, sort_keys=True))
 
 
 def scenario_of(instance: dict[str, Any]) -> Scenario:
-    document = generate(**{key: value for key, value in instance.items() if key != "set"})
+    document = generate(**{key: value for key, value in instance.items() if key not in _OWN_KEYS})
+    if count := instance.get("first"):
+        for chain in document["chains"]:
+            del chain["functions"][count:]
     for path, value in instance.get("set", {}).items():
         document = overridden(document, path, value)
     return load_scenario(document)
