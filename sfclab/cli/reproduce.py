@@ -84,6 +84,6 @@ def _print_findings(document: dict[str, Any]) -> None:
         )
         print()
     for claim in document["claims"]:
-        verdict = "Reproduced" if claim["reproduced"] else "NOT reproduced"
+        verdict = {True: "Reproduced", False: "NOT reproduced", None: "Undecided"}[claim["reproduced"]]
         print(f"{verdict}: {claim['claim']}. Here: {claim['found']}.")
     print(flush=True)

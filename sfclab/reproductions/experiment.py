@@ -32,7 +32,7 @@ class Claim:
 
     claim: str
     found: str
-    reproduced: bool
+    reproduced: bool | None  # None if the runs cannot tell
 
 
 @dataclass(frozen=True)

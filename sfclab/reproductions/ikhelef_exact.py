@@ -1,5 +1,7 @@
 """Ikhelef (2024), section 3.3.5: Benders decomposition against the integer program."""
 
+from collections.abc import Callable
+
 from sfclab.reproductions.experiment import (
     Claim,
     Experiment,
@@ -65,9 +67,15 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
     def seconds(case: tuple[int, bool, int], name: str) -> float:
         return min(outcomes.mean(case, name, "seconds"), limit_s)
 
-    def versus(name: str, *, ordered: bool) -> list[float]:
-        long = [c for c in cases if c[:2] == (largest, ordered) and c[2] >= _LARGE_FROM]
-        return [seconds(case, name) / seconds(case, "ILP") for case in long]
+    def race(claim: str, name: str, where: Callable[[int, bool], bool], *, wins: bool) -> Claim:
+        """On long chains. A case in which both ran into the limit says nothing."""
+        long = [case for case in cases if where(*case[:2]) and case[2] >= _LARGE_FROM]
+        pairs = [(seconds(case, name), seconds(case, "ILP")) for case in long]
+        ratios = [own / other for own, other in pairs if min(own, other) < limit_s]
+        if not ratios:
+            return Claim(claim, f"both ran into the limit of {limit_s:g} s", None)
+        holds = max(ratios) < 1 if wins else min(ratios) > 1
+        return Claim(claim, f"{span(ratios, '.2g')} times the ILP's time", holds)
 
     tables = [
         Table(
@@ -82,10 +90,7 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
         )
         for nodes, ordered in dict.fromkeys(case[:2] for case in cases)
     ]
-    plain, branching = (versus(name, ordered=False) for name in ("CBD", "CBD_B"))
-    in_order = versus("CBD_B", ordered=True)
     short_s = [seconds(c, name) for c in cases if c[2] < _LARGE_FROM for name in ("ILP", "CBD_B")]
-    times = "times the ILP's time"
     return Findings(
         f"One chain on a full mesh, with a segment on one link at most. A run stops at "
         f"{limit_s:g} s. "
@@ -94,25 +99,28 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
         "thesis gives its times only as plots.",
         tables,
         [
-            Claim(
+            race(
                 "Plain Benders is slower than the ILP on long chains",
-                f"{span(plain, '.2g')} {times}",
-                min(plain) > 1,
+                "CBD",
+                lambda nodes, ordered: not ordered,
+                wins=False,
             ),
-            Claim(
+            race(
                 "With the branching heuristic it beats the ILP on the large network, "
                 "past 7 functions",
-                f"{span(branching, '.2g')} {times}",
-                max(branching) < 1,
+                "CBD_B",
+                lambda nodes, ordered: nodes == largest and not ordered,
+                wins=True,
             ),
-            Claim(
+            race(
                 "It does so for the ordered variant too",
-                f"{span(in_order, '.2g')} {times}",
-                max(in_order) < 1,
+                "CBD_B",
+                lambda nodes, ordered: ordered,
+                wins=True,
             ),
             Claim(
                 "Both solve short chains in 10 s",
-                f"{max(short_s):.2g} s at most",
+                f"up to {max(short_s):.2g} s" + ", the limit" * (max(short_s) == limit_s),
                 max(short_s) < min(_SMALL_WITHIN_S, limit_s),
             ),
         ],

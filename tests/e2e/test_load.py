@@ -48,7 +48,7 @@ def test_a_script_adds_probes_cuts_and_runs(testbed):
     assert testbed.probe("web", 2).lost == 0
     testbed.restore("A", "D")
 
-    assert "10.0.0.1/32" in testbed.run("h1", ["ip", "address"]).stdout
+    assert "inet 10.0.0.1/" in testbed.run("h1", ["ip", "address"]).stdout
     assert testbed.run("B", "ping -c 1 10.0.0.4 > /dev/null && exit 7").returncode == 7
     with pytest.raises(subprocess.CalledProcessError):
         testbed.run("h1", "false", check=True)

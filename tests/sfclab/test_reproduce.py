@@ -56,6 +56,16 @@ def test_a_verdict_follows_the_figures(bcha_cost, verdicts):
     assert [claim.reproduced for claim in findings.claims] == verdicts
 
 
+def test_a_race_that_both_lose_to_the_time_limit_is_undecided():
+    experiment, size = EXPERIMENTS["ikhelef-benders"], Size(full=True, seed=1)
+    runs = {
+        (case, name): [{"seconds": 3 if (case[0], name) == (30, "ILP") else 21}]
+        for case, name in experiment.trials(size)
+    }
+    claims = experiment.findings(size, Outcomes(runs)).claims
+    assert [claim.reproduced for claim in claims] == [True, None, None, False]
+
+
 @pytest.mark.testbed
 def test_figure_7_is_measured_in_the_testbed(tmp_path):
     model, mininet, *_ = reproduce(tmp_path, "khoshkholghi-fig7")["khoshkholghi-fig7"]["tables"]
