@@ -40,10 +40,12 @@ def build_probe(
     frame_bytes: int,
     *,
     reply: bool = False,
+    established: bool = False,
 ) -> bytes:
     """A TCP probe is a SYN and an ICMP probe an echo request, which stateful functions accept.
 
-    A `reply` is the SYN-ACK or the echo reply.
+    A `reply` is the SYN-ACK or the echo reply. Once those two have `established` a TCP connection,
+    a probe is its first data in either direction.
     """
     version = header.dst.version
     length = max(frame_bytes, least_frame_bytes(version)) - ETHERNET_BYTES - _ip_bytes(version)
@@ -52,7 +54,10 @@ def build_probe(
     ports = struct.pack("!HH", header.src_port, header.dst_port)
     pseudo_header = addresses + struct.pack("!HH", protocol, length)
     if header.protocol == "tcp":
-        control = struct.pack("!IIBBH", 1, 2 * reply, 5 << 4, _SYN | _ACK * reply, 65535)
+        sent, acknowledged, flags = (
+            (2, 2, _ACK) if established else (1, 2 * reply, _SYN | _ACK * reply)
+        )
+        control = struct.pack("!IIBBH", sent, acknowledged, 5 << 4, flags, 65535)
         transport, checksum_at = ports + control, 16
     elif header.protocol == "udp":
         transport, checksum_at = ports + struct.pack("!H", length), 6

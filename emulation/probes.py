@@ -77,14 +77,22 @@ class Prober:
         self._testbed = testbed
         self._sockets: dict[str, socket.socket] = {}
 
-    def send(self, source: Host, destination: Host, header: Header, timeout_s: float) -> Probe:
+    def send(
+        self,
+        source: Host,
+        destination: Host,
+        header: Header,
+        timeout_s: float,
+        *,
+        reply: bool = False,
+    ) -> Probe:
         sender, receiver, number = (
             self.socket_in(source),
             self.socket_in(destination),
             next(SERIALS),
         )
         size = self._testbed.network.packet_bytes
-        frame = build_probe(header, source.mac, destination.mac, number, size)
+        frame = build_probe(header, source.mac, destination.mac, number, size, reply=reply)
         _await(receiver, number, 0)  # clears out other frames, which could fill its buffer
         sent_ns = time.time_ns()
         sender.send(frame)

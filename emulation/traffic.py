@@ -49,6 +49,7 @@ class Stream:
     reply: bool = False
     first: int = 0
     end: int = 0
+    established: bool = False
 
     sent: int = 0
     latencies_ms: "array[float]" = field(default_factory=lambda: array("d"))
@@ -198,7 +199,14 @@ class _Run:
             (stream,) = rng.choices(self._streams, cum_weights=weights)
             number = limited_number(next(SERIALS), stream.first, stream.end)
             macs = stream.source.mac, stream.destination.mac
-            frame = build_probe(stream.header, *macs, number, size, reply=stream.reply)
+            frame = build_probe(
+                stream.header,
+                *macs,
+                number,
+                size,
+                reply=stream.reply,
+                established=stream.established,
+            )
             yield due, stream, number, frame
 
     def _rest_until(self, due: float) -> float:

@@ -30,7 +30,8 @@ def chain(kind: str, share: float) -> dict[str, Any]:
 
 
 def validity(run: dict[str, Any]) -> str:
-    return f"stolen {run['stolen_share']:.0%}  {'; '.join(run['invalid_reasons'])}"
+    faults = [f"{row['name']}: {fault}" for row in run["chains"] for fault in row["faults"]]
+    return f"stolen {run['stolen_share']:.0%}  {'; '.join([*run['invalid_reasons'], *faults])}"
 
 
 def bottlenecks(duration_s: float, seed: int) -> bool:

@@ -84,6 +84,8 @@ def _print_findings(document: dict[str, Any]) -> None:
         )
         print()
     for claim in document["claims"]:
-        verdict = {True: "Reproduced", False: "NOT reproduced", None: "Undecided"}[claim["reproduced"]]
+        verdict = {True: "Reproduced", False: "NOT reproduced", None: "Undecided"}[
+            claim["reproduced"]
+        ]
         print(f"{verdict}: {claim['claim']}. Here: {claim['found']}.")
     print(flush=True)

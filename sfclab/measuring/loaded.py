@@ -49,7 +49,7 @@ def measure_loaded(
     survey = take_survey(lab, prober, result, _PILOTS_S, _CALIBRATION_S, progress)
     efforts = efforts_of(lab, admitted, result.placements)
     overheads_ms = {name: survey.calibration.overhead_ms(each) for name, each in efforts.items()}
-    streams = {c.name: list(_streams(network, c, survey.series[c.name])) for c in admitted}
+    streams = {c.name: list(_streams(prober, network, c, survey.series[c.name])) for c in admitted}
     rates = {name: sum(each.packets_per_s for each in own) for name, own in streams.items()}
     in_netem = lab.testbed.back_ends.links == "netem"
     idle_ms = {
@@ -143,19 +143,31 @@ def layers(segment_mbps: Sequence[float]) -> Iterator[tuple[float, int, int]]:
     return above(0, 0, len(segment_mbps))
 
 
-def _streams(network: Network, chain: Chain, pilots: Series) -> Iterator[Stream]:
-    """The first is the one measured. Replies answer a pilot, so that functions know them."""
+def _streams(prober: Prober, network: Network, chain: Chain, pilots: Series) -> Iterator[Stream]:
+    """The first is the one measured. Replies answer a pilot, so that functions know them.
+
+    That completes TCP's handshake too. A firewall forgets a half-open connection after a minute,
+    however many packets it has, and then drops its replies.
+    """
     ends, count = (pilots.source, pilots.destination), len(chain.segment_mbps)
     directions = [(ends, pilots.header, chain.segment_mbps)]
-    arrived = next((probe.arrived for probe in pilots.probes if probe.arrived), None)
-    if chain.symmetric and arrived:
+    established = False
+    if chain.symmetric and (arrived := prober.send(*ends, pilots.header, pilots.timeout_s).arrived):
         back = reply_header(pilots.header, arrived)
+        established = bool(prober.send(*ends[::-1], back, pilots.timeout_s, reply=True).arrived)
         directions.append((ends[::-1], back, chain.segment_mbps[::-1]))
     for reply, ((source, destination), header, rates) in enumerate(directions):
         for mbps, first, end in layers(rates):
             packets_per_s = mbps / network.packet_kbit * 1e3
             yield Stream(
-                source, destination, header, packets_per_s, bool(reply), first, end % count
+                source,
+                destination,
+                header,
+                packets_per_s,
+                bool(reply),
+                first,
+                end % count,
+                established,
             )
 
 

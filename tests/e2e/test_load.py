@@ -7,6 +7,7 @@ import sys
 import pytest
 
 import sfclab
+from controller_app.functions import runner
 from emulation.machine import BackEnds, check_machine
 from tests import samples
 from tests.samples import ROOT, block, blocks, chain, on, ring, write
@@ -103,6 +104,16 @@ def test_queueing_emerges_at_a_link_and_at_a_server_and_replies_pass_the_functio
         assert queue["measured_utilisation"] == pytest.approx(
             queue["modelled_utilisation"], abs=0.1
         )
+
+
+def test_tcp_replies_outlast_a_firewall_s_memory_of_half_open_connections(monkeypatch):
+    """Here that memory is one second, and not a minute."""
+    brief = {"netfilter/nf_conntrack_tcp_timeout_syn_recv": 1}
+    monkeypatch.setattr(runner, "NO_PATH_CHECK", runner.NO_PATH_CHECK | brief)
+    request = chain(functions=["firewall"] * 3, symmetric=True, match=port(22, "tcp"))
+    scenario = sfclab.load_scenario(ring() | {"chains": [request]})
+    measured = sfclab.measure(scenario, load="declared", duration_s=5, dilation=50)
+    assert measured.chains["web"].faults() == []
 
 
 def test_each_segment_carries_its_own_bandwidth(testbed):
