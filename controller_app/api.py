@@ -1,48 +1,42 @@
-"""The REST routes. Errors are RFC 9457 problem documents."""
+"""The REST routes, and the files of the live view, which uses them."""
 
-import hmac
-import logging
-import re
 import threading
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from http import HTTPStatus
 from typing import Any
 from urllib.parse import quote
 
 from flask import Flask, Response, abort, jsonify, request
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from werkzeug.exceptions import HTTPException
 
-from controller_app.address import is_loopback
+from controller_app.access import guard, restrict_browsers
 from controller_app.controller import Controller
+from controller_app.functions.driver import FunctionError, LinkSetting
 from controller_app.maintenance import Reoptimisation, drain, improve, undrain
 from controller_app.metrics import Timing
 from controller_app.openapi import describe_api
-from controller_app.planner import RefusedError
-from controller_app.reconciler import DeployError
-from controller_app.store import StoreError
+from controller_app.problems import problem_response
+from controller_app.readings import Reading
 from controller_app.trace import Packet
 from placement.chain import Chain, Placement, PlacementSpec
-from placement.result import refusal_fields
 from topologies.documents import parse_document
 from topologies.errors import InputError, quoted, suggestion
 from topologies.schema import validate
 
-_LOG = logging.getLogger(__name__)
 MAX_BODY_BYTES = 2**20
 MOST_WAITING = 200
 
 
 def create_api(controller: Controller, token: str | None = None) -> Flask:
-    api = Flask(__name__, static_folder=None)
+    api = Flask(__name__, static_folder="live")
     api.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     api.json.sort_keys = False  # type: ignore[attr-defined]
-    api.before_request(lambda: _guard(token))
+    api.before_request(lambda: guard(token))
+    api.after_request(restrict_browsers)
     api.url_map.merge_slashes = False
     api.url_value_preprocessor(_compose_name)
-    api.register_error_handler(Exception, _problem)
+    api.register_error_handler(Exception, problem_response)
     view = controller.view
 
     places = threading.Semaphore(MOST_WAITING)
@@ -107,6 +101,29 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
         with queueing():
             return Response(status=204) if controller.delete(name) else unknown(name)
 
+    @api.put("/v1/chains/<name>/measurement")
+    def file_measurement(name: str) -> Response:
+        _no_parameters()
+        reading = validate(Reading, _body("a measurement"))
+        try:
+            view.file(name, reading)
+        except KeyError:
+            return unknown(name)
+        return Response(status=204)
+
+    @api.put("/v1/testbed/link")
+    def set_link() -> Response:
+        _no_parameters()
+        wanted = validate(LinkSetting, _body("a link"))
+        controller.network.require_trunk(wanted.a, wanted.b)
+        if (link_control := view.link_control()) is None:
+            abort(409, "only a testbed's cables can be pulled, and none is connected")
+        try:
+            link_control.set_link(wanted.a, wanted.b, up=wanted.up)
+        except FunctionError as error:
+            abort(502, str(error))
+        return Response(status=204)
+
     @api.put("/v1/drained/<path:name>")
     def drain_server(name: str) -> Response:
         with queueing():
@@ -138,7 +155,16 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
 
     @api.get("/v1/network")
     def show_network() -> Response:
-        return jsonify(view.network())
+        types = controller.catalogue.type_names(controller.network)
+        return jsonify(view.network() | {"function_types": types})
+
+    @api.get("/v1/layout")
+    def show_layout() -> Response:
+        return jsonify(controller.offload(lambda: view.layout))
+
+    @api.get("/")
+    def live_view() -> Response:
+        return api.send_static_file("index.html")
 
     @api.get("/healthz")
     def health() -> Response:
@@ -163,20 +189,6 @@ def _compose_name(endpoint: str | None, values: dict[str, Any] | None) -> None:
         values["name"] = unicodedata.normalize("NFC", values["name"])
 
 
-def _guard(token: str | None) -> None:
-    """Keep out other machines without the token, and web pages in the user's own browser."""
-    origin = request.headers.get("Origin")
-    if origin is not None and origin.partition("://")[2] != request.host:
-        abort(403, "requests from other web pages are not served")
-    if token is None:
-        if not is_loopback(re.sub(r"^\[|]?(:\d+)?$", "", request.host.lower())):
-            abort(403, "without a token, the API answers only to a loopback name")
-    elif request.path != "/healthz":
-        offered = request.headers.get("Authorization", "")
-        if not hmac.compare_digest(offered.encode(), f"Bearer {token}".encode()):
-            abort(401, "send the token as `Authorization: Bearer TOKEN`; sfclab reads SFCLAB_TOKEN")
-
-
 def _body(what: str = "one chain") -> dict[str, Any]:
     if not request.is_json:
         abort(415, f"send {what} with `Content-Type: application/json`")
@@ -196,7 +208,7 @@ def _submission(body: dict[str, Any]) -> tuple[Chain, Placement | None]:
 
 def _no_parameters() -> None:
     if request.args:
-        raise InputError("query", "DELETE takes no parameters")
+        raise InputError("query", f"{request.method} takes no parameters here")
 
 
 def _dry_run() -> bool:
@@ -208,34 +220,3 @@ def _dry_run() -> bool:
     if value not in ("true", "false", "1", "0"):
         raise InputError("dry_run", f"should be true or false, not {quoted(value)}")
     return value in ("true", "1")
-
-
-def _problem(error: Exception) -> Response:
-    extra: dict[str, Any] = {}
-    headers: dict[str, str] = {}
-    detail = str(error)
-    if isinstance(error, InputError):
-        status = 422
-        extra = {"errors": [problem._asdict() for problem in error.problems]}
-    elif isinstance(error, RefusedError):
-        status, extra = 409, refusal_fields(error.refusal)
-    elif isinstance(error, DeployError):
-        status, detail = 502, f"{error}; the request was rolled back"
-    elif isinstance(error, StoreError):
-        _LOG.error("%s", error)
-        status, detail = 507, f"{error}; nothing was changed"
-    elif isinstance(error, HTTPException):
-        status, detail = error.code or 500, error.description or ""
-        headers = {key: value for key, value in error.get_headers() if key == "Allow"}
-        if status == 401:
-            headers["WWW-Authenticate"] = "Bearer"
-    else:
-        _LOG.error("%s %s failed", request.method, request.path, exc_info=error)
-        status, detail = 500, "the controller failed; its log has the cause"
-    title = HTTPStatus(status).phrase
-    response = jsonify(
-        {"type": "about:blank", "title": title, "status": status, "detail": detail} | extra
-    )
-    response.status_code, response.mimetype = status, "application/problem+json"
-    response.headers.update(headers)
-    return response

@@ -66,7 +66,7 @@ class Controller:
         self.network = network = scenario.network
         self.wiring = wiring = wiring_of(network)
         self.metrics = metrics = Metrics(CollectorRegistry())
-        self._store, self._catalogue = store, catalogue or Catalogue()
+        self._store, self.catalogue = store, catalogue or Catalogue()
         self._solver, self._options = solver, options or SolverOptions()
         self._nodes = {number: node for node, number in wiring.datapath_id.items()}
         self._switches: dict[str, Switch] = {}
@@ -86,7 +86,7 @@ class Controller:
         self.view = view = View(network, wiring, reconciler)
         self.tracer = Tracer(network, wiring, reconciler.fabric, view.deployment)
         self.watch = Watch(network, self._switches, reconciler, self.discovery, self._wake.set)
-        allocator = Allocator(network, wiring, self._catalogue)
+        allocator = Allocator(network, wiring, self.catalogue)
         self.intent = Intent(scenario, store, allocator, reconciler, view)
         self.planner = Planner(self.intent, scenario.objective, self._turn, offload)
         self.repairs = Repairs(
@@ -113,7 +113,7 @@ class Controller:
 
         Raises `InputError`, `RefusedError` or `DeployError`, and has then changed nothing.
         """
-        check_deployable(self.network, self._catalogue, chain)
+        check_deployable(self.network, self.catalogue, chain)
         chain, timing = chain.fitted_to(self.network), Timing() if timing is None else timing
         with self.request():
             old = self.intent.deployments.get(chain.name)

@@ -4,11 +4,13 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+from controller_app.functions.driver import LinkSetting
 from controller_app.maintenance import Reoptimisation
+from controller_app.readings import Reading
 from controller_app.trace import Packet
-from placement.chain import Chain, PlacementSpec
+from placement.chain import Chain
 
-_TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
+_TEXT, _NUMBER, _FLAG = {"type": "string"}, {"type": "number"}, {"type": "boolean"}
 _TEXT_OR_NULL, _NUMBER_OR_NULL = {"type": ["string", "null"]}, {"type": ["number", "null"]}
 
 
@@ -41,20 +43,31 @@ def _operation(summary: str, responses: dict[str, Any], **more: Any) -> dict[str
 
 
 def _schemas() -> dict[str, Any]:
-    chain = Chain.model_json_schema(ref_template="#/components/schemas/{model}")
-    parts: dict[str, Any] = chain.pop("$defs")
+    chain, reading = (
+        model.model_json_schema(ref_template="#/components/schemas/{model}")
+        for model in (Chain, Reading)
+    )
+    parts: dict[str, Any] = chain.pop("$defs") | reading.pop("$defs")
+    filed = {key: each for key, each in reading["properties"].items() if key != "placement"}
     chain["properties"]["functions"]["items"] = {"anyOf": [_TEXT, _ref("Function")]}
     terms = {"type": "object", "additionalProperties": _NUMBER_OR_NULL}
     state = {"enum": ["up", "down"]}
     counters = {"type": ["object", "null"], "additionalProperties": {"type": "integer"}}
     placed = _object(nodes=_list(_TEXT), segments=_list(_list(_TEXT)))
-    given = {"anyOf": [PlacementSpec.model_json_schema(), {"type": "null"}]}
+    given = {"anyOf": [_ref("PlacementSpec"), {"type": "null"}]}
     return parts | {
         "Chain": chain,
         "Submission": chain | {"properties": chain["properties"] | {"placement": given}},
         "Reoptimisation": Reoptimisation.model_json_schema(),
+        "Reading": reading,
+        "LinkSetting": LinkSetting.model_json_schema(),
+        "Layout": _object(
+            nodes=_list(_object(name=_TEXT, x=_NUMBER, y=_NUMBER)),
+            on_coordinates=_FLAG,
+            moved=_list(_TEXT),
+        ),
         "Moves": _object(
-            dry_run={"type": "boolean"},
+            dry_run=_FLAG,
             node=_TEXT,
             objective_before=_NUMBER,
             objective_after=_NUMBER,
@@ -77,7 +90,7 @@ def _schemas() -> dict[str, Any]:
         ),
         "Row": _object(
             name=_TEXT,
-            accepted={"type": "boolean"},
+            accepted=_FLAG,
             state={"enum": ["active", "pending", "down", "planned"]},
             reason=_TEXT,
             functions=_list(_TEXT),
@@ -99,6 +112,8 @@ def _schemas() -> dict[str, Any]:
             ),
             traffic=counters,
             request=_ref("Chain"),
+            measurement=_object(**filed, measured_at=_TEXT, current=_FLAG)
+            | {"type": ["object", "null"]},
         ),
         "Network": _object(
             nodes=_list(_object(name=_TEXT, state=state, server={"type": ["object", "null"]})),
@@ -109,7 +124,9 @@ def _schemas() -> dict[str, Any]:
                 _object(name=_TEXT, type=_TEXT, node=_TEXT, state=state, load_mbps=_NUMBER)
             ),
             hosts=_list(_object(name=_TEXT, node=_TEXT, ip=_TEXT, mac=_TEXT)),
-            repairing={"type": "boolean"},
+            function_types=_list(_TEXT),
+            testbed=_FLAG,
+            repairing=_FLAG,
         ),
         "Problem": _object(
             type=_TEXT,
@@ -128,7 +145,7 @@ def _schemas() -> dict[str, Any]:
 def describe_api() -> dict[str, Any]:
     row = _ref("Row")
     named = [{"name": "name", "in": "path", "required": True, "schema": _TEXT}]
-    dry_run = [{"name": "dry_run", "in": "query", "schema": {"type": "boolean"}}]
+    dry_run = [{"name": "dry_run", "in": "query", "schema": _FLAG}]
     submission = {"parameters": dry_run, "requestBody": _body("Submission")}
     packet = Packet.model_json_schema()
     headers = [
@@ -163,6 +180,26 @@ def describe_api() -> dict[str, Any]:
                 ),
                 "put": _operation("Create or replace a chain", outcomes, **submission),
                 "delete": _operation("Delete a chain", {"204": {"description": "Gone"}} | missing),
+            },
+            "/v1/chains/{name}/measurement": {
+                "parameters": named,
+                "put": _operation(
+                    "Report a chain's latest measurement",
+                    {"204": {"description": "Kept, in memory"}} | missing,
+                    requestBody=_body("Reading"),
+                ),
+            },
+            "/v1/testbed/link": {
+                "put": _operation(
+                    "Cut or restore a link of the testbed",
+                    {"204": {"description": "Done"}, "409": _problem("This is no testbed")},
+                    requestBody=_body("LinkSetting"),
+                )
+            },
+            "/v1/layout": {
+                "get": _operation(
+                    "Where to draw each switch", {"200": _reply("It", _ref("Layout"))}
+                )
             },
             "/v1/drained/{name}": {
                 "parameters": named,

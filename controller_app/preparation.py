@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import sys
 import warnings
 from functools import cache
 
@@ -24,7 +25,7 @@ def prepare_framework(name: str) -> None:
         )
     if name == "ryu" and importlib.util.find_spec("ryu") is None:
         raise MissingFrameworkError(
-            "Ryu is not installed; in sfclab's checkout, run scripts/install-ryu"
+            f"Ryu is not installed; in a clone of sfclab, run: scripts/install-ryu {sys.prefix}"
         )
     if name == "os-ken" and int(version("os-ken").partition(".")[0]) >= 4:
         return

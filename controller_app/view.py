@@ -4,11 +4,14 @@ import contextlib
 import threading
 from collections.abc import Sequence
 from concurrent import futures
+from datetime import datetime, timezone
+from functools import cached_property
 from typing import Any
 
 from controller_app.compiler import classifies_replies
 from controller_app.deployment import Deployment
-from controller_app.functions.driver import FunctionError, Instance
+from controller_app.functions.driver import FunctionError, Instance, LinkControl
+from controller_app.readings import FiledReading, Reading
 from controller_app.reconciler import Reconciler, Status
 from controller_app.rules import Stage
 from placement.evaluator import ChainScore, score_chain
@@ -50,6 +53,7 @@ def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict
             )
         ],
         "request": deployment.chain.document(),
+        "measurement": None,
     }
 
 
@@ -57,6 +61,7 @@ class View:
     def __init__(self, network: Network, wiring: Wiring, reconciler: Reconciler) -> None:
         self._network, self._wiring, self._reconciler = network, wiring, reconciler
         self._deployments: dict[str, Deployment] = {}
+        self._readings: dict[str, FiledReading] = {}
         self._occupancy = Occupancy(network)
         self.obstacles: dict[str, str] = {}  # why a chain could not be placed again
         self.repairing = False  # whether chains have yet to follow a change in what is in service
@@ -68,9 +73,16 @@ class View:
                 self._occupancy.remove(name)
             if deployment is None:
                 self._deployments.pop(name, None)
+                self._readings.pop(name, None)
             else:
                 self._deployments[name] = deployment
                 self._occupancy.add(deployment.chain, deployment.placement)
+
+    def file(self, name: str, reading: Reading) -> None:
+        """Keep it as the chain's latest. Raises `KeyError` if there is no such chain."""
+        with self._lock:
+            now = datetime.now(timezone.utc)
+            self._readings[name] = FiledReading.of(reading, self._deployments[name], now)
 
     def deployment(self, name: str) -> Deployment | None:
         return self._deployments.get(name)
@@ -90,6 +102,8 @@ class View:
             if status.reason and (obstacle := self.obstacles.get(name)):
                 status = Status(status.state, f"{status.reason}; no other place: {obstacle}")
             row = chain_row(deployment, score_chain(self._occupancy, name), status)
+            if name in self._readings:
+                row["measurement"] = self._readings[name].document(deployment)
         if with_counters:
             for listed, instance in zip(row["instances"], deployment.instances, strict=True):
                 listed["counters"] = self._counters(instance)
@@ -148,8 +162,28 @@ class View:
                     | {"ip6": host.ip6 and str(host.ip6), "port": self._wiring.host_port[host.name]}
                     for host in network.hosts
                 ],
+                "testbed": self.link_control() is not None,
                 "repairing": self.repairing,  # read last, so that it covers the states above
             }
+
+    @cached_property
+    def layout(self) -> dict[str, Any]:
+        """It can take seconds, the first time."""
+        from topologies.layout import lay_out  # slow to import, and only the live view asks
+
+        drawing = lay_out(self._network)
+        points = ((node.name, *drawing.points[node.name]) for node in self._network.switches)
+        return {
+            "nodes": [{"name": name, "x": x, "y": y} for name, x, y in points],
+            "on_coordinates": drawing.on_coordinates,
+            "moved": drawing.moved,
+        }
+
+    def link_control(self) -> LinkControl | None:
+        """What pulls the cables, if the switches are a testbed's."""
+        fabric = self._reconciler.fabric
+        agent = next(map(fabric.driver, fabric.connected()), None)
+        return agent if isinstance(agent, LinkControl) else None
 
     def _counters(self, instance: Instance) -> dict[str, int] | None:
         driver = self._reconciler.fabric.driver(instance.node)

@@ -124,7 +124,7 @@ class Testbed:
         agent = sandbox.folder / "agent.sock"
         listener = self._held.enter_context(listen_locally(agent))
         self._held.callback(listener.shutdown, socket.SHUT_RDWR)
-        serve_agent(runner, listener)
+        serve_agent(runner, listener, link_control=self)
 
         for position, (node, number) in enumerate(self._wiring.datapath_id.items(), start=1):
             self.switches[node] = self.mininet.addSwitch(

@@ -33,8 +33,13 @@ class Client:
     """Over TLS it trusts the authority in the file `ca`, or else the usual ones."""
 
     def __init__(self, url: str, token: str | None = None, ca: str | None = None) -> None:
-        self.url, self._ca = url, ca
+        self.url, self._token, self._ca = url, token, ca
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+
+    @property
+    def live_view(self) -> str:
+        """The page's address, with the token."""
+        return f"{self.url}/" + (f"#{urlencode({'token': self._token})}" if self._token else "")
 
     def add(self, chain: dict[str, Any], *, dry_run: bool = False) -> dict[str, Any]:
         return self._call("POST", "/v1/chains", chain, dry_run)
@@ -50,6 +55,9 @@ class Client:
 
     def chains(self) -> list[dict[str, Any]]:
         return list(self._call("GET", "/v1/chains")["chains"])
+
+    def report(self, name: str, reading: dict[str, Any]) -> None:
+        self._call("PUT", f"{_path(name)}/measurement", reading)
 
     def network(self) -> dict[str, Any]:
         return self._call("GET", "/v1/network")

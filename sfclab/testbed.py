@@ -31,6 +31,7 @@ from sfclab.lab import (
 )
 from sfclab.measuring.loaded import measure_loaded
 from sfclab.measuring.plan import Plan, check_plan, plan_for
+from sfclab.measuring.reporting import report_all
 from sfclab.measuring.results import Measurement, probe_interval_s
 from sfclab.measuring.survey import function_names, measure_idle, pilot
 from sfclab.progress import Progress
@@ -97,6 +98,11 @@ class Testbed:
     def mininet(self) -> Any:
         """The `mininet.net.Mininet`. Its switches are `s1`, `s2`, ... in node order."""
         return self._lab.testbed.mininet
+
+    @property
+    def live_view(self) -> str:
+        """The address of the controller's page, with its token."""
+        return self._lab.client.live_view
 
     def deploy(self, placed: Placed | None = None) -> Result:
         """Submit the scenario's chains. The controller places them, unless `placed` says where."""
@@ -172,7 +178,9 @@ class Testbed:
         else:
             seed = self._settings.options.seed
             measured = measure_loaded(lab, self._prober, result, plan, seed, self._progress)
-        return replace(measured, stolen_share=stolen())
+        measured = replace(measured, stolen_share=stolen())
+        report_all(lab.client, measured)
+        return measured
 
     def cut(self, a: str, b: str, *, wait: bool = True) -> None:
         """Pull a link's cable. With `wait`, return once every chain has left it or is down."""
@@ -229,11 +237,7 @@ class Testbed:
         return summarise(scenario, self._settings.solver, decisions, {})
 
     def _set_link(self, a: str, b: str, *, up: bool, wait: bool) -> None:
-        network = self.scenario.network
-        for end, node in (("a", a), ("b", b)):
-            network.require_node(node, end)
-        if (a, b) not in network.link_index or network.link(a, b) not in network.trunks:
-            raise InputError("", f"no link joins the switches {quoted(a)} and {quoted(b)}")
+        self.scenario.network.require_trunk(a, b)
         self._lab.testbed.set_link(a, b, up=up)
         deadline = time.monotonic() + _SETTLE_TIMEOUT_S
         while wait and not self._has_settled({a, b}, up=up):
@@ -290,7 +294,8 @@ def measure(
     solving = SolverOptions(time_limit_s, seed, iterations, options or {})
     settings = ControllerSettings(solver, solving, config)
     plan, back_ends = plan_for(load, duration_s, dilation), BackEnds(links, datapath)
-    return run_measurement(scenario, placed, plan, settings, back_ends, Progress())
+    with measured_lab(scenario, placed, plan, settings, back_ends, Progress()) as (measured, _):
+        return measured
 
 
 @contextlib.contextmanager
@@ -305,19 +310,22 @@ def running_testbed(
         yield Testbed(scenario, settings, lab, prober, progress)
 
 
-def run_measurement(
+@contextlib.contextmanager
+def measured_lab(
     scenario: Scenario,
     placed: Placed | None,
     plan: Plan,
     settings: ControllerSettings,
     back_ends: BackEnds,
     progress: Progress,
-) -> Measurement:
+) -> Iterator[tuple[Measurement, Lab]]:
+    """The testbed runs on, with the scenario's chains, until the block ends."""
     check_plan(plan, scenario.network, scenario.chains, back_ends)
     check_placed(scenario, placed)
     with running_testbed(scenario, settings, back_ends, progress) as testbed:
         testbed.deploy(placed)
-        return testbed.measure(plan.load, duration_s=plan.duration_s, dilation=plan.dilation)
+        measured = testbed.measure(plan.load, duration_s=plan.duration_s, dilation=plan.dilation)
+        yield measured, testbed._lab
 
 
 def _known(kind: str, name: str, names: Mapping[str, object]) -> str:

@@ -4,6 +4,7 @@ from functools import cache
 from importlib.util import find_spec
 
 import pytest
+from selenium import webdriver
 
 from emulation.machine import check_machine
 from placement.admission import warm_up
@@ -13,6 +14,23 @@ from tests.samples import OS_KEN_3
 def find_browser():
     names = ("chromium", "chromium-browser", "google-chrome")
     return next(filter(None, map(shutil.which, names)), None), shutil.which("chromedriver")
+
+
+@pytest.fixture
+def browser(tmp_path):
+    options = webdriver.ChromeOptions()
+    options.binary_location, driver = find_browser()
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
+    flags += ["disable-background-networking", "disable-component-update", "disable-dev-shm-usage"]
+    flags += [
+        f"user-data-dir={tmp_path / 'profile'}",
+        *(["no-sandbox"] if os.geteuid() == 0 else []),
+    ]
+    for flag in flags:
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+        yield browser
 
 
 @cache

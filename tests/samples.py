@@ -9,6 +9,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 OS_KEN_3 = Path(sys.prefix, "os-ken-3")
+MARKUP = "<img src=x onerror=alert(1)>"
 
 
 def ring(**network):

@@ -215,6 +215,12 @@ class Network:
         """What the switch at the far end adds. Going to an appliance counts with its function."""
         return 0.0 if link.b in self.appliance_named else self.switch_delay_ms
 
+    def require_trunk(self, a: str, b: str) -> None:
+        for end, node in (("a", a), ("b", b)):
+            self.require_node(node, end)
+        if (a, b) not in self.link_index or self.link(a, b) not in self.trunks:
+            raise InputError("", f"no link joins the switches {quoted(a)} and {quoted(b)}")
+
     def require_node(self, name: str, place: str) -> None:
         if name not in self.node_index:
             raise InputError(place, f"no node {quoted(name)}{suggestion(name, self.node_index)}")

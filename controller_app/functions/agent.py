@@ -18,14 +18,14 @@ from pathlib import Path
 from typing import Any
 
 from controller_app.address import accept_each
-from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
+from controller_app.functions.driver import FunctionDriver, FunctionError, Instance, LinkControl
 from controller_app.tls import handshake
 from topologies.addresses import AGENT_PATTERN
 from topologies.network import Network
 
 _ADVERT = "sfclab-agent=unix:"
 _QUICK_S = 2
-_TIMEOUTS_S = {"start": 45, "stop": 20, "counters": 25, "running": _QUICK_S}
+_TIMEOUTS_S = {"start": 45, "stop": 20, "counters": 25, "running": _QUICK_S, "set_link": 10}
 _REQUEST_TIMEOUT_S = 10
 _MAX_LINE_BYTES = 4 * 2**20
 
@@ -39,7 +39,7 @@ def advertised_driver(description: str) -> FunctionDriver | None:
     if not description.startswith(_ADVERT):
         return None
     path = description[len(_ADVERT) :]
-    return AgentClient(path, partial(_connect_locally, path))
+    return _TestbedClient(path, partial(_connect_locally, path))
 
 
 def remote_drivers(
@@ -70,6 +70,7 @@ def serve_agent(
     listener: socket.socket,
     token: str | None = None,
     tls: ssl.SSLContext | None = None,
+    link_control: LinkControl | None = None,
 ) -> None:
     """Serves `driver` from a thread, until `listener` is shut down."""
 
@@ -81,7 +82,8 @@ def serve_agent(
                 offered = str(request["token"]).encode(errors="replace")
                 if token is not None and not hmac.compare_digest(offered, token.encode()):
                     raise FunctionError("the agent wants another SFCLAB_AGENT_TOKEN")
-                reply = {"result": _dispatch(driver, request["call"], request["argument"])}
+                result = _dispatch(driver, link_control, request["call"], request["argument"])
+                reply = {"result": result}
             except (FunctionError, ValueError, KeyError, TypeError, RecursionError) as error:
                 reply = {"error": str(error)}
             stream.sendall(json.dumps(reply).encode() + b"\n")
@@ -89,7 +91,9 @@ def serve_agent(
     threading.Thread(target=accept_each, args=(listener, serve, "agent"), daemon=True).start()
 
 
-def _dispatch(driver: FunctionDriver, call: str, argument: Any) -> Any:
+def _dispatch(
+    driver: FunctionDriver, link_control: LinkControl | None, call: str, argument: Any
+) -> Any:
     if call == "start":
         return driver.start(Instance.model_validate(argument))
     if call == "stop":
@@ -98,6 +102,8 @@ def _dispatch(driver: FunctionDriver, call: str, argument: Any) -> Any:
         return sorted(driver.running(argument))
     if call == "counters":
         return driver.counters(argument)
+    if call == "set_link" and link_control is not None:
+        return link_control.set_link(**argument)
     raise FunctionError(f"the agent does not know the call {call!r}")
 
 
@@ -133,6 +139,11 @@ class AgentClient:
             return reply["result"]
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise FunctionError(f"the agent at {self._where} does not answer: {error}") from error
+
+
+class _TestbedClient(AgentClient):
+    def set_link(self, a: str, b: str, *, up: bool) -> None:
+        self._call("set_link", {"a": a, "b": b, "up": up})
 
 
 def _read(connection: socket.socket) -> Any:

@@ -33,6 +33,10 @@ class Catalogue(Schema):
                 raise InputError(name, "is a built-in type; choose another name")
         return types
 
+    def type_names(self, network: Network) -> list[str]:
+        names = [*BUILTIN_TYPES, *self.function_types, *sorted(network.appliance_types)]
+        return list(dict.fromkeys(names))
+
     def translates_source(self, function: Function) -> bool:
         program = self.function_types.get(function.type)
         return program.translates_source if program else function.type == "nat"
@@ -65,11 +69,10 @@ class Catalogue(Schema):
             stated = validate(NatConfig, {"address": function.config.get("address")}, config_place)
             return function.config | stated.model_dump(mode="json")
         if function.type not in BUILTIN_TYPES:
-            known = [*BUILTIN_TYPES, *self.function_types, *sorted(network.appliance_types)]
             raise InputError(
                 f"{place}.type",
                 f"the controller cannot start the type {quoted(function.type)}"
-                f"{suggestion(function.type, known)}",
+                f"{suggestion(function.type, self.type_names(network))}",
             )
         checked = validate(BUILTIN_TYPES[function.type], function.config, config_place)
         config = checked.model_dump(mode="json", exclude_none=True)

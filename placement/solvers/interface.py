@@ -1,6 +1,8 @@
 """What a solver is, what it is given and what it answers."""
 
 import math
+import shlex
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -32,10 +34,13 @@ class SolverError(RuntimeError):
 class MissingExtraError(RuntimeError):
     """A solver needs a package that is not installed by default."""
 
-    def __init__(self, extra: str, package: str) -> None:
-        super().__init__(
-            f'{extra} needs {package}; in the checkout of sfclab, run: pip install ".[{extra}]"'
-        )
+    def __init__(self, extra: str) -> None:
+        from importlib.metadata import requires  # slow to import
+
+        listed = (each.partition(";") for each in requires("sfclab") or ())
+        wanted = [package.strip() for package, _, marker in listed if f'"{extra}"' in marker]
+        command = shlex.join([sys.executable, "-m", "pip", "install", *wanted])
+        super().__init__(f"sfclab's extra `{extra}` is not installed; run: {command}")
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command, _example in (
-    (testbed.demo, "sudo sfclab demo"),
+    (testbed.demo, "sudo sfclab demo --live"),
     (place.place, "sfclab place scenario.yaml --json"),
     (solvers.solvers, "sfclab solvers"),
     (experiments.pareto, "sfclab pareto scenario.yaml --time-limit 20"),

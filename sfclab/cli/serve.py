@@ -101,6 +101,7 @@ def serve(
         _warn_if_open(service.api, api_cert, "--api-cert")
         ready = {"api": str(service.api), "openflow": str(service.openflow)}
         url = f"http{'s' * bool(api_cert)}://{service.api}"
+        _LOG.info("the live view is at %s/", url)
         text = f"REST API on {url}, OpenFlow on {service.openflow}"
         _wait_for_a_signal(json.dumps(ready) if as_json else text)
 

@@ -1,11 +1,15 @@
 """`sfclab demo`, `measure` and `emulate`: the commands that start the testbed."""
 
+import contextlib
+import os
 import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
+from controller_app.address import listen as listen_on
 from controller_app.address import parse_address, token_from_environment
 from emulation.machine import BackEnds
 from placement.budget import DEFAULT_TIME_LIMIT_S
@@ -29,6 +33,8 @@ from topologies.errors import InputError
 
 if TYPE_CHECKING:
     from emulation.testbed import Testbed
+    from sfclab.lab import ControllerSettings, Lab
+    from sfclab.measuring.results import Measurement
 
 DEMO_SCENARIO = Path(__file__).parents[1] / "data" / "geant.yaml"
 _REPORT_FOLDER = Path("sfclab-report")
@@ -48,6 +54,13 @@ Datapath = Annotated[str, typer.Option(metavar="userspace|kernel", help="Open vS
 PlacementFile = Annotated[
     Path | None, file_option("Deploy what `place --json` printed, and do not solve.")
 ]
+Live = Annotated[
+    bool, typer.Option("--live", help="Then keep running, and print the live view's address.")
+]
+Listen = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="With --live: where. The default is any free port."),
+]
 Out = Annotated[
     Path,
     typer.Option(
@@ -60,10 +73,20 @@ def demo(
     load: Load = "idle",
     duration: Duration = None,
     out: Out = _REPORT_FOLDER,
+    live: Live = False,
+    listen: Listen = None,
     as_json: AsJson = False,
 ) -> None:
     """Measure seven chains on GEANT against the model. Needs root."""
-    measure(DEMO_SCENARIO, load=load, duration=duration, out=out, as_json=as_json)
+    measure(
+        DEMO_SCENARIO,
+        load=load,
+        duration=duration,
+        out=out,
+        live=live,
+        listen=listen,
+        as_json=as_json,
+    )
 
 
 def measure(
@@ -81,6 +104,8 @@ def measure(
     links: Links = "userspace",
     datapath: Datapath = "userspace",
     out: Out = _REPORT_FOLDER,
+    live: Live = False,
+    listen: Listen = None,
     api: Annotated[
         str | None,
         typer.Option(metavar="HOST:PORT", help="Measure on this running controller's network."),
@@ -105,41 +130,68 @@ def measure(
     from placement.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
     from sfclab.lab import ControllerSettings
-    from sfclab.measuring.live import measure_live
+    from sfclab.measuring.lab_network import measure_on_lab_network
     from sfclab.measuring.plan import plan_for
     from sfclab.measuring.remote import HostShell
     from sfclab.report import FILES, write_report
     from sfclab.report.folder import check_folder
-    from sfclab.testbed import run_measurement
+    from sfclab.testbed import measured_lab
 
     plan, loaded = plan_for(load, duration, dilation), load_scenario(scenario)
     check_folder(out, FILES)
     progress = TerminalProgress()
     solving = SolverOptions(time_limit, seed, iterations, parse_options(option))
     settings, back_ends = ControllerSettings(solver, solving, config), BackEnds(links, datapath)
+    if listen is not None and not live:
+        raise InputError("--listen", "goes with --live")
+
+    def publish(measured: "Measurement") -> None:
+        document = measured.document()
+        (print_json if as_json else print_measurement)(document)
+        page = write_report(document, loaded.network, scenario.name, out)
+        print(f"Report: {page}", file=notes)
+
+    notes = sys.stderr if as_json else sys.stdout
     if api is None and run is None:
         placed = None if placement is None else load_placements(placement)
-        measured = run_measurement(loaded, placed, plan, settings, back_ends, progress)
+        settings = _listening(settings, listen) if live else settings
+        with measured_lab(loaded, placed, plan, settings, back_ends, progress) as (measured, lab):
+            publish(measured)
+            if live:
+                _stay_live(lab, measured, notes)
     elif api is None or run is None:
         raise InputError("--api", 'goes with --run, such as --run "ssh {host}"')
     elif settings != ControllerSettings(token=settings.token):
         raise InputError(
             "--api", "goes without --config and the solver's options; give those to `serve`"
         )
-    elif (load, placement, back_ends) != ("idle", None, BackEnds()):
-        cause = "goes without --load declared, --placement, --links and --datapath"
+    elif (load, placement, back_ends, live) != ("idle", None, BackEnds(), False):
+        cause = "goes without --load declared, --placement, --links, --datapath and --live"
         raise InputError("--api", f"{cause}, which are for the testbed")
     else:
         client, shell = api_client(api), HostShell(run)
-        measured = measure_live(
+        measured = measure_on_lab_network(
             loaded, client, shell, duration_s=plan.duration_s, progress=progress
         )
-    document = measured.document()
-    (print_json if as_json else print_measurement)(document)
-    page = write_report(document, loaded.network, scenario.name, out)
-    print(f"Report: {page}", file=sys.stderr if as_json else sys.stdout)
+        publish(measured)
     if not measured.passed:
         raise typer.Exit(REFUSED)
+
+
+def _listening(settings: "ControllerSettings", listen: str | None) -> "ControllerSettings":
+    address = parse_address(listen or ":0", "--listen")
+    with listen_on(address, "--listen"):  # so that an error names this option
+        return replace(settings, api=address, token=token_from_environment() or settings.token)
+
+
+def _stay_live(lab: "Lab", measured: "Measurement", notes: TextIO) -> None:
+    from sfclab.measuring.monitor import keep_measuring
+
+    with contextlib.suppress(KeyboardInterrupt):
+        sys.stdout.flush()
+        print(f"\nLive view: {lab.client.live_view}", file=notes)
+        print("The chains are probed until you press Ctrl-C.", file=notes, flush=True)
+        keep_measuring(lab, measured.calibration)
 
 
 def emulate(
@@ -204,6 +256,8 @@ def emulate(
     with open_lab(loaded, settings, progress, back_ends) as lab:
         print_chains(deploy(lab.client, loaded, solver, progress, placed).document()["chains"])
         print(f"\nREST API on {lab.client.url}; try `sfclab chain list --api {lab.client.url}`")
+        print(f"Live view: {lab.client.url}/")
+        os.environ["SFCLAB_API"] = lab.client.url  # for `sh sfclab chain list`
         _prompt(lab.testbed)
 
 

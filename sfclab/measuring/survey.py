@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from emulation.calibration import Calibration, Effort, effort, fit, observe, wires_ms
@@ -21,6 +21,8 @@ from topologies.network import Network
 
 _CALIBRATION_SHARE = 0.4  # of a chain's duration, for each calibration chain
 
+FunctionNames = Callable[[str, Sequence[str]], tuple[str, ...]]
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -37,27 +39,40 @@ def measure_idle(
     """Give each admitted chain `duration_s` of probing."""
     lab.testbed.count_queues()
     survey = take_survey(lab, prober, result, duration_s, duration_s * _CALIBRATION_SHARE, progress)
-    chains, names = {}, function_names(lab.client.chains())
+    names = function_names(lab.client.chains())
+    chains = {}
     for name, series in survey.series.items():
-        probes, score = series.probes, result.evaluation.chains[name]
-        visits = [names(name, probe.passed) for probe in probes]
-        arrived = [probe.latency_ms is not None for probe in probes]
-        lost = [visit for visit, came in zip(visits, arrived, strict=True) if not came]
-        row = lab.client.show(name)
-        chains[name] = ChainMeasurement(
-            functions=tuple(row["functions"]),
-            header=series.header,
-            sent=len(probes),
-            latencies_ms=[probe.latency_ms for probe in probes if probe.latency_ms is not None],
-            visits=[visit for visit, came in zip(visits, arrived, strict=True) if came],
-            furthest=max(lost, key=len, default=()),
-            model_ms=score.idle_latency_ms,
-            calibrated_model_ms=score.idle_latency_ms
-            + survey.calibration.overhead_ms(survey.efforts[name]),
-            counters=counters_in(row),
+        row, overhead_ms = (
+            lab.client.show(name),
+            survey.calibration.overhead_ms(survey.efforts[name]),
+        )
+        # The result's own figure, which is that of the route on which the probing began.
+        row["idle_latency_ms"] = result.evaluation.chains[name].idle_latency_ms
+        chains[name] = replace(
+            idle_figures(row, series, names, overhead_ms), counters=counters_in(row)
         )
     drops = lab.testbed.count_queues().drops
     return Measurement(result, duration_s, survey.calibration, chains, drops)
+
+
+def idle_figures(
+    row: dict[str, Any], series: Series, names: FunctionNames, overhead_ms: float | None
+) -> ChainMeasurement:
+    """Without counters."""
+    arrived = [probe for probe in series.probes if probe.latency_ms is not None]
+    lost = [probe for probe in series.probes if probe.latency_ms is None]
+    model_ms = row["idle_latency_ms"]
+    return ChainMeasurement(
+        functions=tuple(row["functions"]),
+        header=series.header,
+        sent=len(series.probes),
+        latencies_ms=[each.latency_ms for each in series.probes if each.latency_ms is not None],
+        visits=[names(row["name"], probe.passed) for probe in arrived],
+        furthest=max((names(row["name"], probe.passed) for probe in lost), key=len, default=()),
+        model_ms=model_ms,
+        calibrated_model_ms=None if overhead_ms is None else model_ms + overhead_ms,
+        counters={},
+    )
 
 
 def take_survey(
@@ -99,7 +114,9 @@ def take_survey(
 def efforts_of(
     lab: Lab, chains: list[Chain], placements: Mapping[str, Placement]
 ) -> dict[str, Effort]:
-    ports_at = {node: len(switch.bridge.ports()) for node, switch in lab.testbed.switches.items()}
+    passed = {node for each in placements.values() for path in each.segments for node in path}
+    switches = lab.testbed.switches
+    ports_at = {node: len(switches[node].bridge.ports()) for node in passed & switches.keys()}
     return {chain.name: effort(chain, placements[chain.name], ports_at) for chain in chains}
 
 
@@ -120,7 +137,7 @@ def pilot(
     return Series(source, destination, header, timeout_s, duration_s)
 
 
-def function_names(rows: list[dict[str, Any]]) -> Callable[[str, Sequence[str]], tuple[str, ...]]:
+def function_names(rows: list[dict[str, Any]]) -> FunctionNames:
     """Names the instances that a chain's probe passed. Another chain's is `chain/function`."""
     named: dict[str, dict[str, str]] = {row["name"]: {} for row in rows}
     for row in rows:

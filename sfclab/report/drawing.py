@@ -1,7 +1,7 @@
 """A network drawn for `sfclab topology show`: in characters, or as a picture."""
 
 from sfclab.report.folder import image_bytes
-from sfclab.report.network_map import WIDTH, lay_out
+from topologies.layout import WIDTH, lay_out
 from topologies.network import Network
 
 _COLUMNS, _MOST_ROWS = 78, 26

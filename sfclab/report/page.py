@@ -3,16 +3,18 @@
 import math
 from collections import Counter
 from importlib.resources import files
+from itertools import pairwise
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
 from sfclab.report import figures
-from sfclab.report.network_map import WIDTH, lay_out, route_paths
+from topologies.layout import WIDTH, NetworkMap, lay_out
 from topologies.network import Network
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
+_LANE = 3.5  # between routes on one link
 _FILTERS = (
     *("figure", "percent", "share_text", "interval_text"),
     *("pace_text", "invalid_text", "stolen_text", "weights_text"),
@@ -29,7 +31,7 @@ _TERMS = {
 def render_page(document: dict[str, Any], network: Network, title: str) -> str:
     drawing = lay_out(network)
     rows = [row | {"stops": figures.stops(row)} for row in document["chains"] if row["accepted"]]
-    paths = route_paths(drawing, [[node for node, _ in row["stops"]] for row in rows])
+    paths = _route_paths(drawing, [[node for node, _ in row["stops"]] for row in rows])
     hosting = Counter[str]()
     for index, (row, path) in enumerate(zip(rows, paths, strict=True)):
         rings = {node: hosting[node] for node in row["nodes"]}
@@ -67,6 +69,27 @@ def render_page(document: dict[str, Any], network: Network, title: str) -> str:
         ticks=_ticks(longest_ms or 1),
         terms=_TERMS,
     )
+
+
+def _route_paths(drawing: NetworkMap, routes: list[list[str]]) -> list[str]:
+    """An SVG path for each route. Crossings of one link lie side by side."""
+    crossings = Counter(frozenset(hop) for route in routes for hop in pairwise(route))
+    drawn = Counter[frozenset[str]]()
+    paths = []
+    for route in routes:
+        corners = []
+        for hop in pairwise(route):
+            link = frozenset(hop)
+            lane = (drawn[link] - (crossings[link] - 1) / 2) * min(_LANE, 30 / crossings[link])
+            drawn[link] += 1
+            (x1, y1), (x2, y2) = (drawing.points[node] for node in sorted(hop))
+            length = math.hypot(x2 - x1, y2 - y1) or 1
+            dx, dy = lane * (y1 - y2) / length, lane * (x2 - x1) / length
+            corners += [
+                f"{drawing.points[n][0] + dx:.1f},{drawing.points[n][1] + dy:.1f}" for n in hop
+            ]
+        paths.append(f"M{' L'.join(corners)}" if corners else "")
+    return paths
 
 
 def _ticks(longest: float) -> list[float]:

@@ -45,7 +45,7 @@ _TABLE_3: dict[str, dict[int, tuple[float, ...]]] = {
 
 def _require_pymoo() -> None:
     if find_spec("pymoo") is None:
-        raise MissingExtraError("nsga3", "pymoo")
+        raise MissingExtraError("nsga3")
 
 
 def _trials(size: Size) -> Trials:

@@ -26,7 +26,7 @@ def connected(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise MissingExtraError("dask", "Dask distributed") from None
+        raise MissingExtraError("dask") from None
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)

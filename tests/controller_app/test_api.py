@@ -153,6 +153,7 @@ def test_the_description_covers_every_route_and_row_field(api):
         (rule.rule.replace("<name>", "{name}").replace("<path:name>", "{name}"), method.lower())
         for rule in api.application.url_map.iter_rules()
         for method in rule.methods - {"HEAD", "OPTIONS"}
+        if rule.endpoint not in ("live_view", "static")
     }
     paths = description["paths"]
     assert {(path, key) for path in paths for key in paths[path] if key != "parameters"} == served
@@ -167,12 +168,51 @@ def test_a_web_page_cannot_drive_the_api(api, net):
     assert net.controller.view.rows() == []
 
 
-def test_a_token_guards_all_but_liveness(net):
+def test_a_token_guards_all_but_liveness_and_the_page_s_files(net):
     api = create_api(net.controller, "secret").test_client()
     problem(api.get("/v1/chains"), 401)
     problem(api.get("/v1/chains", headers={"Authorization": "Bearer wröng"}), 401)
     assert api.get("/v1/chains", headers={"Authorization": "Bearer secret"}).status_code == 200
     assert api.get("/healthz").status_code == 200
+    for path in ("/", "/live/main.js"):
+        with api.get(path) as served:
+            assert served.status_code == 200
+            assert "frame-ancestors 'none'" in served.headers["Content-Security-Policy"]
+    problem(api.get("/v1/layout"), 401)
+    problem(api.put("/v1/testbed/link", json={"a": "A", "b": "B", "up": False}), 401)
+    problem(api.get("/live/../api.py"), 404)
+
+
+def test_a_measurement_is_shown_until_its_chain_goes_and_is_outdated_by_a_move(api, net):
+    def shown():
+        return api.get("/v1/chains").json["chains"][0]["measurement"]
+
+    path, reading = "/v1/chains/web/measurement", {"sent": 3, "received": 2, "median_ms": 6.5}
+    assert "no chain" in problem(api.put(path, json=reading), 404)
+    row = api.post("/v1/chains", json=chain()).json
+    assert "more than the 3 sent" in problem(api.put(path, json=reading | {"received": 4}), 422)
+    assert shown() is None
+    assert api.put(path, json=reading).status_code == 204
+    assert (shown()["median_ms"], shown()["current"]) == (6.5, True)
+
+    net.set_link("A", "B", up=False)
+    assert (shown()["median_ms"], shown()["current"]) == (6.5, False)
+    late = {"median_ms": 7, "placement": {key: row[key] for key in ("nodes", "segments")}}
+    api.put(path, json=reading | late)
+    assert (shown()["median_ms"], shown()["current"]) == (7, False)
+    api.delete("/v1/chains/web")
+    api.post("/v1/chains", json=chain())
+    assert shown() is None
+
+
+def test_only_a_testbed_s_links_can_be_cut(api):
+    def cut(a, b):
+        return api.put("/v1/testbed/link", json={"a": a, "b": b, "up": False})
+
+    assert api.get("/v1/network").json["testbed"] is False
+    assert "only a testbed" in problem(cut("A", "B"), 409)
+    assert "no link joins" in problem(cut("A", "C"), 422)
+    assert 'b: no node "Z"' in problem(cut("A", "Z"), 422)
 
 
 def test_reads_go_on_during_a_solve(api, net, stall_solves):

@@ -2,9 +2,13 @@ import json
 import os
 import signal
 import socket
+import subprocess
+import sys
 
 import pytest
+import typer
 
+from sfclab.cli import app
 from tests.samples import chain, on, ring, serving, sfclab, write
 
 
@@ -51,6 +55,8 @@ def test_a_refusal_is_status_1_with_the_result(tmp_path):
         ("measure ring.json --load heavy", "--load"),
         ("measure ring.json --out ring.json/report", "is not a folder"),
         ("measure ring.json --config ring.json", "network: unknown key"),
+        ("demo --listen :0", "--listen: goes with --live"),
+        ("demo --live --listen nowhere", "--listen: should be HOST:PORT"),
         ("emulate ring.json --controller nowhere", "should be HOST:PORT"),
         ("serve ring.json --api 192.0.2.1:0 --state new.db", "set SFCLAB_TOKEN"),
         (
@@ -68,6 +74,29 @@ def test_bad_input_is_status_2_and_changes_nothing(scenario, tmp_path, arguments
     assert (done.returncode, done.stdout) == (2, "")
     assert words in done.stderr
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_every_help_has_an_example_that_parses():
+    def walk(command, path):
+        yield command, path
+        for name, below in getattr(command, "commands", {}).items():
+            yield from walk(below, [*path, name])
+
+    commands = list(walk(typer.main.get_command(app), []))
+    assert len(commands) > 25
+    for command, path in commands:
+        words = command.epilog.partition("sfclab ")[2].partition(" >")[0].split()
+        assert words[: len(path)] == path
+        (leaf, name), *_ = [(c, p) for c, p in reversed(commands) if words[: len(p)] == p]
+        leaf.make_context("sfclab", words[len(name) :])
+
+
+def test_help_loads_no_large_library():
+    argv = [sys.executable, "-X", "importtime", "-m", "sfclab", "--help"]
+    done = subprocess.run(argv, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert ("Example: " in done.stdout, "typer" in loaded) == (True, True)
+    assert not loaded & {"numpy", "numba", "networkx", "pydantic", "flask", "requests", "mininet"}
 
 
 def test_a_port_in_use_is_named(scenario):

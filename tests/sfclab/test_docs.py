@@ -1,3 +1,4 @@
+import pkgutil
 import re
 import subprocess
 import sys
@@ -20,11 +21,22 @@ def test_the_examples_run(tmp_path):
     assert list(load_catalogue(tmp_path / "types.yaml").function_types) == ["dpi"]
 
 
+def test_the_steps_of_a_request_name_code_that_exists():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    names = re.findall(
+        "`(.*?)`", " ".join(re.findall(r"^\| \d\. .*?\|(.*?)\|", page, re.MULTILINE))
+    )
+    assert len(names) > 15
+    for name in names:
+        pkgutil.resolve_name(name if name.startswith("placement") else f"controller_app.{name}")
+
+
 def test_links_lead_to_files_and_headings():
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert target.is_file(), (page.name, path)
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
             anchors = [
                 re.sub("[`'.]", "", heading).lower().replace(" ", "-") for heading in headings
             ]

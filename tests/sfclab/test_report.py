@@ -1,12 +1,10 @@
 import csv
 import json
 import math
-import os
 from dataclasses import replace
 from ipaddress import IPv4Address
 
 import pytest
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from emulation.calibration import Effort, Observation, fit
@@ -14,10 +12,8 @@ from emulation.frames import Header
 from sfclab import load_scenario, place
 from sfclab.measuring.results import ChainLoad, ChainMeasurement, Measurement, RunLoad
 from sfclab.report import write_report
-from tests.conftest import find_browser
-from tests.samples import chain, ring
+from tests.samples import MARKUP, chain, ring
 
-MARKUP = "<img src=x onerror=alert(1)>"
 ORDER = ("firewall", "monitor")
 GOOD = ChainMeasurement(
     functions=ORDER,
@@ -94,23 +90,6 @@ def test_a_loaded_report_judges_the_mean_and_copes_with_a_full_queue(tmp_path):
     assert (web["measured"]["loss"], full["model_ms"], full["model_error"]) == (0.4, None, None)
     assert (document["valid"], document["passed"]) == (False, False)
     assert all(words in page for words in ("INVALID", "late timers: 9%", "98.0%", "infinite"))
-
-
-@pytest.fixture
-def browser(tmp_path):
-    options = webdriver.ChromeOptions()
-    options.binary_location, driver = find_browser()
-    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
-    flags += ["disable-background-networking", "disable-component-update", "disable-dev-shm-usage"]
-    flags += [
-        f"user-data-dir={tmp_path / 'profile'}",
-        *(["no-sandbox"] if os.geteuid() == 0 else []),
-    ]
-    for flag in flags:
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
-        yield browser
 
 
 @pytest.mark.browser

@@ -51,7 +51,7 @@ def solve(task: SchedulingTask) -> SchedulingAnswer:
         from pymoo.core.termination import NoTermination
         from pymoo.util.ref_dirs import get_reference_directions
     except ImportError as error:
-        raise MissingExtraError("nsga3", "pymoo") from error
+        raise MissingExtraError("nsga3") from error
     Config.warnings["not_compiled"] = False  # it would be printed among the results
 
     shop, size = new_shop(task.problem), task.settings.population

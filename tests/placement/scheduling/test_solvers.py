@@ -148,7 +148,7 @@ def test_nsga3_beats_the_baselines_and_auto_beats_it():
 
 def test_without_pymoo_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pymoo.algorithms.moo.nsga3", None)
-    with pytest.raises(MissingExtraError, match=r'pip install "\.\[nsga3\]"'):
+    with pytest.raises(MissingExtraError, match="-m pip install 'pymoo[^']*'$"):
         schedule(tiny(0)[0], "nsga3")
 
 

@@ -19,6 +19,7 @@ from placement.solvers.interface import Refusal
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.lab import decision_in
 from sfclab.measuring.remote import HostShell, Pace, ProbeError
+from sfclab.measuring.reporting import report_all
 from sfclab.measuring.results import ChainMeasurement, Measurement, probe_interval_s
 from sfclab.measuring.survey import counters_in
 from sfclab.progress import Progress
@@ -31,7 +32,7 @@ _LEAST_GAP_S = 0.01
 _COUNTERS_WAIT_S = 3
 
 
-def measure_live(
+def measure_on_lab_network(
     scenario: Scenario, client: Client, shell: HostShell, *, duration_s: float, progress: Progress
 ) -> Measurement:
     """The scenario's chains, or else all the controller's. Any that it adds, it removes again."""
@@ -73,7 +74,9 @@ def measure_live(
             for chain in admitted:
                 measured[chain.name] = _Trial(scenario, client, shell, rows, chain).run(duration_s)
                 advance()
-    return Measurement(result, duration_s, None, measured, {}, round_trip=True)
+    run = Measurement(result, duration_s, None, measured, {}, round_trip=True)
+    report_all(client, run)
+    return run
 
 
 class _Trial:

@@ -1,10 +1,8 @@
-"""Where the page draws each node, link and route."""
+"""Where a drawing of a network puts each node and its name."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from statistics import fmean
 
 import networkx as nx
@@ -13,7 +11,6 @@ import numpy as np
 from topologies.network import Network
 
 WIDTH, _MOST_HEIGHT, _MARGIN = 960, 760, 50
-_LANE = 3.5  # between routes on one link
 _MOST_SPRUNG = 500  # from there on networkx needs SciPy, and much time
 
 Point = tuple[float, float]
@@ -89,24 +86,3 @@ def _coordinates(network: Network) -> dict[str, Point] | None:
         return {name: (lon * squeeze, -lat) for name, (lon, lat) in degrees.items()}
     plane = {n.name: (n.x, n.y) for n in network.nodes if n.x is not None and n.y is not None}
     return plane if len(plane) == len(network.nodes) else None
-
-
-def route_paths(drawing: NetworkMap, routes: list[list[str]]) -> list[str]:
-    """An SVG path for each route. Crossings of one link lie side by side."""
-    crossings = Counter(frozenset(hop) for route in routes for hop in pairwise(route))
-    drawn = Counter[frozenset[str]]()
-    paths = []
-    for route in routes:
-        corners = []
-        for hop in pairwise(route):
-            link = frozenset(hop)
-            lane = (drawn[link] - (crossings[link] - 1) / 2) * min(_LANE, 30 / crossings[link])
-            drawn[link] += 1
-            (x1, y1), (x2, y2) = (drawing.points[node] for node in sorted(hop))
-            length = math.hypot(x2 - x1, y2 - y1) or 1
-            dx, dy = lane * (y1 - y2) / length, lane * (x2 - x1) / length
-            corners += [
-                f"{drawing.points[n][0] + dx:.1f},{drawing.points[n][1] + dy:.1f}" for n in hop
-            ]
-        paths.append(f"M{' L'.join(corners)}" if corners else "")
-    return paths

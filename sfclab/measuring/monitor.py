@@ -1,0 +1,54 @@
+"""Probes a running testbed's chains again and again, whoever adds or moves them."""
+
+import contextlib
+import math
+import time
+from typing import Any, NoReturn
+
+from emulation.calibration import Calibration
+from emulation.probes import Prober
+from placement.chain import Chain, Placement
+from sfclab.lab import Lab
+from sfclab.measuring.reporting import report
+from sfclab.measuring.results import probe_interval_s
+from sfclab.measuring.survey import efforts_of, function_names, idle_figures, pilot
+from topologies.schema import validate
+
+_PROBING_S, _AGAIN_AFTER_S, _REST_S = 0.4, 15, 0.3
+
+
+def keep_measuring(lab: Lab, calibration: Calibration | None) -> NoReturn:
+    """A chain that is new or has moved goes first. `calibration` is not fitted again."""
+    started = time.monotonic()
+    probed_at: dict[str, float] = {}
+
+    def last_probed(row: dict[str, Any]) -> float:
+        is_current = row["measurement"] and row["measurement"]["current"]
+        return probed_at.get(row["name"], started) if is_current else -math.inf
+
+    with contextlib.closing(Prober(lab.testbed)) as prober:
+        while True:
+            rows = lab.client.chains()
+            row = min((r for r in rows if r["state"] == "active"), key=last_probed, default=None)
+            if row and time.monotonic() > last_probed(row) + _AGAIN_AFTER_S:
+                _probe(lab, prober, row, rows, calibration)
+                probed_at[row["name"]] = time.monotonic()
+            time.sleep(_REST_S)
+
+
+def _probe(
+    lab: Lab,
+    prober: Prober,
+    row: dict[str, Any],
+    rows: list[dict[str, Any]],
+    calibration: Calibration | None,
+) -> None:
+    network, name = lab.testbed.network, row["name"]
+    chain, placement = validate(Chain, row["request"]), Placement.from_document(row)
+    effort = efforts_of(lab, [chain], {name: placement})[name]
+    series = pilot(prober, network, chain, row, _PROBING_S)
+    series.interval_s = min(probe_interval_s(network, chain), _PROBING_S)
+    prober.interleave([series], lambda: None)
+    overhead_ms = calibration.overhead_ms(effort) if calibration else None
+    figures = idle_figures(row, series, function_names(rows), overhead_ms)
+    report(lab.client, name, placement, figures)

@@ -1,0 +1,37 @@
+"""Tells the controller what was measured, for the live view to show."""
+
+import contextlib
+
+from placement.chain import Placement
+from sfclab.client import ApiError, Client
+from sfclab.measuring.results import ChainMeasurement, Measurement
+
+
+def report_all(client: Client, run: Measurement) -> None:
+    invalid = tuple(f"invalid: {each}" for each in run.load.invalid_reasons) if run.load else ()
+    for name, chain in run.chains.items():
+        placement = run.result.placements[name]
+        report(client, name, placement, chain, round_trip=run.round_trip, faults=invalid)
+
+
+def report(
+    client: Client,
+    name: str,
+    placement: Placement,
+    chain: ChainMeasurement,
+    *,
+    round_trip: bool = False,
+    faults: tuple[str, ...] = (),
+) -> None:
+    row = chain.document()
+    reading = {
+        **{k: row["measured"][k] for k in ("sent", "received", "median_ms", "mean_ms", "p99_ms")},
+        **{k: row[k] for k in ("model_ms", "calibrated_model_ms")},
+        "load": "declared" if chain.load else "idle",
+        "round_trip": round_trip,
+        "faults": [*faults, *row["faults"]],
+        "placement": placement.document(),
+    }
+    # The chain may be gone, or the controller older than this route. The measurement stands.
+    with contextlib.suppress(ApiError):
+        client.report(name, reading)
