@@ -12,7 +12,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from controller_app.access import guard, restrict_browsers
 from controller_app.controller import Controller
-from controller_app.functions.driver import FunctionError, LinkSetting
+from controller_app.functions.driver import FunctionError
+from controller_app.link_control import LinkSetting
 from controller_app.maintenance import Reoptimisation, drain, improve, undrain
 from controller_app.metrics import Timing
 from controller_app.openapi import describe_api
@@ -21,7 +22,7 @@ from controller_app.readings import Reading
 from controller_app.trace import Packet
 from placement.chain import Chain, Placement, PlacementSpec
 from topologies.documents import parse_document
-from topologies.errors import InputError, quoted, suggestion
+from topologies.errors import InputError, quoted, require_known, suggestion
 from topologies.schema import validate
 
 MAX_BODY_BYTES = 2**20
@@ -116,7 +117,7 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
         _no_parameters()
         wanted = validate(LinkSetting, _body("a link"))
         controller.network.require_trunk(wanted.a, wanted.b)
-        if (link_control := view.link_control()) is None:
+        if (link_control := view.of_network.link_control()) is None:
             abort(409, "only a testbed's cables can be pulled, and none is connected")
         try:
             link_control.set_link(wanted.a, wanted.b, up=wanted.up)
@@ -160,7 +161,7 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
 
     @api.get("/v1/layout")
     def show_layout() -> Response:
-        return jsonify(controller.offload(lambda: view.layout))
+        return jsonify(controller.offload(lambda: view.of_network.layout))
 
     @api.get("/")
     def live_view() -> Response:
@@ -214,8 +215,7 @@ def _no_parameters() -> None:
 def _dry_run() -> bool:
     """A misspelt parameter is an error, or it would deploy what was meant as a trial."""
     for key in request.args:
-        if key != "dry_run":
-            raise InputError("query", f"no parameter {quoted(key)}{suggestion(key, ['dry_run'])}")
+        require_known("parameter", key, ["dry_run"], "query")
     value = request.args.get("dry_run", "false").lower()
     if value not in ("true", "false", "1", "0"):
         raise InputError("dry_run", f"should be true or false, not {quoted(value)}")

@@ -44,7 +44,7 @@ _TICK_S = 0.5
 
 
 class Controller:
-    """An `Owner` of switches. Reads use `view`, and wait for nothing.
+    """An `Owner` of switches. Reads use `view`, and wait for no change.
 
     Requests go one after another, so two can never book the same capacity. Each holds the turn
     only while it changes something, so a repair need not wait for a solve.

@@ -9,7 +9,6 @@ import secrets
 import struct
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from controller_app.rules import CONTROLLER_PORT, LLDP
@@ -46,8 +45,7 @@ def _frame(sender: End, number: bytes) -> bytes:
 class Sightings:
     """One thread sends, another hears, and any may read."""
 
-    def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
-        self._clock = clock
+    def __init__(self) -> None:
         self._awaited: dict[bytes, tuple[End, float]] = {}
         self._seconds: dict[End, deque[float]] = defaultdict(lambda: deque(maxlen=_SAMPLES))
         self.leads_to: dict[End, End] = {}  # where each port's frames last arrived
@@ -58,12 +56,12 @@ class Sightings:
             self._awaited = {}
         number = secrets.token_hex(_NUMBER_DIGITS // 2).encode()
         self.unanswered[sender] += 1
-        self._awaited[number] = sender, self._clock()
+        self._awaited[number] = sender, time.perf_counter()
         switch.send(sender.port, _frame(sender, number))
 
     def hear(self, receiver: End, frame: bytes) -> bool:
         """Returns whether it is news."""
-        now = self._clock()
+        now = time.perf_counter()
         awaited = self._awaited.pop(frame.rpartition(_MARK)[2][:_NUMBER_DIGITS], None)
         if awaited is None:
             return False

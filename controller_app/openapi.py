@@ -4,7 +4,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-from controller_app.functions.driver import LinkSetting
+from controller_app.link_control import LinkSetting
 from controller_app.maintenance import Reoptimisation
 from controller_app.readings import Reading
 from controller_app.trace import Packet

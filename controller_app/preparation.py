@@ -6,7 +6,7 @@ import sys
 import warnings
 from functools import cache
 
-from topologies.errors import InputError, quoted, suggestion
+from topologies.errors import require_known
 
 FRAMEWORKS = ("os-ken", "ryu")
 
@@ -19,10 +19,7 @@ class MissingFrameworkError(RuntimeError):
 def prepare_framework(name: str) -> None:
     from importlib.metadata import version
 
-    if name not in FRAMEWORKS:
-        raise InputError(
-            "--framework", f"no framework {quoted(name)}{suggestion(name, FRAMEWORKS)}"
-        )
+    require_known("framework", name, FRAMEWORKS, "--framework")
     if name == "ryu" and importlib.util.find_spec("ryu") is None:
         raise MissingFrameworkError(
             f"Ryu is not installed; in a clone of sfclab, run: scripts/install-ryu {sys.prefix}"

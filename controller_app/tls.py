@@ -1,7 +1,8 @@
 """TLS for the API, OpenFlow and the agent.
 
-It ends in a thread of its own, and the server behind gets a plain socket. waitress has no TLS, and
-os-ken would read and write one TLS socket from two threads, which OpenSSL does not allow.
+For the first two it ends in a thread of its own, and the server behind gets a plain socket.
+waitress has no TLS, and os-ken would read and write one TLS socket from two threads, which OpenSSL
+does not allow.
 """
 
 import contextlib

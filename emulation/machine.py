@@ -62,6 +62,10 @@ class BackEnds:
             if (value := getattr(self, key)) not in ("userspace", other):
                 raise InputError(key, f"should be userspace or {other}, not {quoted(value)}")
 
+    @property
+    def in_netem(self) -> bool:
+        return self.links == "netem"
+
 
 def check_machine(*, testbed: bool = True, back_ends: BackEnds | None = None) -> list[Check]:
     """For the testbed, or else for an agent. Trials that need root are left out without it."""

@@ -106,7 +106,7 @@ class SandboxedSwitch(_SandboxedNode, Switch):
             *("fail_mode=secure", "protocols=OpenFlow13", f"other_config:datapath-id={self.dpid}"),
             f'other_config:dp-desc="{self._description}"',
             *self.bridge.port_commands(self._cabled_ports()),
-            *(self._sparing_qdiscs() if self._back_ends.links == "netem" else []),
+            *(self._sparing_qdiscs() if self._back_ends.in_netem else []),
         )
 
     def _sparing_qdiscs(self) -> list[str]:

@@ -12,7 +12,7 @@ from mininet.net import Mininet
 
 from controller_app.functions.agent import advertise, listen_locally, serve_agent
 from controller_app.functions.driver import FunctionError
-from controller_app.functions.namespaces import CommandError, run_command
+from controller_app.functions.namespaces import CommandError, run_ip
 from controller_app.functions.runner import FunctionRunner
 from controller_app.functions.sandbox import Sandbox
 from emulation.cables import Cables, End, QueueCounts, set_interface
@@ -26,13 +26,14 @@ from topologies.network import Host, Link, Network
 from topologies.wiring import wiring_of
 
 HOST_INTERFACE = "eth0"
+_CONTROLLER_TIMEOUT_S = 5
 _LARGEST_FRAME_BYTES = 9014
 # Room for the chain's tag, so that a host can still send full-size packets.
 _TRUNK_EXTRA_BYTES = 8
 
 
 def check_emulable(network: Network, back_ends: BackEnds) -> None:
-    if back_ends.links == "netem" and network.duplex == "shared":
+    if back_ends.in_netem and network.duplex == "shared":
         cause = "netem cannot share one queue between a link's directions; use --links userspace"
         raise InputError("network.duplex", cause)
     if network.packet_bytes > _LARGEST_FRAME_BYTES:
@@ -70,9 +71,9 @@ class Testbed:
         except (OSError, CommandError, FunctionError) as error:
             raise MachineError(f"the testbed did not start: {error}") from error
 
-    def await_controller(self, timeout_s: float = 5) -> bool:
+    def await_controller(self) -> bool:
         """Wait until a controller has given every switch some rules. Returns whether it has."""
-        deadline = time.monotonic() + timeout_s + 0.1 * len(self.switches)
+        deadline = time.monotonic() + _CONTROLLER_TIMEOUT_S + 0.1 * len(self.switches)
         for switch in self.switches.values():
             while "flow_count=0" in switch.dpctl("dump-aggregate", "table=0"):
                 if time.monotonic() > deadline:
@@ -187,7 +188,7 @@ class Testbed:
         script = f"address add {host.ip6}/128 dev {HOST_INTERFACE}\n"
         script += f"route add default dev {HOST_INTERFACE}\n"
         with namespace.entered():
-            run_command(self.sandbox.popen, ["ip", "-6", "-batch", "-"], script)
+            run_ip(self.sandbox.popen, script, "-6")
 
     def _mininet_name(self, host: Host) -> str:
         """A host's own name, unless Mininet's prompt could not tell it from something else."""
@@ -208,7 +209,7 @@ class Testbed:
             )
             for here, there, interface in ((link.a, link.b, a_side), (link.b, link.a, b_side))
         ]
-        if self.back_ends.links == "netem":
+        if self.back_ends.in_netem:
             self._netem.plug(*ends)
         else:
             self.cables.plug(a_side, ends)

@@ -19,7 +19,18 @@ from pydantic import (
 from placement.match import Match
 from topologies.errors import InputError, join_place, quoted, suggestion
 from topologies.network import Network
-from topologies.schema import NUMBER, Amount, Name, Positive, Schema, require_unique, validate
+from topologies.schema import (
+    LARGEST_FIGURE,
+    NUMBER,
+    SMALLEST_DIVISOR,
+    Amount,
+    Divisor,
+    Name,
+    Positive,
+    Schema,
+    require_unique,
+    validate,
+)
 
 MAX_FUNCTIONS = 64
 MAX_PRIORITY = 1000
@@ -54,7 +65,7 @@ class Function(Schema):
 
 
 class _Rate(Schema):
-    mbps: Annotated[float, Field(ge=1e-6, le=1e12), NUMBER]
+    mbps: Divisor
 
 
 def _bandwidth(value: object) -> float | tuple[float, ...]:
@@ -71,7 +82,7 @@ def _bandwidth(value: object) -> float | tuple[float, ...]:
     return rate(value, "")
 
 
-_RATE_SCHEMA = {"type": "number", "exclusiveMinimum": 0}
+_RATE_SCHEMA = {"type": "number", "minimum": SMALLEST_DIVISOR, "maximum": LARGEST_FIGURE}
 Bandwidth = Annotated[
     Any,
     PlainValidator(_bandwidth),

@@ -1,5 +1,6 @@
 """Chains from a CSV file with a row for each, or from the demands of an SNDlib file."""
 
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -90,7 +91,7 @@ def read_chains(spec: ChainFile, folder: Path, network: Network | None = None) -
 
 
 def _rows(file: str, folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    table = read_table(folder / file)
+    table = read_table(folder / os.path.expanduser(file))
     for number, record in enumerate(table.records(_COLUMNS, ("source", "destination")), start=1):
         keys = {"name": f"c{number}"} | record.values
         for key in keys.keys() & {"src_port", "dst_port"}:  # as a data frame saves whole numbers

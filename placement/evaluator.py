@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
 
@@ -14,7 +14,7 @@ from placement.footprint import charge, link_queue_count, queue_name
 from placement.objective import Objective
 from placement.occupancy import TOLERANCE, Occupancy, Pool
 from placement.scenario import Scenario
-from topologies.errors import InputError, quoted, suggestion
+from topologies.errors import require_known
 from topologies.network import Network
 
 COST_TERMS = ("cpu", "memory", "storage", "license", "site", "energy", "bandwidth")
@@ -69,9 +69,9 @@ class Evaluation:
     latency_terms_ms: dict[str, float]
     chains: dict[str, ChainScore]
     violations: tuple[Violation, ...]
-    servers_used: int = 0
-    mean_link_utilisation: float = 0
-    pools: dict[str, list[Pool]] = field(default_factory=dict)  # of shared instances, by node
+    servers_used: int
+    mean_link_utilisation: float
+    pools: dict[str, list[Pool]]  # of shared instances, by node
 
     @property
     def cost(self) -> float:
@@ -100,8 +100,7 @@ def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluat
     occupancy = Occupancy(scenario.network)
     violations: list[Violation] = []
     for name, placement in placements.items():
-        if name not in chains:
-            raise InputError("placements", f"no chain {quoted(name)}{suggestion(name, chains)}")
+        require_known("chain", name, chains, "placements")
         malformed = list(shape_violations(scenario.network, chains[name], placement))
         violations += malformed or _rule_violations(scenario.network, chains[name], placement)
         if not malformed:

@@ -5,7 +5,7 @@ from typing import Any
 from placement.assignment.instances import generate_said
 from placement.instances import FAMILIES, generate_scenario
 from placement.scheduling.instances import generate_thien
-from topologies.errors import InputError, quoted, suggestion
+from topologies.errors import InputError, require_known
 
 _TAKES = dict.fromkeys(FAMILIES, ("chains", "topology", "functions", "load")) | {
     "said": ("functions", "servers"),
@@ -26,8 +26,7 @@ def generate(
     requests: int | None = None,
 ) -> dict[str, Any]:
     """As plain data: a scenario, or for `said` and `thien` their own problems."""
-    if family not in _TAKES:
-        raise InputError("family", f"no family {quoted(family)}{suggestion(family, _TAKES)}")
+    require_known("family", family, _TAKES, "family")
     sizes = {"chains": chains, "topology": topology, "functions": functions, "load": load}
     sizes |= {"servers": servers, "machines": machines, "requests": requests}
     given: dict[str, Any] = {key: value for key, value in sizes.items() if value is not None}

@@ -23,7 +23,6 @@ _DELAY_MS = 1
 
 @dataclass(frozen=True)
 class Family:
-    source: str
     topology: str
     chains: int
     server: dict[str, Span]
@@ -34,12 +33,11 @@ class Family:
 
 
 def _thesis(
-    source: str, topology: str, cpu: Span, link_mbps: Span, functions: Span, segment_mbps: Span
+    topology: str, cpu: Span, link_mbps: Span, functions: Span, segment_mbps: Span
 ) -> Family:
     """The thesis counts cost alone, has no queues, and draws both directions on one capacity."""
     requests = {"functions": functions, "cpu": (10, 20), "work_ms": 0}
     return Family(
-        f"Ikhelef 2024, section {source}",
         topology,
         chains=1,
         server={"cpu": cpu, "cpu_price": (5, 20)},
@@ -57,8 +55,8 @@ _ASGARI_TYPES = [f"type{number}" for number in range(1, 7)]
 
 # Figures that a paper does not give are listed in docs/experiments.md.
 FAMILIES = {
+    # Khoshkholghi et al. 2020, table 4
     "khoshkholghi": Family(
-        "Khoshkholghi et al. 2020, table 4",
         "sndlib/geant",
         chains=10,
         server={
@@ -88,12 +86,16 @@ FAMILIES = {
         objective={"alpha": 0.3},
         network={"watt_price": 0.1},
     ),
-    "ikhelef-benders": _thesis("3.3.5", "mesh/30", (20, 120), (1000, 1000), (2, 15), (2, 5)),
-    "ikhelef-knapsack": _thesis("5.5.2", "mesh/30", (20, 120), (1000, 1000), (6, 6), (2, 5)),
-    "ikhelef-kmsph": _thesis("6.4.1", "mesh/15", (50, 250), (10, 50), (8, 8), (5, 10)),
-    "ikhelef-csph": _thesis("7.4.1", "waxman/24", (50, 250), (10, 50), (6, 6), (1, 6)),
+    # Ikhelef 2024, section 3.3.5
+    "ikhelef-benders": _thesis("mesh/30", (20, 120), (1000, 1000), (2, 15), (2, 5)),
+    # Ikhelef 2024, section 5.5.2
+    "ikhelef-knapsack": _thesis("mesh/30", (20, 120), (1000, 1000), (6, 6), (2, 5)),
+    # Ikhelef 2024, section 6.4.1
+    "ikhelef-kmsph": _thesis("mesh/15", (50, 250), (10, 50), (8, 8), (5, 10)),
+    # Ikhelef 2024, section 7.4.1
+    "ikhelef-csph": _thesis("waxman/24", (50, 250), (10, 50), (6, 6), (1, 6)),
+    # Asgari et al., section 5.1
     "asgari": Family(
-        "Asgari et al., section 5.1",
         "waxman/32",
         chains=30,
         server={"cpu": (500, 500)},

@@ -138,7 +138,6 @@ def _in_groups(task: Task, max_moves: int) -> _Plan:
         if not queue:
             break
         heapq.heapify(queue)
-        before = len(moves)
         while queue:
             _, group, made_after, plan = heapq.heappop(queue)
             if made_after == len(moves):
@@ -147,6 +146,4 @@ def _in_groups(task: Task, max_moves: int) -> _Plan:
                 moves += plan.moves
             elif (plan := appraised(group, 0.2)).moves:
                 heapq.heappush(queue, (-plan.saving / len(plan.moves), group, len(moves), plan))
-        if len(moves) == before:
-            break
     return _Plan(tuple(moves))

@@ -30,6 +30,10 @@ class Result:
         """How far above the optimum the objective can be, as a share of the objective."""
         return gap(self.evaluation.objective, self.lower_bound)
 
+    @property
+    def admitted(self) -> list[Chain]:
+        return [chain for chain in self.scenario.chains if chain.name in self.placements]
+
     def document(self) -> dict[str, Any]:
         """What `sfclab place --json` prints."""
         evaluation, objective = self.evaluation, self.scenario.objective

@@ -9,7 +9,8 @@ from typing import Any
 
 from placement.chain import Chain
 from placement.chain_files import ChainFile, read_chains
-from placement.objective import Objective, ObjectiveSpec, resolve_objective
+from placement.objective import Objective, ObjectiveSpec
+from placement.scales import resolve_objective
 from placement.workload import Workload
 from topologies.build import build_network, describe_network
 from topologies.documents import read_document

@@ -10,7 +10,16 @@ from pydantic import Field, StrictBool, ValidationError, WrapValidator
 from placement.chain import MAX_FUNCTIONS, Chain, Function
 from topologies.errors import InputError
 from topologies.network import Network
-from topologies.schema import LARGEST_FIGURE, NUMBER, Amount, Name, Positive, Schema, describe
+from topologies.schema import (
+    LARGEST_FIGURE,
+    NUMBER,
+    Amount,
+    Divisor,
+    Name,
+    Positive,
+    Schema,
+    describe,
+)
 
 Span = tuple[float, float]
 
@@ -35,7 +44,6 @@ def _lifetime(given: object, check: Callable[[object], Span]) -> tuple[float, ..
 
 _SPAN = WrapValidator(_span)
 _Count = Annotated[int, Field(ge=0, le=MAX_FUNCTIONS), NUMBER]
-_Rate = Annotated[float, Field(ge=1e-6, le=LARGEST_FIGURE), NUMBER]
 Amounts = Annotated[tuple[Amount, Amount], _SPAN]
 Positives = Annotated[tuple[Positive, Positive], _SPAN]
 
@@ -60,7 +68,7 @@ class RequestRanges(Schema):
     storage_gb: Amounts = (0, 0)
     license_price: Amounts = (0, 0)
     work_ms: Amounts | None = None
-    bandwidth_mbps: Annotated[tuple[_Rate, _Rate], _SPAN] = (100, 100)
+    bandwidth_mbps: Annotated[tuple[Divisor, Divisor], _SPAN] = (100, 100)
     per_segment: StrictBool = False
     max_latency_ms: Positives | None = None
     symmetric: StrictBool = False

@@ -110,7 +110,7 @@ def main() -> None:
         folder.chmod(0o755)
         sfclab = install(args.source, args.python, folder)
         run_offline(sfclab, folder / "offline")
-        print(f"From a {args.source}, the offline commands work.")
+        print("The offline commands work.")
         if os.geteuid() == 0:
             run_demo(sfclab, folder)
             print("So does the demo, with its page.")

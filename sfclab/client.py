@@ -22,6 +22,11 @@ class ApiError(RuntimeError):
         self.problem = problem
         self.status: int = problem["status"]
 
+    @property
+    def is_refusal(self) -> bool:
+        """The chain did not fit or was rolled back. Other errors are faults."""
+        return self.status in (409, 502)
+
 
 def refusal_in(error: ApiError) -> Refusal:
     """A chain that was rolled back counts as refused by its deployment."""

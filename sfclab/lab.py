@@ -56,12 +56,12 @@ class Lab:
 @contextlib.contextmanager
 def open_lab(
     scenario: Scenario,
-    settings: ControllerSettings | None = None,
+    settings: ControllerSettings,
     progress: Progress | None = None,
     back_ends: BackEnds | None = None,
 ) -> Iterator[Lab]:
     """Yields once every switch is programmed. The scenario's chains are checked, not submitted."""
-    settings, progress = settings or ControllerSettings(), progress or Progress()
+    progress = progress or Progress()
     config = None if settings.config is None else Path(settings.config)
     SOLVERS.settings(settings.solver, settings.options.settings)
     check_all_deployable(scenario.network, load_catalogue(config), scenario.chains)
@@ -109,6 +109,8 @@ def deploy(
                 else:
                     refusals[chain.name] = Refusal("solver", "the given placement leaves it out")
             except ApiError as error:
+                if not error.is_refusal:
+                    raise
                 refusals[chain.name] = refusal_in(error)
             advance()
     if not isinstance(placed, Result):

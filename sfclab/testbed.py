@@ -35,7 +35,7 @@ from sfclab.measuring.reporting import report_all
 from sfclab.measuring.results import Measurement, probe_interval_s
 from sfclab.measuring.survey import function_names, measure_idle, pilot
 from sfclab.progress import Progress
-from topologies.errors import InputError, quoted, suggestion
+from topologies.errors import InputError, require_known
 from topologies.schema import validate
 
 _SETTLE_TIMEOUT_S = 30
@@ -76,7 +76,7 @@ class Probes:
 class Testbed:
     """A running network and its controller, as `open_testbed` gives it.
 
-    One thread may probe or measure while others change chains and links.
+    One thread may probe while others change chains and links. No chain may go during `measure`.
     """
 
     __test__ = False  # not a test class, whatever pytest makes of its name
@@ -119,7 +119,7 @@ class Testbed:
         """
         if isinstance(chain, str):
             listed = {each.name: each for each in self.scenario.chains}
-            request = listed[_known("chain", chain, listed)].document()
+            request = listed[require_known("chain", chain, listed)].document()
         else:
             request = validate(Chain, chain).document()
         with _translating_errors():
@@ -145,7 +145,7 @@ class Testbed:
         if count < 1:
             raise InputError("count", f"should be 1 or more, not {count}")
         rows, network = self.chains(), self.scenario.network
-        row = rows[_known("chain", name, rows)]
+        row = rows[require_known("chain", name, rows)]
         chain = validate(Chain, row["request"])
         series = pilot(self._prober, network, chain, row, 0)
         gap_s = max(interval_s, probe_interval_s(network, chain))
@@ -198,7 +198,7 @@ class Testbed:
         at_nodes = {node: own[0].name for node, own in network.hosts_at.items() if own}
         names = at_nodes | {name: name for name in hosts}
         argv = ["sh", "-c", command] if isinstance(command, str) else list(command)
-        with hosts[names[_known("host", host, names)]].namespace.entered():
+        with hosts[names[require_known("host", host, names)]].namespace.entered():
             process = self._lab.testbed.sandbox.popen(
                 argv,
                 stdin=subprocess.DEVNULL,
@@ -326,12 +326,6 @@ def measured_lab(
         testbed.deploy(placed)
         measured = testbed.measure(plan.load, duration_s=plan.duration_s, dilation=plan.dilation)
         yield measured, testbed._lab
-
-
-def _known(kind: str, name: str, names: Mapping[str, object]) -> str:
-    if name not in names:
-        raise InputError("", f"no {kind} {quoted(name)}{suggestion(name, names)}")
-    return name
 
 
 @contextlib.contextmanager

@@ -8,7 +8,9 @@ from selenium import webdriver
 
 from emulation.machine import check_machine
 from placement.admission import warm_up
-from tests.samples import OS_KEN_3
+from sfclab.cli import app
+from sfclab.cli.exits import reporting_errors
+from tests.samples import OS_KEN_3, sfclab
 
 
 def find_browser():
@@ -31,6 +33,27 @@ def browser(tmp_path):
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
         yield browser
+
+
+@pytest.fixture
+def refused(monkeypatch, capsys):
+    """Checks that a command ends with status 2, says `words`, and changes nothing in `folder`."""
+
+    def check(folder, arguments, words):
+        before = {path: path.read_bytes() for path in folder.iterdir()}
+        if arguments[0] in ("serve", "agent"):  # these set up their whole process
+            done = sfclab(*arguments, cwd=folder)
+            status, printed, said = done.returncode, done.stdout, done.stderr
+        else:
+            monkeypatch.chdir(folder)
+            with pytest.raises(SystemExit) as end, reporting_errors():
+                app(arguments, prog_name="sfclab")
+            status, (printed, said) = end.value.code, capsys.readouterr()
+        assert (status, printed) == (2, "")
+        assert words in said
+        assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+    return check
 
 
 @cache

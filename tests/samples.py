@@ -34,12 +34,24 @@ def appliance(name, node, kind="dpi", port=21, **keys):
     return {"name": name, "type": kind, "node": node, **ports, "capacity_mbps": 1000, **keys}
 
 
+def with_coordinates(document):
+    """The ring as a diamond: A in the west, B in the north."""
+    places = [(0, 50), (5, 55), (10, 50), (5, 45)]
+    for node, (lon, lat) in zip(document["network"]["nodes"], places, strict=True):
+        node |= {"lon": lon, "lat": lat}
+    return document
+
+
 def dual_stack():
     """Hosts for the ring."""
     return [
         {"name": f"h{number}", "node": node, "ip6": f"2001:db8::{number}"}
         for number, node in enumerate("ABCD", start=1)
     ]
+
+
+def ids(row):
+    return [instance["id"] for instance in row["instances"]]
 
 
 def chain(name="web", functions=("firewall", "monitor"), **keys):

@@ -10,7 +10,7 @@ from typing import Any
 
 from topologies.addresses import datapath_text
 from topologies.appliances import with_appliances
-from topologies.errors import InputError, Problem, Tally, quoted, suggestion, warn
+from topologies.errors import InputError, Problem, Tally, quoted, require_known, suggestion, warn
 from topologies.formats import read_topology
 from topologies.geography import Place, estimate_places, great_circle_km
 from topologies.network import Host, Link, Network, Node, Server, SharedType
@@ -127,8 +127,8 @@ def _links(
     entries = {frozenset((link["a"], link["b"])): ("network.topology", link) for link in base.links}
     for index, link in enumerate(spec.links):
         place = f"network.links[{index}]"
-        _require_node(link.a, nodes, f"{place}.a")
-        _require_node(link.b, nodes, f"{place}.b")
+        require_known("node", link.a, nodes, f"{place}.a")
+        require_known("node", link.b, nodes, f"{place}.b")
         if link.a == link.b:
             raise InputError(place, f"joins {quoted(link.a)} to itself")
         ends = frozenset((link.a, link.b))
@@ -208,7 +208,7 @@ def _hosts(spec: NetworkSpec, base: Topology, nodes: dict[str, Node]) -> tuple[H
     free = (ip for offset in count() if (ip := _FIRST_HOST_ADDRESS + offset) not in taken)
     hosts = []
     for index, host in enumerate(listed):
-        _require_node(host.node, nodes, f"network.hosts[{index}].node")
+        require_known("node", host.node, nodes, f"network.hosts[{index}].node")
         ip = host.ip or next(free)
         mac = host.mac or f"02:00:{ip.packed.hex(':')}"
         hosts.append(Host(host.name, host.node, ip, mac, host.ip6, host.port))
@@ -216,8 +216,3 @@ def _hosts(spec: NetworkSpec, base: Topology, nodes: dict[str, Node]) -> tuple[H
         values = [str(getattr(host, key) or index) for index, host in enumerate(hosts)]
         require_unique(values, "network.hosts", key)
     return tuple(hosts)
-
-
-def _require_node(name: str, nodes: dict[str, Node], place: str) -> None:
-    if name not in nodes:
-        raise InputError(place, f"no node {quoted(name)}{suggestion(name, nodes)}")

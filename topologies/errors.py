@@ -4,7 +4,7 @@ import difflib
 import json
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -99,6 +99,12 @@ def quoted(value: object) -> str:
     """A value from the input, cut short and with control characters escaped."""
     text = escaped(json.dumps(value, ensure_ascii=False, default=str)[:61])
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def require_known(kind: str, name: str, known: Collection[str], place: str = "") -> str:
+    if name not in known:
+        raise InputError(place, f"no {kind} {quoted(name)}{suggestion(name, known)}")
+    return name
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

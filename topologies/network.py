@@ -9,7 +9,7 @@ from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
 from typing import TYPE_CHECKING, Literal
 
-from topologies.errors import InputError, quoted, suggestion
+from topologies.errors import InputError, quoted, require_known
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -222,5 +222,4 @@ class Network:
             raise InputError("", f"no link joins the switches {quoted(a)} and {quoted(b)}")
 
     def require_node(self, name: str, place: str) -> None:
-        if name not in self.node_index:
-            raise InputError(place, f"no node {quoted(name)}{suggestion(name, self.node_index)}")
+        require_known("node", name, self.node_index, place)

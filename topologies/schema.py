@@ -20,6 +20,8 @@ from topologies.units import KINDS, Kind, read_quantity
 
 # Far above any real figure, and low enough that sums and products of figures stay finite.
 LARGEST_FIGURE = 1e12
+# The least of a figure that others are divided by.
+SMALLEST_DIVISOR = 1e-6
 
 
 class SpeltFloat(float):
@@ -55,8 +57,10 @@ def _printable(name: str) -> str:
 
 
 NUMBER = BeforeValidator(_not_a_bool)
+ONE_OR_MORE = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
 Amount = Annotated[float, Field(ge=0, le=LARGEST_FIGURE), NUMBER]
 Positive = Annotated[float, Field(gt=0, le=LARGEST_FIGURE), NUMBER]
+Divisor = Annotated[float, Field(ge=SMALLEST_DIVISOR, le=LARGEST_FIGURE), NUMBER]
 Name = Annotated[
     str, Field(min_length=1, max_length=200), BeforeValidator(_as_spelt), AfterValidator(_printable)
 ]

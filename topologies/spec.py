@@ -8,7 +8,7 @@ from pydantic import Field, StrictBool, model_validator
 from topologies.addresses import AgentAddress, DatapathId, Mac, Port, unicast
 from topologies.errors import InputError
 from topologies.network import Duplex, QueueModel
-from topologies.schema import LARGEST_FIGURE, NUMBER, Amount, Name, Positive, Schema
+from topologies.schema import NUMBER, Amount, Divisor, Name, Positive, Schema
 
 
 class ServerSpec(Schema):
@@ -85,7 +85,7 @@ class ApplianceSpec(Schema):
 
 class SharedTypeSpec(Schema):
     type: Name
-    capacity_mbps: Annotated[float, Field(ge=1e-6, le=LARGEST_FIGURE), NUMBER]
+    capacity_mbps: Divisor
     cpu: Amount = 1
     memory_gb: Amount = 0
     storage_gb: Amount = 0

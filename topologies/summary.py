@@ -1,6 +1,7 @@
 """A network as far as it is known, for `sfclab topology show` and `sfclab.load_topology`."""
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
@@ -8,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from topologies.build import LINK_FIGURES, build_network, describe_network
-from topologies.documents import dump_yaml, read_document
+from topologies.documents import read_document
 from topologies.errors import InputError, collected, escaped
 from topologies.formats import ScenarioGivenError
 from topologies.network import Network
 from topologies.schema import validate
 from topologies.spec import NetworkSpec
+from topologies.yaml_dialect import dump_yaml
 
 
 @dataclass(frozen=True)
@@ -93,9 +95,10 @@ def load_topology(source: object) -> TopologySummary:
         except ScenarioGivenError:
             assert isinstance(source, str | PathLike)
             warnings.clear()
-            data = read_document(Path(source))
+            path = Path(os.path.expanduser(source))
+            data = read_document(path)
             if not isinstance(data, Mapping) or "network" not in data:
                 raise InputError(str(source), "has no `network`") from None
             spec = validate(NetworkSpec, data["network"], "network")
-            network = build_network(spec, Path(source).parent, complete=False)
+            network = build_network(spec, path.parent, complete=False)
     return TopologySummary(network, tuple(warnings))

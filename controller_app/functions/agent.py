@@ -18,7 +18,8 @@ from pathlib import Path
 from typing import Any
 
 from controller_app.address import accept_each
-from controller_app.functions.driver import FunctionDriver, FunctionError, Instance, LinkControl
+from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
+from controller_app.link_control import LinkControl
 from controller_app.tls import handshake
 from topologies.addresses import AGENT_PATTERN
 from topologies.network import Network

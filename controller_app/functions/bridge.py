@@ -12,6 +12,7 @@ from controller_app.functions.namespaces import (
     Namespace,
     Popen,
     run_command,
+    run_ip,
     set_sysctls,
 )
 
@@ -87,22 +88,18 @@ class VethCabling:
             f"link set {name} arp off\n"
             for name, peer in pairs
         )
-        run_command(self._popen, ["ip", "-batch", "-"], script)
+        run_ip(self._popen, script)
         set_sysctls(
             {f"ipv6/conf/{name}/disable_ipv6": 1 for name in ports}
             | {f"ipv4/conf/{name}/forwarding": 0 for name in ports}
         )
         for name in ports:
             _finish_checksums(name)
-        run_command(
-            self._popen, ["ip", "-batch", "-"], "".join(f"link set {n} up\n" for n in ports)
-        )
+        run_ip(self._popen, "".join(f"link set {n} up\n" for n in ports))
         with namespace.entered():
             for _, peer in pairs:
                 _finish_checksums(peer)
-            run_command(
-                self._popen, ["ip", "-batch", "-"], f"link set {INSIDE} up\nlink set {OUTSIDE} up\n"
-            )
+            run_ip(self._popen, f"link set {INSIDE} up\nlink set {OUTSIDE} up\n")
         self._bridge.add_ports(ports, _MARK)
 
     def detach(self, instance: Instance) -> None:
@@ -112,7 +109,7 @@ class VethCabling:
         finally:
             present = {name for _, name in socket.if_nameindex()}
             script = "".join(f"link delete {n}\n" for n in function_ports(instance) if n in present)
-            run_command(self._popen, ["ip", "-batch", "-"], script)
+            run_ip(self._popen, script)
 
     def sweep(self) -> None:
         """Remove the ports of every function. An agent that was killed leaves them behind."""

@@ -1,13 +1,13 @@
 """The built-in function types and their `config`."""
 
 from ipaddress import IPv4Address
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic import ConfigDict, Field
 
 from placement.match import Match
 from topologies.addresses import unicast
-from topologies.schema import NUMBER, Schema
+from topologies.schema import NUMBER, ONE_OR_MORE, Schema
 
 # nftables' token bucket overflows 64 bits a little above this.
 MAX_RATE_MBPS = 100_000
@@ -31,17 +31,13 @@ class NatConfig(Schema):
     address: Annotated[IPv4Address, unicast("a source address")] | None = None
 
 
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
 class IdsConfig(Schema):
     model_config = ConfigDict(str_strip_whitespace=False)
 
     signature: Annotated[
         tuple[Annotated[str, Field(min_length=1, max_length=200)], ...],
         Field(max_length=50),
-        BeforeValidator(_as_list),
+        ONE_OR_MORE,
     ] = ()
     action: Literal["count", "drop"] = "count"
 

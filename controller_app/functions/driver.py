@@ -1,9 +1,9 @@
 """What the controller asks of whatever starts functions on a server."""
 
 import hashlib
-from typing import Annotated, Any, Protocol, runtime_checkable
+from typing import Annotated, Any, Protocol
 
-from pydantic import Field, StrictBool
+from pydantic import Field
 
 from topologies.network import Appliance
 from topologies.schema import Amount, Name, Schema
@@ -72,19 +72,3 @@ class FunctionDriver(Protocol):
         """The ids of the live instances on a node. It answers at once, even during a `start`."""
 
     def counters(self, instance_id: str) -> dict[str, int]: ...
-
-
-class LinkSetting(Schema):
-    """The link between the switches `a` and `b`, plugged in or pulled."""
-
-    a: Name
-    b: Name
-    up: StrictBool
-
-
-@runtime_checkable
-class LinkControl(Protocol):
-    """What a testbed's agent can do beside that. It raises `FunctionError` too."""
-
-    def set_link(self, a: str, b: str, *, up: bool) -> None:
-        """Pull the cable between two switches, or plug it in again."""

@@ -104,3 +104,8 @@ def run_command(popen: Popen, argv: Sequence[str], script: str = "") -> str:
     if process.returncode != 0:
         raise CommandError(f"{argv[0]} failed: {errors.strip() or f'status {process.returncode}'}")
     return output
+
+
+def run_ip(popen: Popen, script: str, *options: str) -> None:
+    """Each line of `script` is one command of iproute2's."""
+    run_command(popen, ["ip", *options, "-batch", "-"], script)

@@ -23,6 +23,7 @@ from controller_app.functions.namespaces import (
     Popen,
     has_ipv6,
     run_command,
+    run_ip,
     set_sysctls,
 )
 from controller_app.functions.rulesets import IPV4_ONLY_TYPES, ROUTED_TYPES, RULESETS
@@ -145,10 +146,10 @@ class FunctionRunner:
             # The rules come first, so that no packet is routed unfiltered.
             run_command(self._popen, ["nft", "--file", "-"], RULESETS[instance.type](instance))
             if routed:
-                run_command(self._popen, ["ip", "-batch", "-"], _routes("169.254.0.1"))
+                run_ip(self._popen, _routes("169.254.0.1"))
             if routed and instance.type not in IPV4_ONLY_TYPES and has_ipv6():
                 set_sysctls(_ROUTE_IPV6)
-                run_command(self._popen, ["ip", "-6", "-batch", "-"], _routes("fe80::1"))
+                run_ip(self._popen, _routes("fe80::1"), "-6")
 
     def _launch(self, running: _Running, program: Command) -> None:
         running.folder.mkdir(parents=True)

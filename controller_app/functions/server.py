@@ -11,7 +11,7 @@ from controller_app.functions.catalogue import Catalogue
 from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
 from controller_app.functions.runner import FunctionRunner
 from controller_app.functions.sandbox import Sandbox
-from topologies.errors import InputError, quoted, suggestion
+from topologies.errors import InputError, quoted, require_known
 
 _LOG = logging.getLogger(__name__)
 
@@ -42,8 +42,7 @@ def lab_server(name: str, database: str | None, catalogue: Catalogue) -> Iterato
         sandbox = held.enter_context(contextlib.closing(Sandbox()))
         bridge = Bridge(name, database, sandbox.popen)
         known = bridge.vsctl("list-br").split()
-        if name not in known:
-            raise InputError("--bridge", f"no bridge {quoted(name)}{suggestion(name, known)}")
+        require_known("bridge", name, known, "--bridge")
         # A name that only one socket can have, and that goes with its process.
         lock = held.enter_context(socket.socket(socket.AF_UNIX))
         try:

@@ -31,10 +31,10 @@ export function describeChain(row) {
 function requestText({ request, solve, cost_terms: costs }) {
   const match = Object.entries(request.match).map((pair) => pair.join(" ")).join(", ");
   const cost = Object.values(costs).reduce((sum, term) => sum + term, 0);
-  const gap = solve.gap === null ? "with no bound" : `within ${figure(100 * solve.gap)}% of the optimum`;
+  const gap = solve.gap === null ? "not proven optimal" : `placed with a proven gap of ${figure(100 * solve.gap)}%`;
   return `${[request.bandwidth_mbps].flat().map(figure).join(", ")} Mbit/s`
     + `${request.symmetric ? " each way" : ""}, ${match || "all IP traffic"}. Cost ${figure(cost)}; `
-    + `placed ${solve.status === "optimal" ? "at the proven optimum" : gap}.`;
+    + `${solve.status === "optimal" ? "proven optimal when placed" : gap}.`;
 }
 
 function latency({ latency_ms: total, max_latency_ms: bound, latency_terms_ms: terms }) {
@@ -48,7 +48,7 @@ function latency({ latency_ms: total, max_latency_ms: bound, latency_terms_ms: t
   });
   const against = bound === null ? ", with no bound" : ` against a bound of ${figure(bound)} ms`;
   return [
-    html("h3", {}, `Modelled latency: ${figure(total)} ms${against}`),
+    html("h3", {}, `Model: ${figure(total)} ms${against}`),
     svg("svg", { class: "bar", "aria-hidden": "true" }, bars,
       bound !== null && svg("line", { x1: share(bound), x2: share(bound), y1: 0, y2: 18 })),
     html("div", { class: "terms" }, Object.entries(TERMS).map(([term, label]) =>
@@ -64,7 +64,7 @@ function measurement(reading) {
   const loaded = reading.load === "declared";
   const typical = loaded ? reading.mean_ms : reading.median_ms;
   const against = (name, ms) => typical !== null && ms
-    ? ` ${name} ${figure(ms)} ms (${percent(typical / ms - 1)}).` : "";
+    ? ` ${name} ${figure(ms)} ms (error ${percent(typical / ms - 1)}).` : "";
   const way = reading.round_trip ? "there and back" : "one way";
   const time = new Date(reading.measured_at).toLocaleTimeString();
   return [
@@ -73,7 +73,7 @@ function measurement(reading) {
     html("p", {},
       `${figure(reading.received)} of ${counted(reading.sent, "probe")}, ${way}, ${loaded ? "under load" : "idle"}`,
       reading.p99_ms === null ? "." : `; p99 ${figure(reading.p99_ms)} ms.`,
-      against("Model", reading.model_ms), against("Calibrated", reading.calibrated_model_ms)),
+      against(loaded ? "Model" : "Idle model", reading.model_ms), against("Calibrated", reading.calibrated_model_ms)),
     !reading.current && html("p", { class: "fault" }, "The chain has moved or changed since."),
     reading.faults.map((fault) => html("p", { class: "fault" }, fault)),
   ];
@@ -82,12 +82,12 @@ function measurement(reading) {
 function functions(row, running) {
   const counts = (counters, key) => html("td", {}, counters ? figure(counters[key] ?? 0) : "–");
   const headings = ["Function", "On", "Cores", ...(running ? ["In", "Out"] : [])];
-  const rows = row.instances.map(({ name, type, counters }, index) => html("tr", {},
+  const rows = row.instances.map(({ name, type, counters, shared, appliance }, index) => html("tr", {},
     html("th", { scope: "row" }, html("span", { class: "number" }, index + 1), name,
       !name.startsWith(type) && html("span", { class: "soft" }, ` ${type}`),
-      html("div", { class: "soft" }, ownCounters(counters))),
+      " ", html("small", { class: "soft" }, ownCounters(counters))),
     html("td", {}, row.nodes[index]),
-    html("td", {}, figure(row.request.functions[index].cpu)),
+    html("td", {}, appliance ? "–" : shared ? "shared" : figure(row.request.functions[index].cpu)),
     running && [counts(counters, "packets_in"), counts(counters, "packets_out")]));
   const { traffic } = row;
   return [

@@ -73,10 +73,13 @@ export class ChainForm {
     if (changed) this.onPlan(previewed?.plan ?? null);
   }
 
+  // An answer to a form that has been edited since is of no use, so it is asked for again.
   async #preview() {
     const [request, edits] = [this.#request(), this.#edits];
-    const plan = await call("POST", "chains?dry_run=true", request);
-    if (edits === this.#edits) this.#setPreviewed({ request, plan });
+    const answer = call("POST", "chains?dry_run=true", request);
+    await Promise.allSettled([answer]);
+    if (edits === this.#edits) this.#setPreviewed({ request, plan: await answer });
+    else if (this.#form.checkValidity()) await this.#preview();
   }
 
   async #attempt(action) {

@@ -13,8 +13,9 @@ import { currentPanel, showPanel, wireTabs } from "./tabs.js";
 const REST_MS = 500;
 // Reading a function's counters starts a process on its server.
 const COUNTERS_REST_MS = 2000;
-// A slow answer earns a longer rest, so that a page takes a fifth of the controller's time at most.
+// A slow answer earns a longer rest, so that a page leaves a busy controller most of its time.
 const REST_PER_ANSWER = 4;
+const MOST_REST_MS = 10000;
 
 let seen = null; // `layout`, `network`, and `chains` by name
 let chosen = null; // a chain's name
@@ -149,7 +150,8 @@ function keepDoing(task, restMs) {
     clearTimeout(timer);
     const started = performance.now();
     if (!document.hidden) await task().catch(reportError);
-    timer = setTimeout(now, Math.max(restMs, REST_PER_ANSWER * (performance.now() - started)));
+    const earned = Math.min(REST_PER_ANSWER * (performance.now() - started), MOST_REST_MS);
+    timer = setTimeout(now, Math.max(restMs, earned));
   }
   function now() {
     waiting ??= running = running.then(run);
@@ -190,12 +192,13 @@ find("#nodes").addEventListener("click", ({ target }) => {
 find("#delete").addEventListener("click", () => {
   find("#question").textContent = `Delete ${chosen}, with its functions? Its traffic then goes by plain forwarding.`;
   find("#confirm").returnValue = "";
+  find("#confirm").dataset.chain = chosen; // another may be chosen before the answer
   find("#confirm").showModal();
 });
 find("#confirm").addEventListener("close", ({ target }) => {
   if (target.returnValue !== "delete") return;
   find("#tab-chains").focus();
-  act(`${chosen} was not deleted`, "DELETE", chainPath(chosen));
+  act(`${target.dataset.chain} was not deleted`, "DELETE", chainPath(target.dataset.chain));
 });
 find("#login").addEventListener("submit", async (event) => {
   event.preventDefault();

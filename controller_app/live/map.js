@@ -32,13 +32,13 @@ export class NetworkMap {
     }, { passive: false });
 
     let drag = null;
-    canvas.addEventListener("pointerdown", ({ clientX, clientY, target, pointerId, button }) => {
-      if (button !== 0) return;
+    canvas.addEventListener("pointerdown", ({ clientX, clientY, target, pointerId, button, isPrimary }) => {
+      if (button !== 0 || !isPrimary) return;
       drag = { x: clientX, y: clientY, travel: 0, mark: target.closest("[data-panel]") };
       canvas.setPointerCapture(pointerId);
     });
-    canvas.addEventListener("pointermove", ({ clientX: x, clientY: y }) => {
-      if (!drag) return;
+    canvas.addEventListener("pointermove", ({ clientX: x, clientY: y, isPrimary }) => {
+      if (!drag || !isPrimary) return;
       this.#pan(x - drag.x, y - drag.y);
       drag = { ...drag, x, y, travel: drag.travel + Math.hypot(x - drag.x, y - drag.y) };
     });
@@ -89,11 +89,12 @@ export class NetworkMap {
     const all = sites(network);
     const at = this.#project(all);
     const radius = Math.min(Math.max(55 * this.#zoom / Math.sqrt(all.length), 4), 9);
+    const away = new Set(network.nodes.filter(({ state }) => state === "down").map(({ name }) => name));
     const badges = route ? badgesOf(route, at, radius) : [];
     patch(this.#canvas, [
       svg("g", {}, all.filter((site) => site.beside).map((site) =>
         svg("line", { class: "wire idle", ...ends(at.get(site.name), at.get(site.beside)) }))),
-      svg("g", {}, network.links.map((link) => linkMark(link, at, marked))),
+      svg("g", {}, network.links.map((link) => linkMark(link, at, marked, away))),
       svg("path", { class: "former", d: former ? routePath(former, at, false) : "" }),
       svg("path", { class: `route ${route?.state ?? ""}`, d: route ? routePath(route, at, true) : "" }),
       svg("g", {}, all.map((site) => siteMark(site, at.get(site.name), radius, marked))),
@@ -138,12 +139,14 @@ function halfWidth(text, weight) {
 
 const ends = ([x1, y1], [x2, y2]) => ({ x1, y1, x2, y2 });
 
-function linkMark(link, at, marked) {
+// A link that is down only because a switch is `away` is drawn thin.
+function linkMark(link, at, marked, away) {
   const key = linkKey(link.a, link.b);
   const share = link.load_mbps / link.bandwidth_mbps;
   const { down, status } = condition(link);
   const line = ends(at.get(link.a), at.get(link.b));
-  const width = down ? 3 : tone(share) === "idle" ? 1.2 : 2.2 + 5 * Math.min(share, 1);
+  const broken = down && !away.has(link.a) && !away.has(link.b);
+  const width = broken ? 3 : tone(share) === "idle" ? 1.2 : 2.2 + 5 * Math.min(share, 1);
   const kind = `link ${down ? "down" : tone(share)} ${key === marked ? "marked" : ""}`;
   return svg("g", { class: kind, "data-key": key, "data-panel": "links" },
     svg("title", {}, `${linkName(link)}: ${figure(link.load_mbps)} of ${figure(link.bandwidth_mbps)} Mbit/s, ${status}`),

@@ -79,12 +79,11 @@ def pinned(problem: AssignmentProblem, assignment: Sequence[int | None]) -> Scen
     scenario = problem.scenario
     if scenario is None:
         raise InputError("scenario", "can be written only for a problem that was read from one")
-    chains = []
-    for chain, server in zip(scenario.chains, assignment, strict=True):
-        if server is not None:
-            allowed = {"allowed_nodes": (problem.server_names[server],)}
-            function = chain.functions[0].model_copy(update=allowed)
-            chains.append(chain.model_copy(update={"functions": (function,)}))
+    chains = (
+        chain.allowing([[problem.server_names[server]]])
+        for chain, server in zip(scenario.chains, assignment, strict=True)
+        if server is not None
+    )
     scales = scenario.objective.cost_scale, scenario.objective.latency_scale_ms
     return replace(scenario, chains=tuple(chains), objective=Objective(0, *scales))
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from placement.assignment.problem import FORMAT_VERSION, require_manageable
+from placement.assignment.problem import require_manageable
+from placement.assignment.problem_file import FORMAT_VERSION
 from topologies.errors import InputError
 
 

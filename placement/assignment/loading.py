@@ -7,7 +7,8 @@ from typing import Any
 
 from placement.assignment.from_scenario import problem_of
 from placement.assignment.matrix_file import read_matrix, with_figures
-from placement.assignment.problem import AssignmentProblem, problem_from
+from placement.assignment.problem import AssignmentProblem
+from placement.assignment.problem_file import problem_from
 from placement.scenario import Scenario, scenario_from
 from topologies.documents import read_document
 from topologies.errors import InputError

@@ -11,15 +11,18 @@ import numpy as np
 
 from placement.assignment.problem import require_manageable
 from topologies.errors import InputError, quoted
+from topologies.headings import Heading, Role, Vocabulary
 from topologies.tables import Table, read_table
 from topologies.units import PLAIN, TIME, AmbiguousError, Kind, has_unit, read_quantity
 
 _NAMES = "function_names"
-_HEADINGS = {
-    **dict.fromkeys(("function", "functions", "name", "vnf"), _NAMES),
-    **dict.fromkeys(("demand", "requirement"), "demand"),
-    **dict.fromkeys(("maxlatency", "maxlatencyms"), "max_latency_ms"),
-}
+_HEADINGS = Vocabulary(
+    {
+        _NAMES: Role("function functions name vnf"),
+        "demand": Role("demand requirement", PLAIN),
+        "max_latency_ms": Role("maxlatency", TIME),
+    }
+)
 # In lower case only, since a server may be in the US.
 _UNIT = re.compile(r"\s*[(\[]([nu\xb5\u03bcm]?s)[)\]]$")
 _SIMPLE = re.compile(r"[0-9]+(\.[0-9]+)?")
@@ -30,6 +33,13 @@ _Rows = list[tuple[int, list[str]]]
 
 def _key(heading: str) -> str:
     return re.sub(r"[\s_()-]", "", _UNIT.sub("", heading).lower())
+
+
+def _role(table: Table, heading: str) -> Heading | None:
+    try:
+        return _HEADINGS.read(heading)
+    except ValueError as error:
+        raise InputError(table.origin, str(error)) from None
 
 
 def _unit(headings: list[str] | None, column: int) -> str:
@@ -100,7 +110,8 @@ def read_matrix(path: Path) -> dict[str, Any]:
 
     data["latency_ms"] = _latencies(table, functions, {c: _unit(headings, c) for c in columns})
     for key, column in roles.items():
-        unit = _unit(headings, column)
+        role = _role(table, headings[column]) if headings else None
+        unit = role.unit if role else ""
         data[key] = [
             _attribute(table, key, row[column], line, column, unit) for line, row in functions
         ]
@@ -130,7 +141,7 @@ def _split_headings(table: Table, rows: _Rows) -> tuple[list[str] | None, _Rows]
     # A data frame is saved with an empty corner, and perhaps with numbers for names.
     labels = [row[0] for _, row in rest]
     labelled = any(_is_text(table, x) for x in labels) or labels == [*map(str, range(len(labels)))]
-    headed = any(_is_text(table, cell) for cell in first[1:]) or _key(first[0]) in _HEADINGS
+    headed = any(_is_text(table, cell) for cell in first[1:]) or bool(_role(table, first[0]))
     headed |= bool(rest) and not first[0] and labelled
     return (first, rest) if headed and _key(first[0]) != "capacity" else (None, rows)
 
@@ -139,8 +150,8 @@ def _roles(table: Table, headings: list[str] | None, rows: _Rows) -> dict[str, i
     """The columns that are not servers, by their key in a problem file."""
     roles: dict[str, int] = {}
     for column, heading in enumerate(headings or ()):
-        if (key := _HEADINGS.get(_key(heading))) and roles.setdefault(key, column) != column:
-            raise InputError(table.origin, f"has two columns for {key}")
+        if (role := _role(table, heading)) and roles.setdefault(role.key, column) != column:
+            raise InputError(table.origin, f"has two columns for {role.key}")
     cornered = headings is not None and not headings[0] and any(row[0] for _, row in rows)
     # One slip among figures must not turn a server into the names.
     worded = 2 * sum(_is_text(table, row[0]) for _, row in rows) > len(rows)

@@ -9,7 +9,8 @@ import numpy as np
 
 from placement.assignment.checker import AssignmentScore, check_assignment
 from placement.assignment.from_scenario import pinned, undeployable
-from placement.assignment.problem import CRITERIA, AssignmentProblem, parse_order, problem_from
+from placement.assignment.problem import CRITERIA, AssignmentProblem, parse_order
+from placement.assignment.problem_file import problem_from
 from placement.assignment.solvers import SOLVERS
 from placement.assignment.solvers.interface import AssignmentTask, meets
 from placement.budget import DEFAULT_TIME_LIMIT_S

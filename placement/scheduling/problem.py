@@ -5,16 +5,15 @@ from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 from pydantic import Field, model_validator
 
 from topologies.documents import read_document
-from topologies.errors import InputError, join_place, quoted, suggestion
+from topologies.errors import InputError, join_place, quoted, require_known, suggestion
 from topologies.schema import (
-    LARGEST_FIGURE,
-    NUMBER,
     Amount,
+    Divisor,
     Name,
     Schema,
     require_unique,
@@ -25,21 +24,19 @@ from topologies.schema import (
 FORMAT_VERSION = 1
 MOST_MACHINES, MOST_FUNCTIONS = 500, 20_000
 
-_Positive = Annotated[float, Field(ge=1e-6, le=LARGEST_FIGURE), NUMBER]
-
 
 class Machine(Schema):
     name: Name
     types: tuple[Name, ...] | None = None
     capacity_kbit: Amount | None = None
-    speed: _Positive = 1
+    speed: Divisor = 1
 
 
 class Step(Schema):
     """One function of a request. `time_ms` is on a machine of speed 1."""
 
     type: Name
-    time_ms: _Positive
+    time_ms: Divisor
     demand_kbit: Amount = 1
 
 
@@ -52,7 +49,7 @@ class Request(Schema):
 class Link(Schema):
     a: Name
     b: Name
-    rate_mbps: _Positive
+    rate_mbps: Divisor
 
 
 class Weights(Schema):
@@ -67,7 +64,7 @@ class SchedulingProblem(Schema):
     version: int = FORMAT_VERSION
     machines: tuple[Machine, ...] = Field(min_length=1, max_length=MOST_MACHINES)
     requests: tuple[Request, ...] = Field(min_length=1)
-    rate_mbps: _Positive | None = None
+    rate_mbps: Divisor | None = None
     links: tuple[Link, ...] = ()
     weights: Weights = Field(default_factory=Weights)
 
@@ -87,12 +84,10 @@ class SchedulingProblem(Schema):
         return self
 
     def _check_links(self, names: list[str]) -> None:
-        known, joined = set(names), set()
+        known, joined = dict.fromkeys(names), set()
         for index, link in enumerate(self.links):
             for key, end in (("a", link.a), ("b", link.b)):
-                if end not in known:
-                    cause = f"no machine {quoted(end)}{suggestion(end, names)}"
-                    raise InputError(join_place("links", index, key), cause)
+                require_known("machine", end, known, join_place("links", index, key))
             if link.a == link.b or frozenset((link.a, link.b)) in joined:
                 cause = "joins a machine to itself, or two that are already joined"
                 raise InputError(join_place("links", index), cause)

@@ -14,6 +14,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numba import njit
 
+from placement import occupancy
+
 # Structured arrays and their records. In a kernel, fields read as attributes: `arcs[3].head`.
 Array = Any
 Record = Any
@@ -47,9 +49,10 @@ def entry_point(function: _F) -> _F:
     """A kernel that Python calls, cached on disk with all that it calls.
 
     numba only notices a change to the entry point's own file. It names cache files after the
-    function, so a digest in the name makes it notice the files whose kernels it imports.
+    function, so a digest in the name makes it notice the files whose kernels it imports, and
+    the model's constants in `occupancy`.
     """
-    files = sorted(_source_files(function.__module__) | {__file__})
+    files = sorted(_source_files(function.__module__) | {__file__, occupancy.__file__})
     digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
     return cast(_F, njit(cache=True, **_OPTIONS)(function))

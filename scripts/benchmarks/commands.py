@@ -11,7 +11,7 @@ from typing import Any
 # A child's peak memory starts at its parent's, so a small process stands in between.
 _LAUNCHER = """
 import os, subprocess, sys
-child = subprocess.Popen(sys.argv[1:], stderr=subprocess.DEVNULL)
+child = subprocess.Popen(sys.argv[1:])
 print(os.wait4(child.pid, 0)[2].ru_maxrss, file=sys.stderr)
 """
 
@@ -27,4 +27,7 @@ def command(name: str, document: dict[str, Any], *arguments: object) -> tuple[An
             [sys.executable, "-c", _LAUNCHER, *argv], capture_output=True, cwd=folder, check=True
         )
         seconds = time.perf_counter() - started
-    return json.loads(done.stdout), seconds, int(done.stderr) / 1000
+    *said, peak_kb = done.stderr.decode().splitlines()
+    if not done.stdout:
+        sys.exit("\n".join(said))
+    return json.loads(done.stdout), seconds, int(peak_kb) / 1000

@@ -9,7 +9,7 @@ import sys
 from typing import Any
 
 import sfclab
-from sfclab.cli.testbed import DEMO_SCENARIO
+from sfclab.cli.measure import DEMO_SCENARIO
 
 UTILISATIONS = (0.3, 0.5, 0.7, 0.85)
 TARGET_BOTTLENECK, TARGET_GEANT = 0.1, 0.05

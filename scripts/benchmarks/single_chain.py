@@ -22,7 +22,7 @@ from placement.objective import Objective
 from placement.occupancy import Occupancy
 from placement.scenario import load_scenario
 from placement.solvers.interface import Refusal, SolverOptions
-from sfclab.cli.testbed import DEMO_SCENARIO
+from sfclab.cli.measure import DEMO_SCENARIO
 
 LOAD = 0.6
 TARGET_MEDIAN_MS = 2

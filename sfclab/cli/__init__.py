@@ -21,8 +21,10 @@ from sfclab.cli import (
     chain,
     discover,
     doctor,
+    emulate,
     experiments,
     generate,
+    measure,
     operate,
     place,
     reproduce,
@@ -30,7 +32,6 @@ from sfclab.cli import (
     serve,
     solvers,
     sweep,
-    testbed,
     topology,
 )
 from sfclab.cli.exits import reporting_errors
@@ -40,7 +41,7 @@ _PYTHON_WORDING = warnings.formatwarning
 
 app = typer.Typer(
     help="Place service function chains, steer real packets through them, and measure them.",
-    epilog="Example: sudo sfclab demo",
+    epilog="Example: sfclab demo",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -48,7 +49,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command, _example in (
-    (testbed.demo, "sudo sfclab demo --live"),
+    (measure.demo, "sfclab demo --live"),
     (place.place, "sfclab place scenario.yaml --json"),
     (solvers.solvers, "sfclab solvers"),
     (experiments.pareto, "sfclab pareto scenario.yaml --time-limit 20"),
@@ -58,15 +59,15 @@ for _command, _example in (
     (schedule.schedule, "sfclab schedule requests.yaml --solver nsga3 --out results"),
     (sweep.sweep, "sfclab sweep grid.yaml --out results"),
     (reproduce.reproduce, "sfclab reproduce ikhelef-table6.1 --size full"),
-    (testbed.measure, "sudo sfclab measure scenario.yaml --duration 10 --out results"),
-    (testbed.emulate, "sudo sfclab emulate scenario.yaml"),
+    (measure.measure, "sfclab measure scenario.yaml --duration 10 --out results"),
+    (emulate.emulate, "sfclab emulate scenario.yaml"),
     (serve.serve, "sfclab serve scenario.yaml --state chains.db"),
-    (serve.agent, "sudo sfclab agent --bridge br0"),
+    (serve.agent, "sfclab agent --bridge br0"),
     (discover.discover, "sfclab discover --openflow 0.0.0.0:6653 > lab.yaml"),
     (operate.drain, "sfclab drain server-2 --dry-run"),
     (operate.reoptimise, "sfclab reoptimise --max-moves 5 --dry-run"),
     (operate.trace, "sfclab trace h1 h2 --protocol tcp --dst-port 80"),
-    (doctor.doctor, "sudo sfclab doctor"),
+    (doctor.doctor, "sfclab doctor"),
 ):
     app.command(epilog=f"Example: {_example}")(_command)
 app.add_typer(chain.app, name="chain")

@@ -64,7 +64,7 @@ def assign(
     from placement.assignment.checker import check_assignment
     from placement.assignment.loading import load_assignment_problem
     from sfclab.report.folder import check_folder, json_bytes, write_files
-    from topologies.documents import dump_yaml
+    from topologies.yaml_dialect import dump_yaml
 
     problem = load_assignment_problem(
         file,

@@ -54,7 +54,7 @@ def discover(
     from controller_app.app import serve_openflow
     from controller_app.explorer import Explorer
     from controller_app.tls import server_context
-    from topologies.documents import dump_yaml
+    from topologies.yaml_dialect import dump_yaml
 
     tls = server_context(openflow_cert, openflow_key, openflow_ca, "--openflow-cert")
     explorer = Explorer()

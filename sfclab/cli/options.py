@@ -48,6 +48,11 @@ Workers = Annotated[
     int | None, typer.Option(metavar="N", help="Processes. The default is one for each core.")
 ]
 Config = Annotated[Path | None, file_option("Your own function types.")]
+Links = Annotated[str, typer.Option(metavar="userspace|netem", help="What delays the links.")]
+Datapath = Annotated[str, typer.Option(metavar="userspace|kernel", help="Open vSwitch's datapath.")]
+PlacementFile = Annotated[
+    Path | None, file_option("Deploy what `place --json` printed, and do not solve.")
+]
 Api = Annotated[
     str,
     typer.Option(

@@ -1,5 +1,7 @@
 """`sfclab place`."""
 
+from typing import Any
+
 import typer
 
 from placement.budget import DEFAULT_TIME_LIMIT_S
@@ -14,8 +16,9 @@ from sfclab.cli.options import (
     TotalTimeLimit,
     parse_options,
 )
-from sfclab.cli.tables import print_json, print_placement
+from sfclab.cli.tables import print_chains, print_json
 from sfclab.progress import TerminalProgress
+from sfclab.report.figures import figure, gap_text, weights_text
 
 
 def place(
@@ -46,6 +49,30 @@ def place(
             options=parse_options(option),
             on_chain=advance,
         )
-    (print_json if as_json else print_placement)(result.document())
+    (print_json if as_json else _print_placement)(result.document())
     if result.refusals:
         raise typer.Exit(REFUSED)
+
+
+def _print_placement(document: dict[str, Any]) -> None:
+    print_chains(document["chains"])
+    accepted = sum(row["accepted"] for row in document["chains"])
+    print(
+        f"\n{document['status']}: {accepted} of {len(document['chains'])} chains placed by "
+        f"{document['solver']}, objective {document['objective']:.6g}{gap_text(document)}"
+    )
+    for title, total, terms in (
+        ("cost", document["cost"], document["cost_terms"]),
+        ("latency ms", document["latency_ms"], document["latency_terms_ms"]),
+    ):
+        parts = [
+            f"{term} {figure(value, 'infinite')}" for term, value in terms.items() if value != 0
+        ]
+        print(f"{title} {figure(total, 'infinite')}" + f" = {' + '.join(parts)}" * bool(parts))
+    for pool in document["shared_instances"]:
+        print("{node} runs {instances} shared {type} for {load_mbps:g} Mbit/s".format(**pool))
+    print(
+        f"{document['servers_used']} servers in use, "
+        f"mean link utilisation {document['mean_link_utilisation']:.2%}"
+    )
+    print(weights_text(document))

@@ -1,4 +1,4 @@
-"""Results as text for a terminal."""
+"""JSON, tables and lists of chains, for a terminal."""
 
 import json
 from collections.abc import Sequence
@@ -6,15 +6,7 @@ from typing import Any
 
 from sfclab.report.figures import (
     figure,
-    gap_text,
-    interval_text,
-    invalid_text,
-    pace_text,
-    percent,
     route_text,
-    share_text,
-    stolen_text,
-    weights_text,
 )
 
 
@@ -61,113 +53,3 @@ def print_reasons(rows: Sequence[dict[str, Any]]) -> None:
     for row in rows:
         if "reason" in row:
             print(f"{row['name']} is {row.get('state', 'refused')}: {row['reason']}")
-
-
-def print_placement(document: dict[str, Any]) -> None:
-    print_chains(document["chains"])
-    accepted = sum(row["accepted"] for row in document["chains"])
-    print(
-        f"\n{document['status']}: {accepted} of {len(document['chains'])} chains placed by "
-        f"{document['solver']}, objective {document['objective']:.6g}{gap_text(document)}"
-    )
-    for title, total, terms in (
-        ("cost", document["cost"], document["cost_terms"]),
-        ("latency ms", document["latency_ms"], document["latency_terms_ms"]),
-    ):
-        parts = [
-            f"{term} {figure(value, 'infinite')}" for term, value in terms.items() if value != 0
-        ]
-        print(f"{title} {figure(total, 'infinite')}" + f" = {' + '.join(parts)}" * bool(parts))
-    for pool in document["shared_instances"]:
-        print("{node} runs {instances} shared {type} for {load_mbps:g} Mbit/s".format(**pool))
-    print(
-        f"{document['servers_used']} servers in use, "
-        f"mean link utilisation {document['mean_link_utilisation']:.2%}"
-    )
-    print(weights_text(document))
-
-
-def print_measurement(document: dict[str, Any]) -> None:
-    rows = [row for row in document["chains"] if row["accepted"]]
-    if rows and document["load"] == "declared":
-        _print_loaded(document, rows)
-    elif rows:
-        kind = "Round-trip" if document["round_trip"] else "One-way"
-        print(f"{kind} latency in ms, and the median's error against each model:\n")
-        print_table(
-            [
-                *("chain", "functions>", "model>", "calibrated>", "measured>", "p5 - p95>"),
-                *("probes>", "plain>", "calib.>"),
-            ],
-            [
-                [
-                    row["name"],
-                    len(row["functions"]),
-                    figure(row["model_ms"]),
-                    figure(row["calibrated_model_ms"]),
-                    figure(row["measured"]["median_ms"]),
-                    f"{figure(row['measured']['p5_ms'])} - {figure(row['measured']['p95_ms'])}",
-                    f"{row['measured']['received']}/{row['measured']['sent']}",
-                    percent(row["model_error"]),
-                    percent(row["calibrated_error"]),
-                ]
-                for row in rows
-            ],
-        )
-        print()
-    for title, key in (("calibrated", "calibrated_error"), ("plain", "model_error")):
-        if errors := document[key]:
-            print(
-                f"Error against the {title} model: "
-                f"{errors['median']:.1%} at the median, {errors['worst']:.1%} at worst"
-            )
-    if fitted := document["calibration"]:
-        print(
-            f"Testbed overhead in ms, fitted on {len(fitted['observations'])} other chains: "
-            f"{fitted['per_switch_ms']:.3f} a switch + {fitted['per_port_ms']:.4f} a port, "
-            f"{fitted['per_function_ms']:.3f} a function + {fitted['per_process_ms']:.3f} a process"
-        )
-    faults = [f"{row['name']}: {fault}" for row in rows for fault in row["faults"]]
-    if rows:
-        fine = (
-            "returned" if document["round_trip"] else "arrived, and passed its functions in order"
-        )
-        print("\n".join(faults) or f"Every probe {fine}.")
-    for queue, count in document["queue_drops"].items():
-        print(f"{queue} dropped {count} frames")
-    print_reasons(document["chains"])
-    if stolen := stolen_text(document["stolen_share"]):
-        print(stolen)
-    if not document["valid"]:
-        print(invalid_text(document))
-
-
-def _print_loaded(document: dict[str, Any], rows: list[dict[str, Any]]) -> None:
-    print("One-way latency in ms under load, and the mean's error against each model:\n")
-    print_table(
-        [
-            *("chain", "Mbit/s>", "offered>", "loss>", "mm1>", "md1>", "mean>", "95% interval>"),
-            *("p50>", "p99>", "mm1>", "md1>", "calib.>"),
-        ],
-        [
-            [
-                row["name"],
-                f"{row['measured']['declared_mbps']:g}",
-                figure(row["measured"]["offered_mbps"]),
-                share_text(row["measured"]["loss"]),
-                *(figure(each["model_ms"], "infinite") for each in row["queue_models"].values()),
-                figure(row["measured"]["mean_ms"]),
-                interval_text(row["measured"]),
-                *(figure(row["measured"][key]) for key in ("p50_ms", "p99_ms")),
-                *(percent(each["error"]) for each in row["queue_models"].values()),
-                percent(row["calibrated_error"]),
-            ]
-            for row in rows
-        ],
-    )
-    print(f"\n{pace_text(document)}")
-    for queue in document["queues"][:1]:
-        print(
-            f"The busiest queue was {queue['name']}, at {queue['measured_utilisation']:.0%}. The "
-            f"model, {document['queue_model']}, has {queue['modelled_utilisation']:.0%}."
-        )

@@ -60,7 +60,7 @@ def measure_on_lab_network(
                 client.add(chain.document())
                 added.callback(client.remove, chain.name)
             except ApiError as error:
-                if error.status not in (409, 502):
+                if not error.is_refusal:
                     raise
                 refusals[chain.name] = refusal_in(error)
         rows = {row["name"]: row for row in client.chains()}

@@ -43,15 +43,14 @@ _MOST_QUEUES_SHOWN = 20
 def measure_loaded(
     lab: Lab, prober: Prober, result: Result, plan: Plan, seed: int, progress: Progress
 ) -> Measurement:
-    network = result.scenario.network
-    admitted = [chain for chain in result.scenario.chains if chain.name in result.placements]
+    network, admitted = result.scenario.network, result.admitted
     warn_of_unreserved_work(network, admitted)
     survey = take_survey(lab, prober, result, _PILOTS_S, _CALIBRATION_S, progress)
     efforts = efforts_of(lab, admitted, result.placements)
     overheads_ms = {name: survey.calibration.overhead_ms(each) for name, each in efforts.items()}
     streams = {c.name: list(_streams(prober, network, c, survey.series[c.name])) for c in admitted}
     rates = {name: sum(each.packets_per_s for each in own) for name, own in streams.items()}
-    in_netem = lab.testbed.back_ends.links == "netem"
+    in_netem = lab.testbed.back_ends.in_netem
     idle_ms = {
         name: series.probes[0].held_ms + in_netem * wires_ms(network, result.placements[name])
         for name, series in survey.series.items()
@@ -235,9 +234,8 @@ def _utilisations(result: Result, offer: Offer) -> dict[str, tuple[float, float]
     """The busiest queues' modelled and measured utilisation."""
     network = result.scenario.network
     occupancy = Occupancy(network)
-    for chain in result.scenario.chains:
-        if chain.name in result.placements:
-            occupancy.add(chain, result.placements[chain.name])
+    for chain in result.admitted:
+        occupancy.add(chain, result.placements[chain.name])
     modelled: dict[str, float] = {}
     for queue in occupancy.load.nonzero()[0].tolist():
         name, share = queue_name(network, queue), occupancy.load[queue] / occupancy.capacity[queue]

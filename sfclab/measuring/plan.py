@@ -53,9 +53,7 @@ def check_plan(plan: Plan, network: Network, chains: Sequence[Chain], back_ends:
             cause = f"the traffic of {chain.name} needs frames of {least} bytes or more"
             raise InputError("network.packet_bytes", cause)
         rates = list(pairwise(chain.segment_mbps))
-        if back_ends.links == "netem" and any(
-            b > a or (chain.symmetric and b < a) for a, b in rates
-        ):
+        if back_ends.in_netem and any(b > a or (chain.symmetric and b < a) for a, b in rates):
             cause = "netem cannot carry traffic that grows on its way; use --links userspace"
             raise InputError(f"chains[{index}].bandwidth_mbps", cause)
 

@@ -32,6 +32,6 @@ def report(
         "faults": [*faults, *row["faults"]],
         "placement": placement.document(),
     }
-    # The chain may be gone, or the controller older than this route. The measurement stands.
+    # The chain may be gone. The measurement stands.
     with contextlib.suppress(ApiError):
         client.report(name, reading)

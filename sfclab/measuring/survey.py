@@ -13,7 +13,7 @@ from emulation.machine import MachineError
 from emulation.probes import Prober, Series
 from placement.chain import Chain, Placement
 from placement.result import Result
-from sfclab.client import ApiError, Client
+from sfclab.client import ApiError, Client, UnreachableError
 from sfclab.lab import Lab
 from sfclab.measuring.results import ChainMeasurement, Measurement, probe_interval_s
 from sfclab.progress import Progress
@@ -79,26 +79,24 @@ def take_survey(
     lab: Lab, prober: Prober, result: Result, own_s: float, others_s: float, progress: Progress
 ) -> Survey:
     """Each chain is probed for `own_s`, in turn with calibration chains, each for `others_s`."""
-    network = result.scenario.network
-    admitted = [chain for chain in result.scenario.chains if chain.name in result.placements]
-    with progress.step("Deploying the calibration chains"):
-        extras = list(_deploy_calibration(lab.client, admitted, result))
-    rows = {row["name"]: row for row in lab.client.chains()}
-    with progress.step(f"Probing {len(admitted)} chains", 100) as advance:
-        series = {
-            chain.name: pilot(prober, network, chain, rows[chain.name], seconds)
-            for chains, seconds in ((admitted, own_s), (extras, others_s))
-            for chain in chains
-        }
-        for chain in admitted:
-            series[chain.name].interval_s = min(probe_interval_s(network, chain), own_s)
-        prober.interleave(list(series.values()), advance)
-    placements = {name: Placement.from_document(row) for name, row in rows.items()}
-    efforts = efforts_of(lab, [*admitted, *extras], placements)
-    for chain in extras:
-        lab.client.remove(chain.name)
+    network, admitted = result.scenario.network, result.admitted
+    with contextlib.ExitStack() as deployed:
+        with progress.step("Deploying the calibration chains"):
+            extras = list(_deploy_calibration(lab.client, result, deployed))
+        rows = {row["name"]: row for row in lab.client.chains()}
+        with progress.step(f"Probing {len(admitted)} chains", 100) as advance:
+            series = {
+                chain.name: pilot(prober, network, chain, rows[chain.name], seconds)
+                for chains, seconds in ((admitted, own_s), (extras, others_s))
+                for chain in chains
+            }
+            for chain in admitted:
+                series[chain.name].interval_s = min(probe_interval_s(network, chain), own_s)
+            prober.interleave(list(series.values()), advance)
+        placements = {name: Placement.from_document(row) for name, row in rows.items()}
+        efforts = efforts_of(lab, [*admitted, *extras], placements)
 
-    in_netem = lab.testbed.back_ends.links == "netem"
+    in_netem = lab.testbed.back_ends.in_netem
     observed = (
         observe(
             efforts[name], series.pop(name).probes, in_netem * wires_ms(network, placements[name])
@@ -152,10 +150,19 @@ def counters_in(row: dict[str, Any]) -> dict[str, dict[str, int] | None]:
     return {each["name"]: each["counters"] for each in row["instances"]}
 
 
-def _deploy_calibration(client: Client, chains: list[Chain], result: Result) -> Iterator[Chain]:
+def _deploy_calibration(
+    client: Client, result: Result, deployed: contextlib.ExitStack
+) -> Iterator[Chain]:
     """One that is refused, say because its link is full, is done without."""
     in_use = {node for placement in result.placements.values() for node in placement.nodes}
-    for chain in calibration_chains(result.scenario.network, chains, in_use):
+    for chain in calibration_chains(result.scenario.network, result.admitted, in_use):
         with contextlib.suppress(ApiError):
             client.add(chain.document())
+            deployed.callback(_remove, client, chain.name)
             yield chain
+
+
+def _remove(client: Client, name: str) -> None:
+    """An error here would hide the one that ended the survey."""
+    with contextlib.suppress(ApiError, UnreachableError):
+        client.remove(name)

@@ -45,11 +45,9 @@ def _trials(size: Size, instances: dict[Any, tuple[int, dict[str, Any]]], *solve
 
 def _method(size: Size) -> str:
     return (
-        f"Each figure is the mean of {size.pick(1, 3)} Waxman networks with their "
-        f"demands, where the "
-        f"paper has 20 runs or more. The swarm has 20 particles and {size.pick(10, 100)} "
-        f"iterations. "
-        f"`auto` is given {size.pick(1, 2)} s."
+        f"Each figure is the mean of {size.pick(1, 3)} Waxman networks with their demands, where "
+        f"the paper has 20 runs or more. The swarm has 20 particles and {size.pick(10, 100)} "
+        f"iterations. `auto` is given {size.pick(1, 2)} s."
     )
 
 
@@ -169,8 +167,8 @@ def _scaling(size: Size, outcomes: Outcomes) -> Findings:
     )
     by_capacity = [growth("seconds", [(kind, 32, 100), (kind, 32, 160)])[0] for kind in loads]
     return Findings(
-        f"{_method(size)} Eight servers cannot hold all of the larger batches. The paper gives its "
-        "results only as plots.",
+        f"{_method(size)} Eight servers cannot hold all of the larger batches. The paper gives "
+        "its results only as plots.",
         [
             table("Seconds", "functions in a chain", "seconds", ["length"]),
             table(

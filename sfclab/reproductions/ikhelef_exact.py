@@ -92,11 +92,11 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
     ]
     short_s = [seconds(c, name) for c in cases if c[2] < _LARGE_FROM for name in ("ILP", "CBD_B")]
     return Findings(
-        f"One chain on a full mesh, with a segment on one link at most. A run stops at "
-        f"{limit_s:g} s. "
-        f"Each figure is the mean of {size.pick('1', '3 instances on 30 nodes and 1 on 100')}; the "
-        "thesis has 20, on CPLEX with lazy cuts, which HiGHS lacks. `auto` may use any path. The "
-        "thesis gives its times only as plots.",
+        "One chain on a full mesh, with a segment on one link at most. A run stops at "
+        f"{limit_s:g} s. Each figure is the mean of "
+        f"{size.pick('1', '3 instances on 30 nodes and 1 on 100')}; the thesis has 20, on CPLEX "
+        "with lazy cuts, which HiGHS lacks. `auto` may use any path. The thesis gives its times "
+        "only as plots.",
         tables,
         [
             race(

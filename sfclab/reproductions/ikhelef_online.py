@@ -1,14 +1,13 @@
-"""Ikhelef (2024), chapters 5 to 7: requests that arrive and leave.
+"""Ikhelef (2024), chapters 6 and 7: requests that arrive and leave.
 
 The thesis does not give the capacities that it drew, and they decide how many requests fit. So the
 gains between algorithms can be compared more closely than the shares accepted.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
+from sfclab.reproductions.arrivals import AUTO, simulations, table_of, without_figures
 from sfclab.reproductions.experiment import (
     Claim,
     Experiment,
@@ -20,55 +19,8 @@ from sfclab.reproductions.experiment import (
     Trials,
     span,
 )
-from sfclab.reproductions.trials import Trial, trial
 
-_WARM_UP_TIME = 60  # three times the longest lifetime
 _LEVEL_POINTS = 5
-
-_Solver = tuple[str, dict[str, Any]]
-_AUTO: dict[str, _Solver] = {"auto": ("auto", {})}
-
-
-def _runs(
-    size: Size,
-    instance: dict[str, Any],
-    rate: float,
-    solver: _Solver,
-    requests: int,
-    draws: int = 3,
-) -> list[Trial]:
-    """A seed draws the network's capacities and the requests, the same for every solver."""
-    # The heuristics end by themselves. Cutting one short would make a busy machine refuse requests.
-    limit_s = 0.5 if solver[0] in ("auto", "exhaustive") else 600
-    arguments = {"rate": rate, "options": solver[1], "time_limit_s": limit_s}
-    arguments["requests"] = size.pick(min(requests // 20, 100), requests)
-    arguments["warm_up_requests"] = round(rate * size.pick(15, _WARM_UP_TIME))
-    return [
-        trial("simulate", instance | {"seed": seed}, solver[0], seed=seed, **arguments)
-        for seed in size.seeds(1, draws)
-    ]
-
-
-def _table(
-    outcomes: Outcomes,
-    quantity: str,
-    figure: str,
-    along: str,
-    cases: Sequence[tuple[str, float]],
-    papers: dict[str, dict[float, float]],
-) -> Table:
-    rows = [
-        Row(
-            case[1],
-            name,
-            said.get(case[1]),
-            *(outcomes.mean(case, n, figure) for n in (name, "auto")),
-        )
-        for case in cases
-        for name, said in papers.items()
-        if (case, name) in outcomes
-    ]
-    return Table(quantity, along, rows)
 
 
 @dataclass(frozen=True)
@@ -102,35 +54,34 @@ class _Acceptance:
             # A thousand paths take a hundred times as long as ten.
             with_most = size.full and case == (self.along, values[-1])
             solvers = {f"K={k}": (self.solver, {"k": k}) for k in self.ks if k < 1000 or with_most}
-            for name, solver in (solvers | _AUTO).items():
+            for name, solver in (solvers | AUTO).items():
                 requests = self.requests // (1 if along == self.along else 2)
-                trials[case, name] = _runs(size, instance, rate, solver, requests)
+                trials[case, name] = simulations(size, instance, rate, solver, requests)
         return trials
 
     def method(self, size: Size) -> str:
         requests = size.pick(min(self.requests // 20, 100), self.requests)
         return (
             f"Each figure is the mean of {size.pick(1, 3)} draws of the capacities, with "
-            f"{requests:,} requests each after a warm-up; the thesis has one draw and "
-            f"100,000 units "
-            f"of time. `auto` gives each request its optimum over any paths. {self.note}"
+            f"{requests:,} requests each after a warm-up; the thesis has one draw and 100,000 "
+            f"units of time. `auto` gives each request its optimum over any paths. {self.note}"
         ).strip()
 
     def findings(self, size: Size, outcomes: Outcomes) -> Findings:
         cases, papers = [c for c in outcomes.cases() if c[0] == self.along], self.papers()
-        accepted = _table(
+        accepted = table_of(
             outcomes, "Requests accepted, %", "accepted_percent", self.along, cases, papers
         )
         tables = [
             accepted,
-            _table(outcomes, "Mean cost", "cost", self.along, cases, _unsaid(papers)),
+            table_of(outcomes, "Mean cost", "cost", self.along, cases, without_figures(papers)),
         ]
         lengths = [case for case in outcomes.cases() if case not in cases]
         for quantity, figure in (("Mean cost", "cost"), ("Mean links crossed", "path_length")):
             if lengths:
                 title = f"{quantity} at rate {self.lengths_at_rate:g}"
                 tables.append(
-                    _table(outcomes, title, figure, "functions", lengths, _unsaid(papers))
+                    table_of(outcomes, title, figure, "functions", lengths, without_figures(papers))
                 )
 
         levels = [(row.ours or 0) - (row.paper or 0) for row in accepted.rows]
@@ -153,9 +104,8 @@ class _Acceptance:
                     all(abs(each) <= _LEVEL_POINTS for each in levels),
                 ),
                 Claim(
-                    f"At the heaviest load, {most.algorithm} accepts {said:.1f} points "
-                    f"more than K=1 "
-                    "(taken as half that at least)",
+                    f"At the heaviest load, {most.algorithm} accepts {said:.1f} points more than "
+                    "K=1 (taken as half that at least)",
                     f"{gain:+.1f} points",
                     gain >= said / 2,
                 ),
@@ -166,10 +116,6 @@ class _Acceptance:
                 ),
             ],
         )
-
-
-def _unsaid(papers: dict[str, Any]) -> dict[str, dict[float, float]]:
-    return {name: {} for name in papers}
 
 
 def _most(outcomes: Outcomes, case: object, papers: dict[str, Any]) -> str:
@@ -294,89 +240,7 @@ def _normalised(size: Size, outcomes: Outcomes) -> Findings:
     )
 
 
-_VARIANTS = {f"GA-{name}": ("knapsack-ga", {"variant": name}) for name in ("RB", "RT", "CB", "CT")}
-_CSP: dict[str, _Solver] = {"CSP": ("csp", {})}
-_SEARCH = {"ES": ("exhaustive", {"virtual_links": True})}
-
-
-def _genetic_trials(size: Size) -> Trials:
-    """The three experiments of section 5.5.4, which does not give their rates."""
-    medium = {"family": "ikhelef-knapsack", "topology": size.pick("mesh/10", "mesh/30")}
-    large = medium | {"topology": size.pick("mesh/20", "mesh/100")}
-    large["set"] = {"workload.requests.functions": [10, 20]}
-    plans = [
-        (("functions", n), medium | {"functions": n}, size.pick(0.5, 2))
-        for n in size.pick([2], [2, 4])
-    ]
-    plans += [(("rate", rate), medium, rate) for rate in size.pick([0.5], [1, 2])]
-    plans += [(("large", rate), large, rate) for rate in size.pick([0.4], [2])]
-    trials: Trials = {}
-    for case, instance, rate in plans:
-        solvers = _VARIANTS | _CSP | ({} if instance is large else _SEARCH) | _AUTO
-        for name, solver in solvers.items():
-            requests = 200 if instance is large else 400
-            trials[case, name] = _runs(size, instance, rate, solver, requests, draws=1)
-    return trials
-
-
-def _genetic(size: Size, outcomes: Outcomes) -> Findings:
-    names, tables = _unsaid(_VARIANTS | _CSP | _SEARCH), []
-    groups = {
-        kind: [c for c in outcomes.cases() if c[0] == kind]
-        for kind in ("functions", "rate", "large")
-    }
-    for kind, cases in groups.items():
-        along, where = ("rate", ", large network") if kind == "large" else (kind, "")
-        for quantity, figure in (
-            ("Requests accepted, %", "accepted_percent"),
-            ("Mean cost", "cost"),
-        ):
-            tables.append(_table(outcomes, quantity + where, figure, along, cases, names))
-    medium, (large,) = groups["functions"] + groups["rate"], groups["large"]
-    accepted, cost = (partial(outcomes.mean, figure=f) for f in ("accepted_percent", "cost"))
-    dearer = [cost(c, name) / cost(c, "ES") - 1 for c in medium for name in _VARIANTS]
-    more = [accepted(large, name) - accepted(large, "CSP") for name in _VARIANTS]
-    seeded = [cost(large, f"GA-C{kind}") / cost(large, f"GA-R{kind}") - 1 for kind in "BT"]
-    selected = [cost(large, f"GA-{start}T") / cost(large, f"GA-{start}B") - 1 for start in "RC"]
-    return Findings(
-        f"One draw of {size.pick('10 nodes with 20', '30 nodes with 400')} requests for "
-        f"each figure, "
-        f"and of {size.pick('20 nodes with 10', '100 nodes with 200')} requests of 10 to "
-        f"20 functions. "
-        f"The rates are ours; the lengths vary at rate {size.pick(0.5, 2)}. The thesis gives its "
-        "results only as plots.",
-        tables,
-        [
-            Claim(
-                "On 30 nodes, every GA costs as exhaustive search does (taken as within 2%)",
-                span(dearer, "+.1%"),
-                max(dearer) <= 0.02,
-            ),
-            Claim(
-                "On 100 nodes, every GA accepts more than CSP",
-                f"{span(more, '+.1f')} points",
-                min(more) > 0,
-            ),
-            Claim(
-                "There, a start from shortest paths costs less than a random one",
-                span(seeded, "+.1%"),
-                max(seeded) < 0,
-            ),
-            Claim(
-                "The way of selecting matters little (taken as within 2%)",
-                span(selected, "+.1%"),
-                max(map(abs, selected)) <= 0.02,
-            ),
-        ],
-    )
-
-
 EXPERIMENTS = {
-    "ikhelef-ga": Experiment(
-        "The four GAs against CSP and exhaustive search (figures 5.5 to 5.7)",
-        _genetic_trials,
-        _genetic,
-    ),
     **{
         f"ikhelef-{name}": Experiment(subject, table.trials, table.findings)
         for name, subject, table in (

@@ -104,14 +104,14 @@ def _baselines(figure: str, size: Size, outcomes: Outcomes) -> Findings:
         ],
         [
             Claim(
-                f"BCHA's {name} is {said_above:.0%} above the optimum's (taken as twice "
-                f"that at most)",
+                f"BCHA's {name} is {said_above:.0%} above the optimum's (taken as twice that at "
+                "most)",
                 f"{above:+.1%}",
                 above <= 2 * said_above,
             ),
             Claim(
-                f"BCHA's {name} is {said_saving:.0%} below FFD's (taken as 10 points less "
-                f"at least)",
+                f"BCHA's {name} is {said_saving:.0%} below FFD's (taken as 10 points less at "
+                "least)",
                 f"{abs(saving):.0%} {'below' if saving > 0 else 'above'}",
                 saving >= said_saving - 0.1,
             ),
@@ -293,9 +293,9 @@ def _mininet(size: Size, outcomes: Outcomes) -> Findings:
         holds = all(abs(share) <= _MOST_MININET_ERROR for share in shares)
         claims.append(Claim(f"Mininet is within 6% of {against}", span(shares, "+.1%"), holds))
     return Findings(
-        f"For each length, {size.pick(1, 3)} chains on GEANT are placed offline, deployed "
-        f"as placed, "
-        f"and probed for {duration_s:g} s each on the idle network. Figures are means over the "
+        f"For each length, {size.pick(1, 3)} chains on GEANT are placed offline, deployed as "
+        f"placed, and probed for {duration_s:g} s each on the idle network. Figures are means "
+        "over the "
         f"chains. The paper's is its limit for all lengths. {stolen_text(stolen())}".strip(),
         tables,
         claims,

@@ -9,7 +9,15 @@ from emulation.machine import MachineError
 from placement.result import finite
 from placement.solvers.interface import MissingExtraError, SolverError
 from sfclab.progress import Progress
-from sfclab.reproductions import asgari, ikhelef_exact, ikhelef_online, khoshkholghi, said, thien
+from sfclab.reproductions import (
+    asgari,
+    ikhelef_exact,
+    ikhelef_genetic,
+    ikhelef_online,
+    khoshkholghi,
+    said,
+    thien,
+)
 from sfclab.reproductions.experiment import Experiment, Outcomes, Size
 from sfclab.reproductions.trials import Trial, run_trial
 from sfclab.workers import Failure, run_jobs
@@ -17,7 +25,7 @@ from topologies.errors import InputError, quoted, suggestion, warn
 
 EXPERIMENTS: dict[str, Experiment] = {
     name: experiment
-    for work in (khoshkholghi, ikhelef_exact, ikhelef_online, asgari, said, thien)
+    for work in (khoshkholghi, ikhelef_exact, ikhelef_genetic, ikhelef_online, asgari, said, thien)
     for name, experiment in work.EXPERIMENTS.items()
 }
 

@@ -109,11 +109,9 @@ def _excess(outcomes: Outcomes, figure: str) -> list[float]:
 def _method(size: Size, outcomes: Outcomes, runs: int) -> str:
     proven = sum(outcomes[case, "auto"][0]["proven"] for case in outcomes.cases())
     return (
-        f"One instance of each size in the paper's ranges, and the mean of "
-        f"{size.pick(1, runs)} runs "
-        f"of the swarm with {size.pick('a small population', 'its settings')}. `auto` "
-        f"stands for the "
-        f"optimum, and its latency is proven in {proven} of {len(outcomes.cases())}."
+        f"One instance of each size in the paper's ranges, and the mean of {size.pick(1, runs)} "
+        f"runs of the swarm with {size.pick('a small population', 'its settings')}. `auto` stands "
+        f"for the optimum, and its latency is proven in {proven} of {len(outcomes.cases())}."
     )
 
 

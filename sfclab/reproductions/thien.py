@@ -107,9 +107,8 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
     ]
     return Findings(
         f"The mean of {size.pick(1, 3)} drawn problems of each size, with 50 individuals for "
-        f"{size.pick(10, 300)} generations. `auto` is given {size.pick(0.5, 5)} s. The "
-        f"data and the "
-        "capacity objective differ from the paper's, so only the margins can be compared.",
+        f"{size.pick(10, 300)} generations. `auto` is given {size.pick(0.5, 5)} s. The data and "
+        "the capacity objective differ from the paper's, so only the margins can be compared.",
         [*tables, Table("The best baseline's fitness above it, %", "machines", rows)],
         [
             Claim(
@@ -118,8 +117,8 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
                 all(beaten),
             ),
             Claim(
-                f"The best baseline is {span(papers, '.0f')}% worse (taken as half of "
-                f"each at least)",
+                f"The best baseline is {span(papers, '.0f')}% worse (taken as half of each at "
+                "least)",
                 f"{', '.join(f'{each:.0f}%' for each in ours)}",
                 all(own >= paper / 2 for own, paper in zip(ours, papers, strict=True)),
             ),

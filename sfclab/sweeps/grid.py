@@ -27,7 +27,7 @@ from sfclab.sweeps.sweep_file import (
     read_sweep_file,
 )
 from topologies.documents import read_document
-from topologies.errors import InputError, Problem, quoted, suggestion
+from topologies.errors import InputError, Problem, quoted, require_known, suggestion
 from topologies.formats import is_file
 from topologies.schema import validate
 
@@ -125,13 +125,11 @@ class _Scenarios:
             # Chains written out in full, so that a path finds those of a file, and their functions.
             chains = [chain.document() for chain in load_scenario(path).chains]
             return dict(read_document(path)) | {"chains": chains}, path.parent
-        if entry.generate not in FAMILIES:
-            name = str(entry.generate)
-            raise InputError("generate", f"no family {quoted(name)}{suggestion(name, FAMILIES)}")
+        family = require_known("family", str(entry.generate), FAMILIES, "generate")
         sizes = entry.model_dump(include={*_SIZES, "seed"})
         if entry.topology and is_file(entry.topology, self._folder):
             sizes["topology"] = str((self._folder / entry.topology).absolute())
-        return generate(entry.generate, **sizes), self._folder
+        return generate(family, **sizes), self._folder
 
 
 def _applies(sweep: SweepFile, key: str, scenario: ScenarioEntry, solver: SolverEntry) -> bool:

@@ -9,14 +9,13 @@ from pydantic import BeforeValidator, Field, model_validator
 from placement.budget import DEFAULT_REQUESTS, DEFAULT_TIME_LIMIT_S
 from topologies.documents import read_document
 from topologies.errors import InputError
-from topologies.schema import NUMBER, Name, Positive, Schema, require_version, validate
+from topologies.schema import NUMBER, ONE_OR_MORE, Name, Positive, Schema, require_version, validate
 
 FORMAT_VERSION = 1
 
 Command = Literal["place", "simulate", "measure"]
 _Whole = Annotated[int, NUMBER]
 _Text = Annotated[str, Field(min_length=1)]
-_ONE_OR_MORE = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
 
 
 class ScenarioEntry(Schema):
@@ -56,13 +55,13 @@ class SweepFile(Schema):
     version: int = FORMAT_VERSION
     command: Command = "place"
     scenarios: Annotated[
-        tuple[Annotated[ScenarioEntry, _shorthand("file")], ...], Field(min_length=1), _ONE_OR_MORE
+        tuple[Annotated[ScenarioEntry, _shorthand("file")], ...], Field(min_length=1), ONE_OR_MORE
     ]
     solvers: Annotated[
-        tuple[Annotated[SolverEntry, _shorthand("name")], ...], Field(min_length=1), _ONE_OR_MORE
+        tuple[Annotated[SolverEntry, _shorthand("name")], ...], Field(min_length=1), ONE_OR_MORE
     ] = (SolverEntry(name="auto"),)
-    seeds: Annotated[tuple[_Whole, ...], Field(min_length=1), _ONE_OR_MORE] = (0,)
-    parameters: dict[str, Annotated[tuple[Any, ...], Field(min_length=1), _ONE_OR_MORE]] | None = (
+    seeds: Annotated[tuple[_Whole, ...], Field(min_length=1), ONE_OR_MORE] = (0,)
+    parameters: dict[str, Annotated[tuple[Any, ...], Field(min_length=1), ONE_OR_MORE]] | None = (
         None
     )
     config: _Text | None = None

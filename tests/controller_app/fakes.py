@@ -255,7 +255,3 @@ def _matches(actual, wanted):
         return actual == wanted
     actual, value, mask = (int(ip_address(each)) for each in (actual, *wanted))
     return actual & mask == value
-
-
-def ids(row):
-    return [instance["id"] for instance in row["instances"]]

@@ -15,8 +15,8 @@ from controller_app.rules import Stage
 from controller_app.store import Store, StoreError
 from placement.chain import Chain
 from sfclab import load_scenario
-from tests.controller_app.fakes import FakeNetwork, ids
-from tests.samples import appliance, chain, on, ring
+from tests.controller_app.fakes import FakeNetwork
+from tests.samples import appliance, chain, ids, on, ring
 from topologies.errors import InputError
 
 

@@ -8,8 +8,8 @@ import pytest
 from controller_app import planner
 from controller_app.planner import RefusedError
 from controller_app.rules import Stage
-from tests.controller_app.fakes import FakeNetwork, ids
-from tests.samples import chain, on, ring
+from tests.controller_app.fakes import FakeNetwork
+from tests.samples import chain, ids, on, ring
 
 EITHER = {"type": "firewall", "allowed_nodes": ["B", "D"]}
 

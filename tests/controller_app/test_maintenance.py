@@ -1,8 +1,8 @@
 import pytest
 
 from controller_app.api import create_api
-from tests.controller_app.fakes import FakeNetwork, ids
-from tests.samples import chain, on, ring
+from tests.controller_app.fakes import FakeNetwork
+from tests.samples import chain, ids, on, ring
 
 
 def add(net, number, functions, **keys):

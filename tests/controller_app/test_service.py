@@ -133,10 +133,9 @@ def test_an_agent_answers_only_the_right_token_and_proves_who_it_is(tmp_path):
         (["measure", "s.json", "--api", ":1", "--run", "ssh h1"], "should name the host"),
     ],
 )
-def test_bad_usage_is_status_2(tmp_path, arguments, words):
+def test_bad_usage_is_status_2(refused, tmp_path, arguments, words):
     write(tmp_path / "s.json", ring())
-    done = sfclab(*arguments, cwd=tmp_path)
-    assert (done.returncode, words in done.stderr) == (2, True), done.stderr
+    refused(tmp_path, arguments, words)
 
 
 def test_a_host_s_name_never_becomes_an_option_or_a_command(tmp_path):

@@ -3,8 +3,8 @@
 import pytest
 
 from controller_app.planner import RefusedError
-from tests.controller_app.fakes import FakeNetwork, ids
-from tests.samples import appliance, chain, dual_stack, on, ring
+from tests.controller_app.fakes import FakeNetwork
+from tests.samples import appliance, chain, dual_stack, ids, on, ring
 from topologies.errors import InputError
 
 

@@ -12,8 +12,8 @@ from controller_app.compiler import compile_chain
 from controller_app.maintenance import drain, undrain
 from controller_app.planner import RefusedError
 from controller_app.reconciler import DeployError
-from tests.controller_app.fakes import FakeNetwork, ids
-from tests.samples import appliance, chain, ring
+from tests.controller_app.fakes import FakeNetwork
+from tests.samples import appliance, chain, ids, ring
 
 LAB = ring(
     appliances=[

@@ -4,8 +4,8 @@ from itertools import permutations
 import pytest
 
 from controller_app.rules import ARP, TAG_PRESENT
-from tests.controller_app.fakes import FakeNetwork, ids
-from tests.samples import ROOT, appliance, chain, dual_stack, on, ring
+from tests.controller_app.fakes import FakeNetwork
+from tests.samples import ROOT, appliance, chain, dual_stack, ids, on, ring
 
 
 def random_network(rng):

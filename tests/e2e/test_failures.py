@@ -24,6 +24,7 @@ from tests.samples import (
     chain,
     command,
     dual_stack,
+    ids,
     on,
     ring,
     serving,
@@ -114,10 +115,6 @@ def stopped(pid):
         yield
     finally:
         os.kill(pid, signal.SIGCONT)
-
-
-def ids(row):
-    return [each["id"] for each in row["instances"]]
 
 
 def test_no_packet_is_lost_or_passes_round_across_a_kill_a_move_and_other_chains(site):

@@ -61,7 +61,7 @@ def test_tls_everywhere_and_an_agent_that_is_killed(folder):
     lab = read_document(folder / "lab.yaml")
     for node in lab["network"]["nodes"][1:]:
         node["agent"] = f"tls://{node['agent']}"
-    lab["chains"] = [read_document(folder / "web.yaml")]
+    lab["chains"] = [read_document(folder / "chain.yaml")]
     lab["chains"][0]["functions"] = [{"type": "firewall", "allowed_nodes": ["sa2", "sa3"]}, "dpi"]
     write(folder / "tls.json", lab)
     script = f"""

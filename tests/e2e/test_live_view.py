@@ -13,7 +13,17 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.ui import WebDriverWait
 
 from sfclab.client import Client
-from tests.samples import MARKUP, appliance, chain, command, on, ring, serving, write
+from tests.samples import (
+    MARKUP,
+    appliance,
+    chain,
+    command,
+    on,
+    ring,
+    serving,
+    with_coordinates,
+    write,
+)
 
 pytestmark = pytest.mark.browser
 
@@ -77,10 +87,7 @@ def hostile_ring():
     """B has markup for a name."""
     document = ring() | {"chains": [chain(MARKUP, [on("C", "firewall", cpu=24), on("C")])]}
     document["chains"][0]["max_latency_ms"] = 20
-    places = [(0, 50), (5, 55), (10, 50), (5, 45)]
-    for node, (lon, lat) in zip(document["network"]["nodes"], places, strict=True):
-        node |= {"lon": lon, "lat": lat}
-    return json.loads(json.dumps(document).replace('"B"', json.dumps(MARKUP)))
+    return json.loads(json.dumps(with_coordinates(document)).replace('"B"', json.dumps(MARKUP)))
 
 
 @pytest.fixture
@@ -122,7 +129,7 @@ def test_a_chain_is_shown_rerouted_added_and_deleted_from_the_keyboard(live, bro
     page.press(Keys.ENTER)  # the focus has outlived the updates
     page.reads("#links tbody tr", "upCut")
     page.open_panel("chains")
-    page.reads("#detail .measurement", r"^(?!.*has moved).*Model 9\.\d+ ms.*Calibrated")
+    page.reads("#detail .measurement", r"^(?!.*has moved).*Idle model 9\.\d+ ms.*Calibrated")
 
     page.open_panel("new")
     page.tab_to("[name=chain]", "dns #1", Keys.TAB, "D", Keys.TAB, "A")

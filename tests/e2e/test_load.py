@@ -9,6 +9,7 @@ import pytest
 import sfclab
 from controller_app.functions import runner
 from emulation.machine import BackEnds, check_machine
+from emulation.probes import Prober
 from tests import samples
 from tests.samples import ROOT, block, blocks, chain, on, ring, write
 
@@ -56,6 +57,17 @@ def test_a_script_adds_probes_cuts_and_runs(testbed):
     with pytest.raises(subprocess.TimeoutExpired):
         testbed.run("h1", "sleep 600 | cat", timeout_s=0.2)
     assert "10.0.0.2" in testbed.mininet["h2"].cmd("ip address")
+
+
+def test_an_interrupted_measurement_leaves_no_calibration_chain(testbed, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    testbed.add("web")
+    monkeypatch.setattr(Prober, "interleave", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        testbed.measure()
+    assert list(testbed.chains()) == ["web"]
 
 
 def test_a_script_gets_clear_errors(testbed):
@@ -198,5 +210,5 @@ def test_the_script_in_the_docs(tmp_path):
     (tmp_path / "web.yaml").write_text(block("README.md", "yaml"))
     argv = [sys.executable, "-c", blocks("docs/python.md", "python")[1]]
     before, after, *ping = subprocess.check_output(argv, cwd=tmp_path, text=True).splitlines()
-    assert min(float(before), float(after)) > 14
+    assert float(after) > float(before) + 0.5 > 14
     assert "3 received" in " ".join(ping)

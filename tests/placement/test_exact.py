@@ -20,6 +20,27 @@ def solve(monkeypatch, sweeps, occupancy, scenario, request):
     return decide(occupancy, scenario.objective, request, "exact", SolverOptions(60))
 
 
+def test_a_chain_that_lowers_the_cost_is_placed_at_its_optimum_too(monkeypatch):
+    """With idle watts and no peak, a core saves energy."""
+    gains = 0
+    for seed in range(120):
+        document = reference.random_scenario(random.Random(seed), nodes=4)
+        document["network"]["watt_price"], document["objective"]["alpha"] = 5, 0.9
+        for node in (node for node in document["network"]["nodes"] if node.get("server")):
+            node["server"]["peak_watts"] = 0
+        scenario = load_scenario(document)
+        occupancy, placed = Occupancy(scenario.network), {}
+        for request, plain in zip(scenario.chains, document["chains"], strict=True):
+            outcome = solve(monkeypatch, STARVED, occupancy, scenario, request)
+            if not isinstance(outcome, Refusal):
+                best = reference.best_objective(document, placed, plain)
+                placed[request.name] = outcome.placement.nodes, outcome.placement.segments
+                assert reference.score(document, placed) == pytest.approx(best), seed
+                gains += outcome.added_objective < 0
+                occupancy.add(request, outcome.placement)
+    assert gains > 10
+
+
 def test_exact_agrees_with_brute_force(monkeypatch):
     seen = Counter()
     efforts = (STARVED, search._SWEEPS_PER_DESCENT)

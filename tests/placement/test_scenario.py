@@ -137,7 +137,9 @@ def test_a_mutated_scenario_is_placed_or_clearly_refused():
             key = rng.choice(list(parent) if isinstance(parent, dict) else range(len(parent)))
         parent[key] = copy.deepcopy(rng.choice(junk))
         try:
-            json.dumps(sfclab.place(load_scenario(document)).document(), allow_nan=False)
+            json.dumps(
+                sfclab.place(load_scenario(document), iterations=1).document(), allow_nan=False
+            )
             outcomes.add("placed")
         except InputError as error:
             outcomes.add("refused" if str(error).encode() else "silent")

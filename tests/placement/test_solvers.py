@@ -13,7 +13,8 @@ import pytest
 from placement import admission
 from placement.admission import warm_up
 from placement.occupancy import Occupancy
-from placement.solvers import SOLVERS
+from placement.solvers import SOLVERS, exhaustive
+from placement.solvers.auto import improvement
 from placement.solvers.auto.annealing import Annealer
 from placement.solvers.interface import SolverError, SolverOptions
 from sfclab import Answer, InputError, Placement, Solver, evaluate, generate, load_scenario, place
@@ -215,3 +216,13 @@ def test_annealing_that_has_too_little_time_still_cools():
     cooled = Annealer(task, task.generator()).run(start.placements, moves=10**10, heat=0.3)
     assert len(cooled) == 10
     assert evaluate(scenario, cooled).objective < start.evaluation.objective / 2
+
+
+def test_auto_keeps_what_the_exhaustive_search_found_before_its_time_ran_out(monkeypatch):
+    shared = [{"type": "monitor", "capacity_mbps": 100}]
+    scenario = load_scenario(ring(shared_instances=shared) | {"chains": [chain()]})
+    best = place(scenario)
+    monkeypatch.setattr(exhaustive, "try_everything", lambda task: Answer(best.placements))
+    monkeypatch.setattr(improvement.Improvement, "run", lambda self: Answer())
+    result = place(scenario)
+    assert (result.placements, result.status) == (best.placements, "feasible")

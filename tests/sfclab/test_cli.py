@@ -55,6 +55,7 @@ def test_a_refusal_is_status_1_with_the_result(tmp_path):
         ("measure ring.json --load heavy", "--load"),
         ("measure ring.json --out ring.json/report", "is not a folder"),
         ("measure ring.json --config ring.json", "network: unknown key"),
+        ("measure report.json --out .", "would replace report.json"),
         ("demo --listen :0", "--listen: goes with --live"),
         ("demo --live --listen nowhere", "--listen: should be HOST:PORT"),
         ("emulate ring.json --controller nowhere", "should be HOST:PORT"),
@@ -66,14 +67,11 @@ def test_a_refusal_is_status_1_with_the_result(tmp_path):
         ("serve exotic.json --state new.db", "cannot start the type"),
     ],
 )
-def test_bad_input_is_status_2_and_changes_nothing(scenario, tmp_path, arguments, words):
+def test_bad_input_is_status_2_and_changes_nothing(refused, scenario, tmp_path, arguments, words):
     write(tmp_path / "typo.json", ring() | {"chains": [chain(source="a")]})
     write(tmp_path / "exotic.json", ring() | {"chains": [chain(functions=["transcoder"])]})
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    done = sfclab(*arguments.split(), cwd=tmp_path)
-    assert (done.returncode, done.stdout) == (2, "")
-    assert words in done.stderr
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    write(tmp_path / "report.json", ring())
+    refused(tmp_path, arguments.split(), words)
 
 
 def test_every_help_has_an_example_that_parses():
@@ -85,7 +83,7 @@ def test_every_help_has_an_example_that_parses():
     commands = list(walk(typer.main.get_command(app), []))
     assert len(commands) > 25
     for command, path in commands:
-        words = command.epilog.partition("sfclab ")[2].partition(" >")[0].split()
+        words = command.epilog.removeprefix("Example: sfclab ").partition(" >")[0].split()
         assert words[: len(path)] == path
         (leaf, name), *_ = [(c, p) for c, p in reversed(commands) if words[: len(p)] == p]
         leaf.make_context("sfclab", words[len(name) :])

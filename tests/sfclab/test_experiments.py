@@ -68,12 +68,9 @@ def test_a_generated_scenario_can_be_simulated(tmp_path):
         ("generate geant", "choose from khoshkholghi"),
     ],
 )
-def test_bad_input_is_status_2_and_leaves_nothing(scenario, arguments, words):
+def test_bad_input_is_status_2_and_leaves_nothing(refused, scenario, arguments, words):
     argv = [word.replace("S", str(scenario)) for word in arguments.split()]
-    done = sfclab(*argv, cwd=scenario.parent)
-    assert (done.returncode, done.stdout) == (2, "")
-    assert words in done.stderr
-    assert list(scenario.parent.iterdir()) == [scenario]
+    refused(scenario.parent, argv, words)
 
 
 def test_the_controller_takes_a_solver_with_its_options_and_refuses_a_shared_nat(tmp_path):

@@ -86,9 +86,5 @@ def test_schedule_writes_its_files_and_checks_them(folder):
         ("generate said --functions 100000 --servers 1000", "the limit is 25,000,000"),
     ],
 )
-def test_bad_input_is_status_2_and_changes_nothing(folder, arguments, words):
-    before = {path: path.read_bytes() for path in folder.iterdir()}
-    done = sfclab(*arguments.split(), cwd=folder)
-    assert (done.returncode, done.stdout) == (2, "")
-    assert words in done.stderr
-    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+def test_bad_input_is_status_2_and_changes_nothing(refused, folder, arguments, words):
+    refused(folder, arguments.split(), words)

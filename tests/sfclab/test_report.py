@@ -12,7 +12,7 @@ from emulation.frames import Header
 from sfclab import load_scenario, place
 from sfclab.measuring.results import ChainLoad, ChainMeasurement, Measurement, RunLoad
 from sfclab.report import write_report
-from tests.samples import MARKUP, chain, ring
+from tests.samples import MARKUP, chain, ring, with_coordinates
 
 ORDER = ("firewall", "monitor")
 GOOD = ChainMeasurement(
@@ -32,12 +32,7 @@ LOST = replace(GOOD, latencies_ms=[], visits=[], furthest=("firewall",))
 @pytest.fixture
 def report(tmp_path):
     chains = [chain(MARKUP), chain("=1+1", source="D"), chain("slow", max_latency_ms=1)]
-    document = ring() | {"chains": chains}
-    for node, (lon, lat) in zip(
-        document["network"]["nodes"], [(0, 50), (5, 55), (10, 50), (5, 45)], strict=True
-    ):
-        node |= {"lon": lon, "lat": lat}
-    scenario = load_scenario(document)
+    scenario = load_scenario(with_coordinates(ring()) | {"chains": chains})
     calibration = fit([Observation(Effort(2, 6, 0, 0), 0.4, 9)])
     measurement = Measurement(
         place(scenario), 1, calibration, {MARKUP: GOOD, "=1+1": LOST}, {"link A -> B": 4}

@@ -4,10 +4,10 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
+import distributed
 import pytest
 
 from sfclab import InputError, load_scenario, place
@@ -175,7 +175,11 @@ def cluster(folder):
         start("scheduler", "--port", "0")
         assert eventually(lambda: file.exists() and file.read_text().endswith("}"), 60)
         alone = ("--no-nanny", "--nthreads", "1", "--local-directory", folder)
-        yield json.loads(file.read_text())["address"], [start("worker", *alone) for _ in range(2)]
+        address = json.loads(file.read_text())["address"]
+        workers = [start("worker", *alone) for _ in range(2)]
+        with distributed.Client(address) as client:
+            client.wait_for_workers(2, timeout=60)
+        yield address, workers
 
 
 def test_a_cluster_gives_the_same_rows_also_when_a_worker_is_killed(tmp_path, local_rows):
@@ -196,7 +200,6 @@ def test_a_cluster_gives_the_same_rows_also_when_a_worker_is_killed(tmp_path, lo
 def test_two_workers_of_one_machine_take_turns_with_the_testbed(tmp_path):
     path = sweep_file(tmp_path, command="measure", seeds=[1, 2], parameters={"duration_s": 0.1})
     with cluster(tmp_path) as (address, _):
-        time.sleep(2)  # for both to join
         done = sfclab("sweep", path, "--scheduler", address, "--out", tmp_path)
     assert done.returncode == 0, done.stdout
     first, second = sorted(map(json.loads, journal(tmp_path)), key=lambda cell: cell["started_at"])

@@ -1,12 +1,14 @@
 """`sfclab topology`, and scenarios that name files, as docs/formats.md has them."""
 
 import json
+from decimal import Decimal
 from xml.etree import ElementTree
 
+import networkx as nx
 import pytest
 
 from placement.scenario import load_chains
-from sfclab import InputError, InputWarning, load_scenario
+from sfclab import InputError, InputWarning, load_scenario, load_topology
 from tests.samples import block, blocks, sfclab, write
 from tests.topologies import writers
 
@@ -123,3 +125,18 @@ def test_the_catalogue_is_listed_and_a_large_network_without_coordinates_is_draw
     assert "cannot be read" in sfclab("topology", "show", "absent.gml").stderr
     (tmp_path / "n.csv").write_text("".join(f"n{n},n{n // 2}\n" for n in range(1, 600)))
     assert "600 nodes" in sfclab("topology", "show", tmp_path / "n.csv").stdout
+
+
+def test_a_tilde_is_the_home_folder_in_every_path(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "links").write_text("a,b,delay_ms,bandwidth_mbps\nA,B,1,100\n")
+    (tmp_path / "chains.csv").write_text("Source,Destination,Rate,Functions\nA,B,1Mbps,nat\n")
+    network = {"topology": "~/links", "defaults": {"server": {"cpu": 4}}}
+    path = write(tmp_path / "s.json", {"network": network, "chains": "~/chains.csv"})
+    assert [each.name for each in load_scenario(path).chains] == ["c1"]
+    assert len(load_topology("~/s.json").network.links) == 1
+
+
+def test_a_decimal_is_a_figure():
+    graph = nx.Graph([("A", "B", {"bandwidth": Decimal("10.5"), "delay_ms": 1})])
+    assert load_topology(graph).network.links[0].bandwidth_mbps == 10.5

@@ -4,7 +4,8 @@ import networkx as nx
 import pytest
 
 from sfclab import InputError, load_scenario
-from topologies.documents import dump_yaml, parse_document
+from topologies.documents import parse_document
+from topologies.yaml_dialect import dump_yaml
 
 
 def network(topology):

@@ -1,8 +1,8 @@
 """Reads a topology from a file of any known format, or from an object.
 
-A format's module turns its input into a `Source`, and knows nothing of units or names.
-`interpretation` then applies the same rules to all. To add a format, write that one function and
-recognise its content in `_parse`.
+A format's module turns its input into a `Source`, with only those units that the format itself
+defines. `interpretation` then applies the same rules to all. To add a format, write that one
+function and recognise its content in `_parse`.
 """
 
 import os
@@ -55,7 +55,8 @@ def is_file(given: str | PathLike[str], folder: Path = Path()) -> bool:
     looks_it = given.lower().endswith((*SUFFIXES, ".json", ".yaml", ".yml")) or given.startswith(
         ("/", ".")
     )
-    return looks_it or (given.partition("/")[0] not in FAMILIES and os.path.isfile(folder / given))
+    exists = os.path.isfile(folder / os.path.expanduser(given))
+    return looks_it or (exists and given.partition("/")[0] not in FAMILIES)
 
 
 def _parse(text: str, path: Path) -> Source:

@@ -110,7 +110,7 @@ def _read(attributes: Attributes, vocabulary: Vocabulary, place: str, tally: Tal
                 raise ValueError(f"should be from 0 to {LARGEST_FIGURE:g}, not {quoted(value)}")
         except ValueError as error:
             raise InputError(place, f"{quoted(name)} {error}") from None
-        if kind.unit and figure and not unit and not has_unit(value):
+        if kind.unit and figure and not unit and not has_unit(str(value)):
             tally.add(f"{quoted(name)} has no unit, and is read as {kind.unit}")
     return figures
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from placement.assignment.problem import CRITERIA, TOLERANCE, AssignmentProblem
+from placement.assignment.problem import CRITERIA, AssignmentProblem
 from placement.assignment.solvers.interface import AssignmentAnswer, AssignmentTask, Hosts
 from placement.solvers.compiled import Array, entry_point, inlined
 from placement.solvers.dice import new_dice, uniform
@@ -55,7 +55,7 @@ def solve(task: AssignmentTask) -> AssignmentAnswer:
         *(problem.costs, problem.demand, np.argsort(problem.costs, kind="stable").astype(np.int32)),
         *(np.empty(servers), np.array([settings.inertia, settings.c1, settings.c2]), new_dice(rng)),
     )
-    room = problem.capacity * (1 + TOLERANCE / 4)
+    room = problem.room()
 
     def rank(values: tuple[float, ...]) -> tuple[float, ...]:
         named = dict(
@@ -87,7 +87,7 @@ def fill_largest_first(problem: AssignmentProblem) -> Hosts:
 
 
 def _fill(problem: AssignmentProblem, servers: Array) -> Hosts:
-    hosts, room = np.full(len(problem.demand), -1), problem.capacity * (1 + TOLERANCE / 4)
+    hosts, room = np.full(len(problem.demand), -1), problem.room()
     waiting = np.argsort(-problem.demand, kind="stable")
     _fill_servers(problem.costs, problem.demand, room, servers, waiting, hosts)
     return hosts

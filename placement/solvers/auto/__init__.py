@@ -21,11 +21,14 @@ def solve(task: Task) -> Answer:
     from placement.solvers import exhaustive
     from placement.solvers.auto.improvement import Improvement
 
-    if len(task.chains) == 1:
-        answer = exhaustive.try_everything(task.share(0.5))
-        if answer.optimal:
-            return answer
-    return Improvement(task).run()
+    tried = exhaustive.try_everything(task.share(0.5)) if len(task.chains) == 1 else Answer()
+    if tried.optimal:
+        return tried
+    answer = Improvement(task).run()
+    if not tried.placements or answer.optimal:
+        return answer
+    found = (each.placements for each in (answer, tried) if each.placements)
+    return Answer(min(found, key=task.added_objective), answer.lower_bound)
 
 
 def _warm_up(task: Task) -> None:

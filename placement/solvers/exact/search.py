@@ -59,7 +59,8 @@ class Search:
         self._work = new_workspace(self._problem, cutoff)
         self._best = self._work.router.best
         self._serials = count(1)
-        self._open = [_Subproblem(0, 0.0, 0)]
+        # A chain can lower the cost, on a server that draws less at its peak than when idle.
+        self._open = [_Subproblem(0, -math.inf, 0)]
         self._offered: Placement | None = None
         self._effort_per_s = math.inf
         self._copied_bytes = 0

@@ -37,6 +37,8 @@ def figures(problem):
             "utf-8",
         ),
         (TABLE.replace("function,demand,max_latency_ms", ",Demand,Max latency (ms)"), "utf-8"),
+        (TABLE.replace("max_latency_ms", "max_latency_us").replace(",50,", ",50000,"), "utf-8"),
+        (TABLE.replace("max_latency_ms", "Max latency (msec)"), "utf-8"),
     ],
 )
 def test_a_table_as_a_spreadsheet_saves_it(tmp_path, text, encoding):

@@ -148,7 +148,7 @@ def test_nsga3_beats_the_baselines_and_auto_beats_it():
 
 def test_without_pymoo_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pymoo.algorithms.moo.nsga3", None)
-    with pytest.raises(MissingExtraError, match="-m pip install 'pymoo[^']*'$"):
+    with pytest.raises(MissingExtraError, match=r"-m pip install 'pymoo[^']*'$"):
         schedule(tiny(0)[0], "nsga3")
 
 
@@ -175,6 +175,6 @@ def test_no_figure_makes_a_solver_fail_or_break_a_constraint():
         ):
             rng.choice(parts)[key] = rng.choice(extremes)
         document["weights"] = {key: rng.choice([0, *extremes]) for key in document["weights"]}
-        solver = SOLVERS.names()[seed % 2]
+        solver = SOLVERS.names()[seed % len(SOLVERS.names())]
         result = schedule(load_scheduling_problem(document), solver, iterations=2)
         json.dumps(result.document(), allow_nan=False)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from placement.assignment.problem import TOLERANCE
 from placement.assignment.solvers.auto.moves import (
     FUNCTION,
     SERVER,
@@ -30,7 +29,7 @@ _HEAVIER, _LIGHTER = 1.3, 0.95
 def greedy(task: AssignmentTask, costs: Array, order: Array) -> Hosts:
     problem = task.problem
     hosts, room = np.full(len(problem.demand), -1), np.zeros((2, len(problem.capacity)))
-    room[0] = problem.capacity * (1 + TOLERANCE / 4)
+    room[0] = problem.room()
     fill_greedily(costs, problem.demand, room, order, hosts)
     return hosts
 
@@ -54,7 +53,7 @@ class Packer:
             dice=new_dice(rng),
         )
         packing.functions["demand"] = problem.demand
-        packing.servers["room"] = [*problem.capacity * (1 + TOLERANCE / 4), np.inf]
+        packing.servers["room"] = [*problem.room(), np.inf]
         self._mean_demand = float(problem.demand.mean()) or 1.0
         least = costs.min(axis=1)
         second = np.min(costs, axis=1, initial=np.inf, where=costs > least[:, np.newaxis])

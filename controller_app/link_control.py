@@ -1,0 +1,23 @@
+"""Cutting a link on request, which only a testbed can do."""
+
+from typing import Protocol, runtime_checkable
+
+from pydantic import StrictBool
+
+from topologies.schema import Name, Schema
+
+
+class LinkSetting(Schema):
+    """The link between the switches `a` and `b`, plugged in or pulled."""
+
+    a: Name
+    b: Name
+    up: StrictBool
+
+
+@runtime_checkable
+class LinkControl(Protocol):
+    """What a testbed's agent can do beside running functions. It raises `FunctionError`."""
+
+    def set_link(self, a: str, b: str, *, up: bool) -> None:
+        """Pull the cable between two switches, or plug it in again."""

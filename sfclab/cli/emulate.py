@@ -1,0 +1,111 @@
+"""`sfclab emulate`."""
+
+import os
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller_app.address import parse_address, token_from_environment
+from emulation.machine import BackEnds
+from placement.budget import DEFAULT_TIME_LIMIT_S
+from sfclab.cli.options import (
+    Config,
+    Datapath,
+    Iterations,
+    Links,
+    Options,
+    PlacementFile,
+    ScenarioFile,
+    Seed,
+    Solver,
+    TimeLimit,
+    parse_options,
+)
+from sfclab.cli.tables import print_chains, print_table
+from sfclab.progress import TerminalProgress
+from topologies.errors import InputError
+
+if TYPE_CHECKING:
+    from emulation.testbed import Testbed
+
+
+def emulate(
+    scenario: ScenarioFile,
+    controller: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="A running controller's OpenFlow address."),
+    ] = None,
+    api: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT", help="For its own controller; the default is any free port."
+        ),
+    ] = None,
+    placement: PlacementFile = None,
+    links: Links = "userspace",
+    datapath: Datapath = "userspace",
+    config: Config = None,
+    solver: Solver = "auto",
+    option: Options = None,
+    seed: Seed = 0,
+    time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
+    iterations: Iterations = None,
+) -> None:
+    """Start the testbed and give Mininet's prompt. Needs root.
+
+    Without --controller it starts one of its own, and deploys the scenario's chains.
+    """
+    from emulation.testbed import Testbed
+    from placement.result import load_placements
+    from placement.scenario import load_scenario
+    from placement.solvers.interface import SolverOptions
+    from sfclab.lab import ControllerSettings, check_placed, deploy, open_lab, start_testbed
+
+    loaded, progress = load_scenario(scenario), TerminalProgress()
+    back_ends = BackEnds(links, datapath)
+    placed = None if placement is None else load_placements(placement)
+    check_placed(loaded, placed)
+    if controller is not None:
+        if placed is not None:
+            raise InputError("--controller", "goes without --placement, as it deploys no chain")
+        if api is not None or config is not None:
+            raise InputError(
+                "--controller", "goes without --api and --config; give those to `serve`"
+            )
+        address = parse_address(controller, "--controller")
+        with Testbed(loaded.network, back_ends) as testbed:
+            start_testbed(testbed, address, progress)
+            with progress.step("Waiting for the switches to connect"):
+                if not testbed.await_controller():
+                    print(f"No controller answers at {address} yet; the switches keep trying.")
+            _prompt(testbed)
+        return
+
+    settings = ControllerSettings(
+        solver,
+        SolverOptions(time_limit, seed, iterations, parse_options(option)),
+        config,
+        parse_address(api or ":0", "--api"),
+        token_from_environment(),
+    )
+    with open_lab(loaded, settings, progress, back_ends) as lab:
+        print_chains(deploy(lab.client, loaded, solver, progress, placed).document()["chains"])
+        print(f"\nREST API on {lab.client.url}; try `sfclab chain list --api {lab.client.url}`")
+        print(f"Live view: {lab.client.live_view}")
+        os.environ["SFCLAB_API"] = lab.client.url  # for `sh sfclab chain list`
+        _prompt(lab.testbed)
+
+
+def _prompt(testbed: "Testbed") -> None:
+    from emulation.prompt import run_prompt
+
+    rows = []
+    for node, switch in testbed.switches.items():
+        hosts = testbed.network.hosts_at[node]
+        rows.append(
+            [node, switch.name, ", ".join(f"{testbed.hosts[h.name].name} {h.ip}" for h in hosts)]
+        )
+    print()
+    print_table(["node", "switch", "hosts"], rows)
+    print(flush=True)
+    run_prompt(testbed)
