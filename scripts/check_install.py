@@ -105,6 +105,8 @@ def main() -> None:
     parser.add_argument("source", choices=("wheel", "git"))
     parser.add_argument("--python", default=sys.executable)
     args = parser.parse_args()
+    # A shell's background job ignores Ctrl-C, and so would the demo.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         folder.chmod(0o755)

@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 from functools import cache
 from importlib.util import find_spec
 
@@ -11,6 +12,11 @@ from placement.admission import warm_up
 from sfclab.cli import app
 from sfclab.cli.exits import reporting_errors
 from tests.samples import OS_KEN_3, sfclab
+
+
+def pytest_configure():
+    """A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def find_browser():
