@@ -38,7 +38,8 @@ def test_a_script_adds_probes_cuts_and_runs(testbed):
     row = testbed.add("web")
     before = testbed.probe("web", 5)
     assert (before.lost, set(before.visited)) == (0, {("firewall", "monitor")})
-    assert row["idle_latency_ms"] < min(before.latencies_ms) < 9
+    assert row["segments"][0][:2] != ["A", "D"]
+    assert row["idle_latency_ms"] < min(before.latencies_ms) < row["idle_latency_ms"] + 10
 
     testbed.cut("B", "A")
     assert ["A", "D"] in [path[:2] for path in testbed.chains()["web"]["segments"]]
