@@ -291,10 +291,11 @@ def test_an_unknown_datapath_gets_no_rule(tmp_path):
     ):
         testbed.start(parse_address(addresses["openflow"], ""))
         client = Client(f"http://{addresses['api']}")
-        assert eventually(lambda: len(client.discovery()["differences"]) == 2)
+        settled = [
+            "datapath 0x0000000000000bad has connected, and is not in the file",
+            "D (datapath 0x0000000000000004) is not connected",
+        ]
+        assert eventually(lambda: client.discovery()["differences"] == settled)
         done = sfclab("discover", "--api", addresses["api"])
-        assert (done.returncode, "datapath 0x0000000000000bad has connected" in done.stdout) == (
-            1,
-            True,
-        )
+        assert (done.returncode, settled[0] in done.stdout) == (1, True)
         assert "flow_count=0" in testbed.switches["D"].dpctl("dump-aggregate")
