@@ -50,5 +50,5 @@ def _probe(
     series.interval_s = min(probe_interval_s(network, chain), _PROBING_S)
     prober.interleave([series], lambda: None)
     overhead_ms = calibration.overhead_ms(effort) if calibration else None
-    figures = idle_figures(row, series, function_names(rows), overhead_ms)
+    figures = idle_figures(row, series, function_names(rows), row["idle_latency_ms"], overhead_ms)
     report(lab.client, name, placement, figures)

@@ -42,26 +42,24 @@ def measure_idle(
     names = function_names(lab.client.chains())
     chains = {}
     for name, series in survey.series.items():
-        row, overhead_ms = (
-            lab.client.show(name),
-            survey.calibration.overhead_ms(survey.efforts[name]),
-        )
-        # The result's own figure, which is that of the route on which the probing began.
-        row["idle_latency_ms"] = result.evaluation.chains[name].idle_latency_ms
-        chains[name] = replace(
-            idle_figures(row, series, names, overhead_ms), counters=counters_in(row)
-        )
+        row, model_ms = lab.client.show(name), result.evaluation.chains[name].idle_latency_ms
+        overhead_ms = survey.calibration.overhead_ms(survey.efforts[name])
+        figures = idle_figures(row, series, names, model_ms, overhead_ms)
+        chains[name] = replace(figures, counters=counters_in(row))
     drops = lab.testbed.count_queues().drops
     return Measurement(result, duration_s, survey.calibration, chains, drops)
 
 
 def idle_figures(
-    row: dict[str, Any], series: Series, names: FunctionNames, overhead_ms: float | None
+    row: dict[str, Any],
+    series: Series,
+    names: FunctionNames,
+    model_ms: float,
+    overhead_ms: float | None,
 ) -> ChainMeasurement:
     """Without counters."""
     arrived = [probe for probe in series.probes if probe.latency_ms is not None]
     lost = [probe for probe in series.probes if probe.latency_ms is None]
-    model_ms = row["idle_latency_ms"]
     return ChainMeasurement(
         functions=tuple(row["functions"]),
         header=series.header,
