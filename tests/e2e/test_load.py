@@ -39,7 +39,7 @@ def test_a_script_adds_probes_cuts_and_runs(testbed):
     before = testbed.probe("web", 5)
     assert (before.lost, set(before.visited)) == (0, {("firewall", "monitor")})
     assert row["segments"][0][:2] != ["A", "D"]
-    assert row["idle_latency_ms"] < min(before.latencies_ms) < row["idle_latency_ms"] + 10
+    assert row["idle_latency_ms"] < min(before.latencies_ms) < 9
 
     testbed.cut("B", "A")
     assert ["A", "D"] in [path[:2] for path in testbed.chains()["web"]["segments"]]
