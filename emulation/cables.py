@@ -6,6 +6,7 @@ import json
 import os
 import socket
 import struct
+import subprocess
 import sys
 import threading
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ _UP = 0x1
 _TAP_QUEUE_FRAMES = 4096
 # The delay line carries no frame while it answers.
 _TRACES_AT_ONCE = 32
+_CLOSE_TIMEOUT_S = 5
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,9 @@ class Cables:
         self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
             argv = [sys.executable, "-m", "emulation.delay_line", str(theirs.fileno())]
-            sandbox.start_daemon("delay-line", argv, pass_fds=[theirs.fileno()], cwd=sandbox.folder)
+            self._process = sandbox.start_daemon(
+                "delay-line", argv, pass_fds=[theirs.fileno()], cwd=sandbox.folder
+            )
 
     def plug(self, cable: str, ends: Sequence[End]) -> None:
         """Join the first end to the second, and the third to the fourth if there are four."""
@@ -95,6 +99,12 @@ class Cables:
     def count(self) -> QueueCounts:
         """Since the last count or restart."""
         return QueueCounts(**self._call({"call": "count"}))
+
+    def unplug_all(self) -> None:
+        """Let the delay line end by itself. Killed, it would close its taps one after another."""
+        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+            self._control.shutdown(socket.SHUT_RDWR)
+            self._process.wait(_CLOSE_TIMEOUT_S)
 
     def close(self) -> None:
         self._control.close()

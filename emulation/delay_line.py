@@ -15,8 +15,11 @@ import os
 import select
 import socket
 import sys
+import threading
 import time
 from collections import Counter
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
@@ -30,6 +33,7 @@ PUNCTUAL_S = 0.0005
 _FRAME_BYTES = 2**16
 _MOST_TRACES = 2**18
 _MOST_QUEUES_LISTED = 200
+_MOST_CLOSED_AT_ONCE = 64
 _SET_TIMER_SLACK = 29
 
 
@@ -81,6 +85,7 @@ class DelayLine:
                 if source in self._lanes:
                     self._receive(source)
                 elif source == self._control.fileno() and not self._answer():
+                    _close(self._lanes)
                     return
 
     def _now(self) -> float:
@@ -175,19 +180,24 @@ class DelayLine:
         if not message:
             return False
         request = json.loads(message)
+        if request["call"] == "unplug":
+            self._unplug(request["cable"])
+            return True
         reply: Any = None
         if request["call"] == "plug":
             self._plug(request["cable"], request["lanes"], taps)
-        elif request["call"] == "unplug":
-            self._unplug(request["cable"])
         elif request["call"] == "traces":
             reply = [vars(self._hand_over(number)) for number in request["probes"]]
         elif request["call"] == "restart":
             self._restart(request["dilation"])
         else:
             reply = self._count()
-        self._control.send(json.dumps(reply).encode())
+        self._reply(reply)
         return True
+
+    def _reply(self, reply: object) -> None:
+        with contextlib.suppress(BrokenPipeError):  # the testbed is closing
+            self._control.send(json.dumps(reply).encode())
 
     def _hand_over(self, number: int) -> Trace:
         trace = self._traces.get(number) or Trace()
@@ -232,11 +242,24 @@ class DelayLine:
             self._poller.register(tap, select.EPOLLIN)
 
     def _unplug(self, cable: str) -> None:
-        for tap in self._cables.pop(cable, ()):
+        """Replies once the taps are gone. The other cables carry on meanwhile."""
+        taps = self._cables.pop(cable, [])
+        for tap in taps:
             self._lanes.pop(tap).target = None
             with contextlib.suppress(FileNotFoundError):
                 self._poller.unregister(tap)
-            os.close(tap)
+
+        def finish() -> None:
+            _close(taps)
+            self._reply(None)
+
+        threading.Thread(target=finish).start()
+
+
+def _close(taps: Iterable[int]) -> None:
+    """The kernel waits some 20 ms for each, but can wait for many at once."""
+    with ThreadPoolExecutor(_MOST_CLOSED_AT_ONCE) as pool:
+        pool.map(os.close, taps)
 
 
 def main() -> None:

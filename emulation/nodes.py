@@ -56,6 +56,7 @@ class SandboxedSwitch(_SandboxedNode, Switch):
         super().__init__(name, sandbox, **params)
         self._description, self._back_ends = description, back_ends
         self._database = sandbox.folder / f"{name}.db.sock"
+        self._daemons: list[subprocess.Popen[Any]] = []
         self.bridge = Bridge(name, f"unix:{self._database}", sandbox.popen)
 
     def vsctl(self, *arguments: str) -> str:
@@ -68,19 +69,23 @@ class SandboxedSwitch(_SandboxedNode, Switch):
         if not empty.exists():
             run_command(self.sandbox.popen, ["ovsdb-tool", "create", str(empty)])
         shutil.copy(empty, file)
-        self._daemon = self._start_daemon("ovsdb-server", file, f"--remote=punix:{self._database}")
+        self._start_daemon("ovsdb-server", file, f"--remote=punix:{self._database}")
 
     @classmethod
     def batchStartup(cls, switches: Sequence["SandboxedSwitch"]) -> Sequence["SandboxedSwitch"]:
         for switch in switches:
             switch._await(switch._database.exists)
             switch._configure()
-            switch._daemon = switch._start_daemon("ovs-vswitchd", f"unix:{switch._database}")
+            switch._start_daemon("ovs-vswitchd", f"unix:{switch._database}")
         for switch in switches:
             switch._await((switch.sandbox.folder / f"{switch.name}.mgmt").exists)
             switch.vsctl("wait-until", "Interface", switch.name, "ofport!=[]")
             switch.bridge.check_ports(switch._cabled_ports())
         return switches
+
+    def kill(self) -> None:
+        for daemon in self._daemons:
+            daemon.kill()
 
     def connected(self) -> bool:
         return "true" in self.vsctl("--bare", "--columns=is_connected", "list", "Controller")
@@ -120,7 +125,7 @@ class SandboxedSwitch(_SandboxedNode, Switch):
     def _cabled_ports(self) -> dict[str, int]:
         return {interface.name: number for interface, number in self.ports.items()}
 
-    def _start_daemon(self, program: str, *arguments: str | Path) -> "subprocess.Popen[Any]":
+    def _start_daemon(self, program: str, *arguments: str | Path) -> None:
         folder = self.sandbox.folder
         argv = [
             program,
@@ -130,12 +135,13 @@ class SandboxedSwitch(_SandboxedNode, Switch):
         ]
         environment = {name: str(folder) for name in ("OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR")}
         with self.namespace.entered():
-            return self.sandbox.start_daemon(self.name, argv, env=os.environ | environment)
+            daemon = self.sandbox.start_daemon(self.name, argv, env=os.environ | environment)
+        self._daemons.append(daemon)
 
     def _await(self, is_ready: Callable[[], bool]) -> None:
         deadline = time.monotonic() + _START_TIMEOUT_S
         while not is_ready():
-            if self._daemon.poll() is not None or time.monotonic() > deadline:
+            if self._daemons[-1].poll() is not None or time.monotonic() > deadline:
                 log = self.sandbox.log_tail(self.name)
                 raise MachineError(f"Open vSwitch did not start for {self.name}: {log}")
             time.sleep(0.005)

@@ -99,10 +99,12 @@ class Testbed:
         return QueueCounts(own.drops | kernel.drops, own.utilisation | kernel.utilisation)
 
     def close(self) -> None:
-        try:
-            self.sandbox.close()
-        finally:
-            self._held.close()
+        with self._held, contextlib.closing(self.sandbox):
+            # The switches go first, or they would tell the controller that their links have failed.
+            for switch in self.switches.values():
+                switch.kill()
+            if self.switches:
+                self.cables.unplug_all()
 
     def __enter__(self) -> "Testbed":
         return self
