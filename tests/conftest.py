@@ -9,14 +9,21 @@ from selenium import webdriver
 
 from emulation.machine import check_machine
 from placement.admission import warm_up
+from sfclab import load_scenario
 from sfclab.cli import app
 from sfclab.cli.exits import reporting_errors
-from tests.samples import OS_KEN_3, sfclab
+from tests.samples import OS_KEN_3, chain, ring, sfclab
 
 
 def pytest_configure():
     """A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Each worker would otherwise compile the same kernels."""
+    warm_up("auto", load_scenario(ring() | {"chains": [chain("a"), chain("b")]}), batch=True)
 
 
 def find_browser():

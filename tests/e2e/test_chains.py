@@ -176,6 +176,7 @@ def test_the_ids_finds_a_signature_anywhere_in_a_payload(client, testbed, action
     assert (seen["alerts"], seen["dropped"]) == (2, 3 - delivered)
 
 
+@pytest.mark.quiet
 def test_the_rate_limiter_drops_the_excess(client, testbed):
     client.add(chain(functions=[{"type": "rate-limiter", "config": {"rate_mbps": 0.08}}]))
     arrived = len(udp_delivered(testbed, "h1", "h3", 9, [bytes(958)] * 200))
@@ -224,6 +225,7 @@ def test_a_real_switch_error_reaches_the_caller(client, testbed):
     assert machine_state(testbed) == before
 
 
+@pytest.mark.quiet
 def test_a_route_moves_without_losing_a_packet(client, testbed):
     client.add(chain(functions=[on("B", "firewall"), on("B")]))
     datagrams = [b"%d" % number for number in range(500)]

@@ -28,6 +28,7 @@ def host_network():
     ]
 
 
+@pytest.mark.quiet
 def test_the_demo(tmp_path):
     before = host_network()
     done = sfclab("demo", "--duration", 0.5, cwd=tmp_path)

@@ -117,6 +117,7 @@ def stopped(pid):
         os.kill(pid, signal.SIGCONT)
 
 
+@pytest.mark.quiet
 def test_no_packet_is_lost_or_passes_round_across_a_kill_a_move_and_other_chains(site):
     client = site.client
     client.add(chain(functions=[on("B", "firewall"), on("B"), "dpi"], match=UDP))
@@ -166,6 +167,7 @@ def test_a_cut_link_is_routed_round_and_a_chain_without_a_way_comes_back(site):
     testbed.set_link("A", "D", up=True)
 
 
+@pytest.mark.quiet
 def test_a_link_that_fails_in_silence_is_found_and_delays_are_measured(site):
     site.client.add(chain(functions=[]))
     switch = site.testbed.switches["B"]

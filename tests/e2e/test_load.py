@@ -34,6 +34,7 @@ def testbed(running):
         running.remove(name)
 
 
+@pytest.mark.quiet
 def test_a_script_adds_probes_cuts_and_runs(testbed):
     row = testbed.add("web")
     before = testbed.probe("web", 5)
@@ -88,6 +89,7 @@ def test_a_script_gets_clear_errors(testbed):
             call()
 
 
+@pytest.mark.quiet
 def test_queueing_emerges_at_a_link_and_at_a_server_and_replies_pass_the_functions(testbed):
     """Each waits several times its idle latency. A 1 Gbit/s link runs 1,000 times slower."""
     local = {"source": "D", "destination": "D", "bandwidth_mbps": 400}
@@ -129,6 +131,7 @@ def test_tcp_replies_outlast_a_firewall_s_memory_of_half_open_connections(monkey
     assert measured.chains["web"].faults() == []
 
 
+@pytest.mark.quiet
 def test_each_segment_carries_its_own_bandwidth(testbed):
     rates = {"bandwidth_mbps": [200, 800, 400], "destination": "D"}
     route = sfclab.Placement(("B", "C"), (("A", "B"), ("B", "C"), ("C", "D")))
@@ -141,6 +144,7 @@ def test_each_segment_carries_its_own_bandwidth(testbed):
     assert measured.chains["varied"].faults() == []
 
 
+@pytest.mark.quiet
 def test_a_load_that_the_machine_cannot_hold_is_invalid_and_by_default_is_dilated(tmp_path):
     document = ring() | {"chains": [chain(functions=[on("B")], bandwidth_mbps=9000)]}
     for link in document["network"]["links"]:
@@ -161,6 +165,7 @@ def test_a_load_that_the_machine_cannot_hold_is_invalid_and_by_default_is_dilate
     assert report["chains"][0]["measured"]["mean_ms"] == pytest.approx(5.2, rel=0.2)
 
 
+@pytest.mark.quiet
 @pytest.mark.parametrize("back_ends", [{"links": "netem"}, {"datapath": "kernel"}])
 def test_a_back_end_works_or_is_refused_for_what_the_kernel_lacks(back_ends):
     scenario = sfclab.load_scenario(ring() | {"chains": [chain(symmetric=True)]})
@@ -186,6 +191,7 @@ def example(name, *arguments):
     return [dict(zip(lines[0].split(","), line.split(","), strict=True)) for line in lines[1:]]
 
 
+@pytest.mark.quiet
 def test_the_example_of_chain_length():
     short, long = example("chain_length", "1", "6")
     assert float(long["model_ms"]) == pytest.approx(float(short["model_ms"]) + 5 * 1.25, abs=0.3)
@@ -198,6 +204,7 @@ def test_the_example_of_load():
     assert float(heavy["measured_ms"]) > float(light["measured_ms"])
 
 
+@pytest.mark.quiet
 def test_the_example_of_a_link_failure():
     rows = [row for row in example("link_failure") if row["latency_ms"]]
     before, after = (
@@ -207,6 +214,7 @@ def test_the_example_of_a_link_failure():
     assert 4 < before < 10 < after
 
 
+@pytest.mark.quiet
 def test_the_script_in_the_docs(tmp_path):
     (tmp_path / "web.yaml").write_text(block("README.md", "yaml"))
     argv = [sys.executable, "-c", blocks("docs/python.md", "python")[1]]
