@@ -39,7 +39,6 @@ class Client:
 
     def __init__(self, url: str, token: str | None = None, ca: str | None = None) -> None:
         self.url, self._token, self._ca = url, token, ca
-        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     @property
     def live_view(self) -> str:
@@ -94,7 +93,7 @@ class Client:
                     self.url + path,
                     json=body,
                     params={"dry_run": "true"} if dry_run else None,
-                    headers=self._headers,
+                    headers={"Authorization": f"Bearer {self._token}"} if self._token else {},
                     timeout=_TIMEOUTS_S,
                     allow_redirects=False,
                     verify=self._ca or True,

@@ -335,4 +335,6 @@ def _translating_errors() -> Iterator[None]:
     except ApiError as error:
         if error.status in (404, 422):
             raise InputError("", str(error)) from None
-        raise RefusedError(refusal_in(error)) from None
+        if error.is_refusal:
+            raise RefusedError(refusal_in(error)) from None
+        raise

@@ -1,10 +1,9 @@
 """Tells the controller what was measured, for the live view to show."""
 
-import contextlib
-
 from placement.chain import Placement
 from sfclab.client import ApiError, Client
 from sfclab.measuring.results import ChainMeasurement, Measurement
+from topologies.errors import warn
 
 
 def report_all(client: Client, run: Measurement) -> None:
@@ -32,6 +31,8 @@ def report(
         "faults": [*faults, *row["faults"]],
         "placement": placement.document(),
     }
-    # The chain may be gone. The measurement stands.
-    with contextlib.suppress(ApiError):
+    try:
         client.report(name, reading)
+    except ApiError as error:  # the measurement stands, whatever the controller makes of it
+        if error.status != 404:  # the chain has gone, or the controller has no live view
+            warn(name, f"the controller did not take its measurement: {error}")
