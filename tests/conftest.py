@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import shutil
 import signal
@@ -8,11 +9,10 @@ import pytest
 from selenium import webdriver
 
 from emulation.machine import check_machine
-from placement.admission import warm_up
-from sfclab import load_scenario
+from placement.admission import _warm_up, warm_up
 from sfclab.cli import app
 from sfclab.cli.exits import reporting_errors
-from tests.samples import OS_KEN_3, chain, ring, sfclab
+from tests.samples import OS_KEN_3, sfclab
 
 
 def pytest_configure():
@@ -20,10 +20,21 @@ def pytest_configure():
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def compile_solvers(*names):
+    for name in names:
+        _warm_up(name, batch=name == "auto", shared=False)
+
+
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
-    """Each worker would otherwise compile the same kernels."""
-    warm_up("auto", load_scenario(ring() | {"chains": [chain("a"), chain("b")]}), batch=True)
+    """Each worker would otherwise compile the same kernels. These two lists share none at first."""
+    lists = ("exact", "auto"), ("layered", "bcha", "exhaustive", "ffd")
+    fork = multiprocessing.get_context("fork")
+    processes = [fork.Process(target=compile_solvers, args=names) for names in lists]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
 
 
 def find_browser():
