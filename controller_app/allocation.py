@@ -122,7 +122,8 @@ class Allocator:
             same = (each for each in reusable if each.model_copy(update=wanted) == each)
             instances.append(next(same, None) or drawing.instance(wanted))
         made = _assemble(chain, decision, instances, tags)
-        self._check_sharing(made)
+        if not made.takes_same_packets(old):
+            self._check_sharing(made)
         return made
 
     def pooled(self, deployment: Deployment, node: str) -> Counter[str]:

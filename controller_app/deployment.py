@@ -38,6 +38,10 @@ class Deployment(Schema):
         addresses = (instance.source_address for instance in reversed(self.instances[:before]))
         return next((address for address in addresses if address), None)
 
+    def takes_same_packets(self, other: "Deployment | None") -> bool:
+        """Through the same instances, so that it can clash with no chain that `other` does not."""
+        return other is not None and (self.chain, self.instances) == (other.chain, other.instances)
+
     def can_overlap(self, other: "Deployment") -> bool:
         """Whether a packet that starts in one and ends in the other passes all of either's steps.
 

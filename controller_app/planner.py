@@ -114,7 +114,7 @@ class Planner:
             new = allocator.deployment(chain, decision, old)
         except ExhaustedError as error:
             raise RefusedError(Refusal("pool", str(error))) from None
-        if conflict := allocator.claims.conflict(new):
+        if not new.takes_same_packets(old) and (conflict := allocator.claims.conflict(new)):
             raise RefusedError(Refusal("match", conflict))
         if self._network.shared_instances:
             self._check_pools(new)

@@ -11,10 +11,12 @@ from emulation.machine import BackEnds
 from emulation.traffic import Offer, Stream
 from placement.estimates import correlated_mean
 from placement.result import load_placements
-from sfclab import InputError, InputWarning, load_scenario, measure, place
+from sfclab import InputError, InputWarning, RefusedError, load_scenario, measure, place
+from sfclab.client import ApiError
 from sfclab.measuring.loaded import layers, least_dilation
 from sfclab.measuring.plan import check_plan, plan_for, warn_of_unreserved_work
 from sfclab.measuring.validity import machine_faults
+from sfclab.testbed import _translating_errors
 from tests.samples import chain, on, ring, write
 
 OFFER = Offer(dilation=1, window_s=10, gave_up=False, sent_late_ms=0.01, socket_drops=0)
@@ -113,3 +115,12 @@ def test_a_result_reads_back_as_its_placements(tmp_path):
         load_placements(write(tmp_path / "b.json", ring() | {"chains": [chain()]}))
     with pytest.raises(InputError, match="place --json"):
         load_placements(write(tmp_path / "c.json", [1]))
+
+
+@pytest.mark.parametrize(
+    ("status", "kind"),
+    [(409, RefusedError), (502, RefusedError), (422, InputError), (500, ApiError), (507, ApiError)],
+)
+def test_a_script_does_not_take_the_controller_s_own_fault_for_a_refusal(status, kind):
+    with pytest.raises(kind, match="the cause"), _translating_errors():
+        raise ApiError({"status": status, "detail": "the cause"})
