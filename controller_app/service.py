@@ -42,6 +42,7 @@ from topologies.errors import InputError, quoted
 _LOG = logging.getLogger(__name__)
 # A change holds a thread while it waits for its turn, so reads need some to spare.
 _API_THREADS = MOST_WAITING + 16
+_LETTING_GO_S = 5
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def running(settings: ServiceSettings) -> Iterator[Service]:
         held.callback(controller.close)
         controller.admit_first(first)
         _LOG.info("%d chains, on %s", len(controller.view.names()), framework.NAME)
-        _serve_api(create_api(controller, token), api, settings.api_tls)
+        held.enter_context(_serving_api(create_api(controller, token), api, settings.api_tls))
         _start(controller.run)
         _start(controller.watch.run, settings.watch_s, controller.closed)
         if openflow is not None:
@@ -150,7 +151,10 @@ def under_a_manager() -> Iterator[Controller]:
         yield service.controller
 
 
-def _serve_api(application: Any, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+@contextlib.contextmanager
+def _serving_api(
+    application: Any, listener: socket.socket, tls: ssl.SSLContext | None
+) -> Iterator[None]:
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
     plain = listener if tls is None else open_listener()
     server = create_server(
@@ -170,6 +174,22 @@ def _serve_api(application: Any, listener: socket.socket, tls: ssl.SSLContext | 
             relay(handshake(connection, tls), socket.create_connection(plain.getsockname()))
 
         _start(accept_each, listener, serve, "API")
+    try:
+        yield
+    finally:
+        _stop_accepting(server)
+
+
+def _stop_accepting(server: Any) -> None:
+    """waitress's loop fails if a socket that it waits on is closed, so have it let go first."""
+    has_let_go = threading.Event()
+
+    def let_go() -> None:
+        server.del_channel()
+        has_let_go.set()
+
+    server.trigger.pull_trigger(let_go)
+    has_let_go.wait(_LETTING_GO_S)
 
 
 def _start(target: Callable[..., object], *args: object) -> None:

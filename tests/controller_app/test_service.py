@@ -5,6 +5,7 @@ import os
 import socket
 import struct
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -95,6 +96,31 @@ def test_tls_for_the_api_and_for_switches_with_a_certificate(tmp_path, framework
                 return False
 
         assert (admitted("switch"), admitted("other")) == (True, False)
+
+
+STOPPING = """
+import sys
+from controller_app.preparation import prepare_framework
+prepare_framework(sys.argv[1])
+import socket, time
+from controller_app.address import ANY_LOOPBACK_PORT as free
+from controller_app.service import ServiceSettings, running
+with running(ServiceSettings(sys.argv[2], free, free)) as service:
+    time.sleep(0.1)
+same_numbers = [socket.socket() for _ in range(20)]
+for _ in range(100):
+    time.sleep(0.1)
+    if socket.socket().connect_ex(service.api):
+        sys.exit()
+sys.exit("it still listens")
+"""
+
+
+@pytest.mark.parametrize("framework", ["os-ken", pytest.param("ryu", marks=pytest.mark.ryu)])
+def test_a_controller_stops_listening_without_a_complaint(tmp_path, framework):
+    argv = [sys.executable, "-c", STOPPING, framework, write(tmp_path / "s.json", ring())]
+    done = subprocess.run(argv, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_an_agent_answers_only_the_right_token_and_proves_who_it_is(tmp_path):
