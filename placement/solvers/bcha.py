@@ -13,8 +13,8 @@ the paper's fitness is only relative to the population.
 import numpy as np
 from pydantic import Field
 
+from placement.compiled import Array
 from placement.solvers.board.habitat import Habitat
-from placement.solvers.compiled import Array
 from placement.solvers.fitness import fitness, roulette_wheel
 from placement.solvers.interface import Answer, Settings, Solver, Task
 

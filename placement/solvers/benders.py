@@ -20,8 +20,8 @@ import numpy as np
 from pydantic import Field
 
 from placement.chain import Placement
+from placement.compiled import Array
 from placement.occupancy import TOLERANCE
-from placement.solvers.compiled import Array
 from placement.solvers.exact import refuse_shared_instances
 from placement.solvers.interface import Answer, Solver, Task
 from placement.solvers.milp import PRECISION

@@ -5,7 +5,7 @@ numba's own generator is global to a thread, so two solves could not each have a
 
 import numpy as np
 
-from placement.solvers.compiled import Array, inlined
+from placement.compiled import Array, inlined
 
 
 def new_dice(generator: np.random.Generator) -> Array:

@@ -10,6 +10,7 @@ from math import inf
 import numpy as np
 from pydantic import Field
 
+from placement.compiled import Array, Record, entry_point, record_type
 from placement.solvers.board.arrays import Board, Routes, laid_placements, new_board, new_routes
 from placement.solvers.board.holding import count_late
 from placement.solvers.board.steps import (
@@ -23,7 +24,6 @@ from placement.solvers.board.steps import (
     take_back,
     take_step,
 )
-from placement.solvers.compiled import Array, Record, entry_point, record_type
 from placement.solvers.interface import Answer, Settings, Solver, Task
 
 _FRAME = record_type("layer node choice", "cost latency")

@@ -12,11 +12,11 @@ from math import inf
 
 import numpy as np
 
+from placement.compiled import Array, constant, entry_point, kernel
 from placement.solvers.board.arrays import Board, Routes, laid_placements, new_board, new_routes
 from placement.solvers.board.holding import host, lift_chain, price_function, unhost
 from placement.solvers.board.routes import prepare
 from placement.solvers.board.scoring import try_chain
-from placement.solvers.compiled import Array, constant, entry_point, kernel
 from placement.solvers.interface import Answer, Solver, Task
 from topologies.network import Server
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from placement.compiled import Array
 from placement.objective import Objective
-from placement.solvers.compiled import Array
 
 
 def fitness(objective: Objective, scores: Array, population: Array) -> Array:

@@ -14,9 +14,9 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from placement.compiled import Array
 from placement.solvers.board.habitat import Habitat
 from placement.solvers.board.labels import best_to_each_server
-from placement.solvers.compiled import Array
 from placement.solvers.interface import Answer, Settings, Solver, Task
 
 _GENERATIONS = 100

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.chain import Chain
+from placement.compiled import Array, inlined, record_type
 from placement.footprint import link_queue
 from placement.occupancy import TOLERANCE, Occupancy
-from placement.solvers.compiled import Array, inlined, record_type
 from topologies.network import Server
 
 # Half the evaluator's tolerance, so that rounding cannot make it reject what a kernel accepts.

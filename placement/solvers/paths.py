@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from placement.solvers.compiled import Array, constant, inlined, kernel, record_type
+from placement.compiled import Array, constant, inlined, kernel, record_type
 
 # Any bundle with `first_arc`, `arcs` and `terms.effort`.
 Graph = Any

@@ -14,7 +14,7 @@ import numpy as np
 from placement.assignment.problem import TOLERANCE
 from placement.assignment.solvers.interface import AssignmentAnswer, AssignmentTask, Hosts, meets
 from placement.assignment.solvers.osvnfp import fill_largest_first
-from placement.solvers.compiled import Array
+from placement.compiled import Array
 from placement.solvers.interface import Solver
 from placement.solvers.program.highs import Program
 from topologies.errors import InputError

@@ -16,7 +16,7 @@ from pydantic import Field
 
 from placement.assignment.problem import CRITERIA, AssignmentProblem
 from placement.assignment.solvers.interface import AssignmentAnswer, AssignmentTask, Hosts
-from placement.solvers.compiled import Array, entry_point, inlined
+from placement.compiled import Array, entry_point, inlined
 from placement.solvers.dice import new_dice, uniform
 from placement.solvers.interface import Settings, Solver
 from topologies.errors import InputError

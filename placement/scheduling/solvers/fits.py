@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from placement.compiled import Array
 from placement.scheduling.solvers.interface import Plan, SchedulingAnswer, SchedulingTask
 from placement.scheduling.solvers.shop import Shop, decode, new_shop
-from placement.solvers.compiled import Array
 from placement.solvers.interface import Solver
 
 

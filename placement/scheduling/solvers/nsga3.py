@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from placement.compiled import Array
 from placement.fronts import non_dominated
 from placement.scheduling.solvers.interface import (
     Plan,
@@ -20,7 +21,6 @@ from placement.scheduling.solvers.interface import (
     SchedulingTask,
 )
 from placement.scheduling.solvers.shop import Shop, decode, new_shop, objectives
-from placement.solvers.compiled import Array
 from placement.solvers.interface import MissingExtraError, Settings, Solver
 from topologies.errors import InputError
 

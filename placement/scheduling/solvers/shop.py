@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from placement.compiled import Array, entry_point, inlined, record_type
 from placement.scheduling.problem import SchedulingProblem
-from placement.solvers.compiled import Array, entry_point, inlined, record_type
 
 STEP = record_type("request first last", "arrival demand")
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from placement.compiled import Array
 from placement.footprint import demands
 from placement.solvers.auto.relaxation import (
     ALONE,
@@ -18,7 +19,6 @@ from placement.solvers.auto.relaxation import (
 )
 from placement.solvers.board.arrays import new_board, new_routes
 from placement.solvers.board.scoring import set_up
-from placement.solvers.compiled import Array
 from placement.solvers.interface import Task
 from placement.solvers.layout import common_unit, site_prices
 from placement.solvers.paths import LABEL

@@ -7,10 +7,10 @@ exactly. Overloads and broken latency bounds are allowed, at a penalty.
 from math import inf, log
 from typing import NamedTuple
 
+from placement.compiled import Array, Record, entry_point, inlined, kernel, record_type
 from placement.solvers.board.arrays import Board, Routes
 from placement.solvers.board.holding import host, may_host, price_per_mbps, site_price, unhost
 from placement.solvers.board.routes import route
-from placement.solvers.compiled import Array, Record, entry_point, inlined, kernel, record_type
 from placement.solvers.dice import below, uniform
 from placement.solvers.layout import ROOM
 

@@ -10,10 +10,10 @@ Links are relaxed: each crossing has its link to itself.
 from math import inf
 from typing import NamedTuple
 
+from placement.compiled import Array, entry_point, inlined, kernel, record_type
 from placement.solvers.board.arrays import Board, Routes
 from placement.solvers.board.holding import host, price_function, site_price, unhost
 from placement.solvers.board.routes import price_arcs
-from placement.solvers.compiled import Array, entry_point, inlined, kernel, record_type
 from placement.solvers.layout import FULL, ROOM, inverse
 from placement.solvers.paths import gather
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.chain import Placement
+from placement.compiled import Array, Record, record_type
 from placement.footprint import demands
-from placement.solvers.compiled import Array, Record, record_type
 from placement.solvers.interface import Task
 from placement.solvers.layout import allowed_nodes, free_servers, layout_of
 from placement.solvers.paths import PRICE, Paths, new_paths

@@ -9,11 +9,11 @@ play no part, so a repair does not do the solver's work for it.
 from math import inf
 from typing import NamedTuple
 
+from placement.compiled import Array, entry_point, kernel
 from placement.solvers.board.arrays import Board, Routes
 from placement.solvers.board.holding import host, lift_chain, price_function
 from placement.solvers.board.routes import route
 from placement.solvers.board.scoring import clear, try_chain
-from placement.solvers.compiled import Array, entry_point, kernel
 from placement.solvers.dice import below
 
 _PLAIN_DRAWS = 12

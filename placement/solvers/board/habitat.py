@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from placement.compiled import Array
 from placement.solvers.board.arrays import laid_placements, new_board, new_routes
 from placement.solvers.board.drawing import Drawing, fit_chains
 from placement.solvers.board.scoring import SCORE, score_all, set_up
-from placement.solvers.compiled import Array
 from placement.solvers.dice import new_dice
 from placement.solvers.interface import Answer, Task
 

@@ -6,9 +6,9 @@ the board. It is infinite if the step does not fit.
 
 from math import ceil, inf
 
+from placement.compiled import Record, inlined, kernel
 from placement.occupancy import TOLERANCE
 from placement.solvers.board.arrays import Board
-from placement.solvers.compiled import Record, inlined, kernel
 from placement.solvers.layout import FULL, ROOM, inverse, most_load
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from placement.compiled import Array, Record, constant, entry_point, inlined, record_type
 from placement.solvers.board.arrays import Board, Routes, laid_placements, new_board, new_routes
 from placement.solvers.board.holding import count_late, site_price
 from placement.solvers.board.steps import (
@@ -23,7 +24,6 @@ from placement.solvers.board.steps import (
     take_back,
     take_step,
 )
-from placement.solvers.compiled import Array, Record, constant, entry_point, inlined, record_type
 from placement.solvers.interface import Answer, Task
 from placement.solvers.paths import NOWHERE
 from topologies.errors import InputError

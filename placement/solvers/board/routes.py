@@ -5,9 +5,9 @@ Shortest means least objective, on the links as the admitted chains leave them.
 
 from math import inf
 
+from placement.compiled import Array, Record, inlined, kernel
 from placement.solvers.board.arrays import Board, Routes
 from placement.solvers.board.holding import cross, price_arc, set_limits, uncross
-from placement.solvers.compiled import Array, Record, inlined, kernel
 from placement.solvers.paths import NOWHERE, spread
 
 

@@ -2,6 +2,7 @@
 
 from math import inf
 
+from placement.compiled import Array, Record, entry_point, kernel, record_type
 from placement.solvers.board.arrays import Board, Routes
 from placement.solvers.board.holding import (
     count_late,
@@ -13,7 +14,6 @@ from placement.solvers.board.holding import (
     wait_per_unit,
 )
 from placement.solvers.board.routes import lay_segment, prepare
-from placement.solvers.compiled import Array, Record, entry_point, kernel, record_type
 from placement.solvers.layout import inverse
 
 # What an individual adds, the delay that it causes admitted chains included.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from placement.compiled import Array, constant, inlined, kernel
 from placement.solvers.board.arrays import Board, Routes
 from placement.solvers.board.holding import (
     cross,
@@ -22,7 +23,6 @@ from placement.solvers.board.holding import (
     wait_per_unit,
 )
 from placement.solvers.board.routes import lay_segment, prepare, price_arcs
-from placement.solvers.compiled import Array, constant, inlined, kernel
 from placement.solvers.layout import ROOM
 from placement.solvers.paths import LABEL, NOWHERE, gather, spread
 

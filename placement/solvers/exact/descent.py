@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placement.solvers.compiled import Array, Record, entry_point, inlined, kernel, record_type
+from placement.compiled import Array, Record, entry_point, inlined, kernel, record_type
 from placement.solvers.exact.ledger import host_run, price_runs, release_all, site_price
 from placement.solvers.exact.multipliers import Ascent, new_ascent, raise_bound, share_out_sites
 from placement.solvers.exact.problem import Problem

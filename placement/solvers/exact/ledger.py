@@ -6,7 +6,7 @@ Every lower bound in this package rests on that. Site prices are the exception, 
 
 from math import inf
 
-from placement.solvers.compiled import Array, entry_point, inlined, kernel
+from placement.compiled import Array, entry_point, inlined, kernel
 from placement.solvers.exact.problem import Problem
 from placement.solvers.layout import FULL, ROOM, inverse, most_load
 

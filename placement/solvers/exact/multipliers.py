@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placement.solvers.compiled import Array, inlined, kernel, record_type
+from placement.compiled import Array, inlined, kernel, record_type
 from placement.solvers.exact.ledger import queue_price, site_price, stores_fit
 from placement.solvers.exact.problem import Problem
 from placement.solvers.exact.tables import DUAL, Tables, next_stop, route_so_far, sweep

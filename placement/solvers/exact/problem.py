@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.chain import Chain
+from placement.compiled import Array, Record, record_type
 from placement.footprint import demands
 from placement.objective import Objective
 from placement.occupancy import Occupancy
-from placement.solvers.compiled import Array, Record, record_type
 from placement.solvers.layout import allowed_nodes, free_servers, layout_of, site_prices
 from placement.solvers.paths import PRICE
 from topologies.network import Network

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placement.solvers.compiled import Array, Record, inlined, kernel, record_type
+from placement.compiled import Array, Record, inlined, kernel, record_type
 from placement.solvers.exact.ledger import cross, crossing_price
 from placement.solvers.exact.problem import Problem
 from placement.solvers.layout import ROOM

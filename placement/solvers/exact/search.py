@@ -14,8 +14,8 @@ from itertools import count
 import numpy as np
 
 from placement.chain import Chain, Placement
+from placement.compiled import Array
 from placement.occupancy import Occupancy
-from placement.solvers.compiled import Array
 from placement.solvers.exact.descent import explore, new_workspace
 from placement.solvers.exact.ledger import prepare
 from placement.solvers.exact.problem import Easing, Weights, build_problem

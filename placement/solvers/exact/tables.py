@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placement.solvers.compiled import Array, Record, constant, inlined, kernel, record_type
+from placement.compiled import Array, Record, constant, inlined, kernel, record_type
 from placement.solvers.exact.ledger import price_runs, site_price
 from placement.solvers.exact.problem import Problem
 from placement.solvers.paths import LABEL, PRICE, Paths, gather, spread

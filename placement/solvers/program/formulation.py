@@ -12,9 +12,9 @@ import numpy as np
 from pydantic import Field
 
 from placement.chain import Placement
+from placement.compiled import Array, record_type
 from placement.occupancy import TOLERANCE
 from placement.solvers.board.arrays import new_board
-from placement.solvers.compiled import Array, record_type
 from placement.solvers.interface import Settings, Task
 from placement.solvers.layout import site_prices
 from placement.solvers.program.highs import Program

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from placement.budget import LEFT_RUNNING
-from placement.solvers.compiled import Array
+from placement.compiled import Array
 
 # HiGHS stops when its bound is within this share of its answer.
 _GAP = 1e-8

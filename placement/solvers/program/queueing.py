@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
+from placement.compiled import Array
 from placement.occupancy import TOLERANCE
-from placement.solvers.compiled import Array
 from placement.solvers.layout import common_unit
 from placement.solvers.program.formulation import MOST_INFLATION, Formulation
 

@@ -15,7 +15,7 @@ from placement.assignment.solvers.auto import bounds
 from placement.assignment.solvers.auto.packer import Packer, greedy
 from placement.assignment.solvers.auto.siting import Siting
 from placement.assignment.solvers.interface import AssignmentAnswer, AssignmentTask, Hosts, meets
-from placement.solvers.compiled import Array
+from placement.compiled import Array
 from placement.solvers.interface import Solver
 
 __all__ = ["SOLVER"]

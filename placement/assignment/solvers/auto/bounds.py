@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from placement.assignment.problem import TOLERANCE, AssignmentProblem
-from placement.solvers.compiled import Array
+from placement.compiled import Array
 from placement.solvers.interface import Run
 from placement.solvers.layout import common_unit
 

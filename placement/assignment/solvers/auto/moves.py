@@ -6,7 +6,7 @@ The server after the last stands for "unassigned". No move changes how many func
 from math import inf, log
 from typing import NamedTuple
 
-from placement.solvers.compiled import Array, Record, entry_point, inlined, record_type
+from placement.compiled import Array, Record, entry_point, inlined, record_type
 from placement.solvers.dice import below, uniform
 
 FUNCTION = record_type("host position choices", "demand")

@@ -12,7 +12,7 @@ from placement.assignment.solvers.auto.moves import (
     settle,
 )
 from placement.assignment.solvers.interface import AssignmentTask, Hosts
-from placement.solvers.compiled import Array
+from placement.compiled import Array
 from placement.solvers.dice import new_dice
 
 _MOST_CHOICES = 48

@@ -7,7 +7,7 @@ server is opened for it.
 import numpy as np
 
 from placement.assignment.problem import AssignmentProblem
-from placement.solvers.compiled import Array
+from placement.compiled import Array
 
 
 class Siting:

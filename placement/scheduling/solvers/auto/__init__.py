@@ -7,13 +7,13 @@ import math
 
 import numpy as np
 
+from placement.compiled import Array
 from placement.scheduling.solvers.auto import proof
 from placement.scheduling.solvers.auto.annealing import anneal
 from placement.scheduling.solvers.auto.appending import new_growing
 from placement.scheduling.solvers.auto.dispatching import dispatch, sidney_ratios
 from placement.scheduling.solvers.interface import Plan, SchedulingAnswer, SchedulingTask
 from placement.scheduling.solvers.shop import Shop, new_shop, weights_of
-from placement.solvers.compiled import Array
 from placement.solvers.dice import new_dice
 from placement.solvers.interface import Solver
 

@@ -2,9 +2,9 @@
 
 from math import inf, log
 
+from placement.compiled import Array, entry_point, inlined
 from placement.scheduling.solvers.auto.appending import Growing, append
 from placement.scheduling.solvers.shop import Shop
-from placement.solvers.compiled import Array, entry_point, inlined
 from placement.solvers.dice import below, uniform
 
 

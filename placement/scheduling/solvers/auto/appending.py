@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from placement.compiled import Array, inlined
 from placement.scheduling.solvers.shop import Shop, ready_ms
-from placement.solvers.compiled import Array, inlined
 
 
 class Growing(NamedTuple):

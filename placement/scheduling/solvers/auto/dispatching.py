@@ -8,9 +8,9 @@ from math import inf
 
 import numpy as np
 
+from placement.compiled import Array, entry_point, inlined
 from placement.scheduling.solvers.auto.appending import Growing, append, price
 from placement.scheduling.solvers.shop import Shop
-from placement.solvers.compiled import Array, entry_point, inlined
 
 
 def end_weights(shop: Shop, weights: Array) -> Array:

@@ -4,11 +4,11 @@ from math import inf
 
 import numpy as np
 
+from placement.compiled import Array, Record, entry_point, inlined, record_type
 from placement.scheduling.solvers.auto.appending import Growing, append, new_growing, price
 from placement.scheduling.solvers.auto.dispatching import end_weights
 from placement.scheduling.solvers.interface import Plan, SchedulingTask
 from placement.scheduling.solvers.shop import Shop
-from placement.solvers.compiled import Array, Record, entry_point, inlined, record_type
 
 # `was_free` is when the machine of the function that this frame put on was free before.
 _FRAME = record_type("choice step", "cost start was_free")

@@ -1,4 +1,4 @@
-"""The decorators that compile the solvers' kernels with numba.
+"""The decorators that compile kernels with numba: the solvers', and the testbed's delay line.
 
 Kernels allocate nothing: they work in arrays that Python hands them. That lets numba drop its
 reference counting, which would otherwise cost more than the arithmetic in a bundle of arrays.
@@ -14,14 +14,13 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numba import njit
 
-from placement import occupancy
-
 # Structured arrays and their records. In a kernel, fields read as attributes: `arcs[3].head`.
 Array = Any
 Record = Any
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
+_CONSTANTS = str(Path(__file__).with_name("occupancy.py"))
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -52,7 +51,7 @@ def entry_point(function: _F) -> _F:
     function, so a digest in the name makes it notice the files whose kernels it imports, and
     the model's constants in `occupancy`.
     """
-    files = sorted(_source_files(function.__module__) | {__file__, occupancy.__file__})
+    files = sorted(_source_files(function.__module__) | {__file__, _CONSTANTS})
     digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
     return cast(_F, njit(cache=True, **_OPTIONS)(function))
