@@ -1,6 +1,7 @@
 """Compares the wiring that the switches and LLDP show with the lab file's."""
 
 import logging
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -17,6 +18,14 @@ _LOG = logging.getLogger(__name__)
 SILENT = "LLDP no longer crosses it"
 _MOST_UNANSWERED = 5
 _MOST_STRANGERS = 100
+_CHANCE = 1e-9
+
+
+def _most_unanswered(loss: float) -> int:
+    """So many that a link's declared loss does not take them all by chance."""
+    if not 0 < loss < 1:
+        return _MOST_UNANSWERED
+    return max(math.ceil(math.log(_CHANCE) / math.log(loss)), _MOST_UNANSWERED)
 
 
 class Discovery:
@@ -26,12 +35,14 @@ class Discovery:
         self._network, self._wiring = network, wiring
         self.sightings = Sightings()
         self._expected: dict[End, tuple[End, int]] = {}  # the far end, and the link
+        self._patience: dict[End, int] = {}
         for index, link in enumerate(network.trunks):
             a, b = (End(*end) for end in link_ports(network, wiring, link))
             self._expected |= {a: (b, index), b: (a, index)}
+            self._patience |= dict.fromkeys((a, b), _most_unanswered(link.loss or 0))
             if down.get(index) == SILENT:
                 self.sightings.leads_to |= {a: b, b: a}
-                self.sightings.unanswered.update(dict.fromkeys((a, b), _MOST_UNANSWERED + 1))
+                self.sightings.unanswered.update(dict.fromkeys((a, b), self._patience[a] + 1))
         self._appliance_ports = {
             End(each.node, port)
             for each in network.appliances
@@ -126,7 +137,7 @@ class Discovery:
         return found
 
     def _is_silent(self, end: End) -> bool:
-        return self.sightings.unanswered[end] > _MOST_UNANSWERED
+        return self.sightings.unanswered[end] > self._patience.get(end, _MOST_UNANSWERED)
 
     def _far_end(self, end: End) -> End | None:
         return self._expected[end][0] if end in self._expected else None

@@ -7,7 +7,8 @@ from concurrent import futures
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from controller_app.functions.driver import FunctionDriver
+from controller_app.functions.driver import FunctionDriver, FunctionError
+from controller_app.link_control import LinkControl
 from controller_app.rules import Action, Rule, Stage, stage_of
 from controller_app.switch import Survey, Switch
 
@@ -41,6 +42,7 @@ class Fabric:
     def __init__(self, agents: Mapping[str, FunctionDriver], on_damage: Callable[[], None]) -> None:
         self._agents, self._on_damage = agents, on_damage
         self._known: dict[str, _Known] = {}
+        self._changed: set[str] = set()  # since `await_changes`
         self._distrusted: set[str] = set()
         self._returned: set[str] = set()  # by a new connection, since `clear_leftovers`
         self._removed: list[tuple[str, int | None]] = []  # None is any rule
@@ -198,6 +200,21 @@ class Fabric:
         known.switch.survey().add_done_callback(compare)
         return len(known.rules)
 
+    def await_changes(self) -> None:
+        """Wait until the changes so far apply to flows that are cached, where that can be known."""
+        changed, self._changed = self._changed, set()
+        self.revalidate(changed)
+
+    def revalidate(self, nodes: Collection[str]) -> None:
+        """Only a testbed's switches can be asked to, and they all name one agent."""
+        for driver in map(self.driver, nodes):
+            if isinstance(driver, LinkControl):
+                try:
+                    driver.revalidate(nodes)
+                except FunctionError as error:
+                    _LOG.warning("cannot revalidate the flow caches: %s", error)
+                return
+
     def _change(
         self, changes: Mapping[str, tuple[Collection[Rule], Collection[int]]]
     ) -> Iterator[tuple[str, dict[int, str]]]:
@@ -206,6 +223,7 @@ class Fabric:
             self._known[node].changes += 1
         sent = {node: switch.change(*changes[node]) for node, switch in switches.items()}
         for node, refused in replies(switches, sent):
+            self._changed.add(node)
             known, (added, deleted) = self._known[node], changes[node]
             known.rules |= {r.cookie: r.actions for r in added if r.cookie not in refused}
             for cookie in set(deleted) - set(refused):

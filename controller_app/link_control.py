@@ -1,5 +1,6 @@
-"""Cutting a link on request, which only a testbed can do."""
+"""What only a testbed's agent can do: cut a link, and wait for its switches' flow caches."""
 
+from collections.abc import Collection
 from typing import Protocol, runtime_checkable
 
 from pydantic import StrictBool
@@ -21,3 +22,9 @@ class LinkControl(Protocol):
 
     def set_link(self, a: str, b: str, *, up: bool) -> None:
         """Pull the cable between two switches, or plug it in again."""
+
+    def revalidate(self, nodes: Collection[str]) -> None:
+        """Return once these switches forward by their present rules, and their counters are exact.
+
+        Open vSwitch answers a barrier before its flow cache has heard of the change.
+        """

@@ -127,6 +127,7 @@ class Reconciler:
             self._unsettled[name] = None
         self.fabric.add_missing(Stage.CLASSIFIER, replacing=True)
         self.fabric.remove_stale([Stage.CLASSIFIER])
+        self.fabric.await_changes()
         time.sleep(drain_s)
 
     def reconcile(self, *, drain_s: float = 0, on_trial: str | None = None) -> Timing:
@@ -144,6 +145,7 @@ class Reconciler:
             for name in ready:
                 fabric.want(name, self._chains[name].rules)
             if fabric.clear_leftovers():
+                fabric.await_changes()
                 time.sleep(drain_s)
             errors: set[str] = set()
             for stage, replacing in product(Stage, (False, True)):
@@ -152,6 +154,7 @@ class Reconciler:
                 _LOG.error("%s", error)
             self._last_errors = errors
             fabric.remove_stale([Stage.CLASSIFIER, Stage.PLAIN])
+            fabric.await_changes()
         for name in ready:
             if absent := self._absent(name):
                 self._set_status(name, absent)
@@ -165,6 +168,7 @@ class Reconciler:
         if fabric.has_stale([Stage.TRANSIT, Stage.RETURN]):
             time.sleep(drain_s)
             fabric.remove_stale([Stage.TRANSIT, Stage.RETURN])
+            fabric.await_changes()
         self.instances.stop_unwanted()
         return timing
 

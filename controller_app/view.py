@@ -120,6 +120,7 @@ class View:
         }
         nodes = {rule.node for rules in classifiers.values() for rule in rules}
         switches = self._reconciler.fabric.connected()
+        self._reconciler.fabric.revalidate(nodes)
         asked = {node: switches[node].counters() for node in nodes & switches.keys()}
         done = futures.wait(asked.values(), _COUNTERS_TIMEOUT_S).done
         counts = {

@@ -1,4 +1,4 @@
-"""The testbed: Mininet over one userspace Open vSwitch for each switch, with real queues between.
+"""The testbed: Mininet over Open vSwitch, with real queues between the switches.
 
 It is given physical figures only: delays, rates, cores and work per packet. It never sees the
 latency model, so what it measures can disagree with the model.

@@ -1,41 +1,39 @@
-"""Cables: pairs of tap devices in any namespaces, joined by the delay line."""
+"""Cables: pairs of ends in any namespaces, joined by the delay line. This is its client."""
 
 import contextlib
 import fcntl
-import json
 import os
+import select
 import socket
 import struct
-import subprocess
 import sys
 import threading
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from controller_app.functions.namespaces import Namespace
+from controller_app.functions.bridge import finish_checksums
+from controller_app.functions.namespaces import NO_IPV6, Namespace, run_ip
 from controller_app.functions.sandbox import Sandbox
-from emulation.delay_line import MESSAGE_BYTES, Trace
+from emulation.delay_line.protocol import PORTS, TRUNK, read_message, write_message
 from emulation.machine import MachineError
 
-_TUNSETIFF, _TAP_WITHOUT_PREFIX = 0x400454CA, 0x0002 | 0x1000
-_SET_FLAGS, _SET_MTU, _SET_QUEUE_LENGTH = 0x8914, 0x8922, 0x8943
-_UP = 0x1
-_TAP_QUEUE_FRAMES = 4096
-# The delay line carries no frame while it answers.
-_TRACES_AT_ONCE = 32
-_CLOSE_TIMEOUT_S = 5
+_SET_FLAGS, _UP = 0x8914, 0x1
+_LEAST_BUFFER_S = 0.05
+_LEAST_BUFFER_BITS = 64 * 1514 * 8
+_TICK_MS = 100
 
 
 @dataclass(frozen=True)
 class End:
-    """A tap to make, and what happens to the frames that its namespace sends into it.
+    """An interface to make, and what happens to the frames that its owner sends into it.
 
     They wait in the queue called `queue`: a link's if it has a rate, a server's if it has cores.
-    Ends that name the same queue share it.
+    Ends that name the same queue share it. An end with no namespace is a tag on the trunk.
     """
 
-    namespace: Namespace
+    namespace: Namespace | None
     interface: str
     mtu: int
     delay_ms: float = 0
@@ -43,7 +41,16 @@ class End:
     rate_mbps: float | None = None
     cores: float | None = None
     work_ms: float = 0
-    witness: str | None = None
+    witness: str | None = None  # the function that a probe has passed if it is seen here
+    loss: float = 0
+    jitter_ms: float = 0
+    buffer_packets: int | None = None
+
+    @property
+    def buffer_s(self) -> float:
+        """Without `buffer_packets`: a round trip, and at least 50 ms or 64 full frames."""
+        frames_s = _LEAST_BUFFER_BITS / (self.rate_mbps * 1e6) if self.rate_mbps else 0
+        return max(2 * self.delay_ms / 1e3, _LEAST_BUFFER_S, frames_s)
 
 
 @dataclass(frozen=True)
@@ -57,84 +64,126 @@ class QueueCounts:
 class Cables:
     def __init__(self, sandbox: Sandbox) -> None:
         self._sandbox = sandbox
+        self.namespace = Namespace.new_network()
+        self.namespace.set_sysctls(NO_IPV6 | {"ipv4/ip_forward": 0})
         self._lock = threading.Lock()
-        self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        with theirs:
-            argv = [sys.executable, "-m", "emulation.delay_line", str(theirs.fileno())]
-            self._process = sandbox.start_daemon(
-                "delay-line", argv, pass_fds=[theirs.fileno()], cwd=sandbox.folder
-            )
+        # A number that is freed goes to the back, so no frame on its way reaches its next owner.
+        self._free = deque(PORTS)
+        self._plugged: dict[str, dict[int, End]] = {}
+        self.witnesses: dict[int, str] = {}  # by number, also of functions that have gone
+        self._calls, self._theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+
+    def start(self, most_mtu: int, seed: int) -> None:
+        """It compiles, or loads, while the caller goes on. Calls wait for that."""
+        sandbox = self._sandbox
+        with self._theirs as theirs, self.namespace.entered():
+            argv = [sys.executable, "-m", "emulation.delay_line.control"]
+            argv += [str(theirs.fileno()), str(most_mtu), str(seed)]
+            environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+            options = {"pass_fds": [theirs.fileno()], "cwd": sandbox.folder, "env": environment}
+            sandbox.start_daemon("delay-line", argv, **options)
 
     def plug(self, cable: str, ends: Sequence[End]) -> None:
         """Join the first end to the second, and the third to the fourth if there are four."""
-        with contextlib.ExitStack() as opened:
-            taps = []
-            for end in ends:
-                taps.append(_make_tap(end))
-                opened.callback(os.close, taps[-1])
-            lanes = [
+        with self._lock:
+            if len(self._free) < len(ends):
+                raise MachineError(f"the testbed has no more than {len(PORTS):,} ports")
+            numbered = self._plugged[cable] = {self._free.popleft(): end for end in ends}
+        self.make_interfaces(numbered)
+        numbers, described = list(numbered), []
+        for index, (number, end) in enumerate(numbered.items()):
+            if end.witness is not None:
+                self.witnesses[number] = end.witness
+            described.append(
                 {key: value for key, value in vars(end).items() if key != "namespace"}
-                for end in ends
-            ]
-            self._call({"call": "plug", "cable": cable, "lanes": lanes}, taps)
+                | {"number": number, "peer": numbers[index ^ 1], "buffer_s": end.buffer_s}
+                | {"on_trunk": end.namespace is None, "witness": number if end.witness else 0}
+            )
+        self.call("plug", ends=described)
 
     def unplug(self, cable: str) -> None:
-        """The taps vanish with the cable."""
-        self._call({"call": "unplug", "cable": cable})
+        """The interfaces vanish with the cable."""
+        numbered = self._plugged.pop(cable, {})
+        self.call("unplug", numbers=list(numbered))
+        with self.namespace.entered():
+            present = [name for index, name in socket.if_nameindex() if index in numbered]
+            # The kernel waits some 20 ms for each deletion, but only once for a group.
+            script = "".join(f"link set {name} group {min(numbered)}\n" for name in present)
+            if script:
+                run_ip(self._sandbox.popen, f"{script}link delete group {min(numbered)}\n")
+        self._free.extend(numbered)
 
-    def traces(self, probes: Sequence[int]) -> list[Trace]:
-        """Each is given once, unless its probe is still held."""
-        return [
-            Trace(**fields)
-            for start in range(0, len(probes), _TRACES_AT_ONCE)
-            for fields in self._call(
-                {"call": "traces", "probes": probes[start : start + _TRACES_AT_ONCE]}
-            )
-        ]
+    def make_interfaces(self, numbered: dict[int, End]) -> None:
+        """Each is a veth pair with no offloads, so frames are whole before they reach the line."""
+        pairs = [(n, end, end.namespace) for n, end in numbered.items() if end.namespace]
+        script = "".join(
+            f"link add {line_interface(number)} index {number} mtu {end.mtu} arp off up "
+            f"type veth peer name {end.interface} mtu {end.mtu} netns {namespace.path}\n"
+            for number, end, namespace in pairs
+        )
+        if script:
+            with self.namespace.entered():
+                run_ip(self._sandbox.popen, script)
+        for _, end, namespace in pairs:
+            with namespace.entered():
+                finish_checksums(end.interface)
+            set_interface(namespace, end.interface, up=True)
+
+    def number_of(self, namespace: Namespace | None, interface: str) -> int:
+        return next(
+            number
+            for numbered in list(self._plugged.values())
+            for number, end in numbered.items()
+            if end.interface == interface and end.namespace is namespace
+        )
 
     def restart(self, dilation: float) -> None:
         """Empty the queues, and let all that they do take `dilation` times as long from now on."""
-        self._call({"call": "restart", "dilation": dilation})
+        self.call("restart", dilation=dilation)
 
     def count(self) -> QueueCounts:
         """Since the last count or restart."""
-        return QueueCounts(**self._call({"call": "count"}))
-
-    def unplug_all(self) -> None:
-        """Let the delay line end by itself. Killed, it would close its taps one after another."""
-        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
-            self._control.shutdown(socket.SHUT_RDWR)
-            self._process.wait(_CLOSE_TIMEOUT_S)
+        return QueueCounts(**self.call("count"))
 
     def close(self) -> None:
-        self._control.close()
+        self._calls.close()
+        self._theirs.close()
+        self.namespace.close()
 
-    def _call(self, request: dict[str, Any], taps: Sequence[int] = ()) -> Any:
-        with self._lock:
+    def call(
+        self,
+        name: str,
+        attached: Sequence[int] = (),
+        on_tick: Callable[[], None] = lambda: None,
+        **arguments: Any,
+    ) -> Any:
+        """A method of `delay_line.control.DelayLine`. Any number of threads may wait for one."""
+        with contextlib.ExitStack() as opened:
+            file, answered, answering = os.memfd_create("call"), *os.pipe()
+            opened.callback(os.close, file)
+            opened.callback(os.close, answered)
             try:
-                socket.send_fds(self._control, [json.dumps(request).encode()], taps)
-                return json.loads(self._control.recv(MESSAGE_BYTES))
-            except (OSError, ValueError) as error:
-                cause = self._sandbox.log_tail("delay-line") or error
-                raise MachineError(f"the delay line has stopped: {cause}") from error
+                write_message(file, arguments)
+                with contextlib.suppress(OSError):  # it has stopped, and the pipe will say so
+                    socket.send_fds(self._calls, [name.encode()], [file, answering, *attached])
+            finally:
+                os.close(answering)
+            waiter = select.poll()
+            waiter.register(answered, select.POLLIN)
+            while not waiter.poll(_TICK_MS):
+                on_tick()
+            if not os.read(answered, 1):
+                with contextlib.suppress(FileNotFoundError):  # the testbed has been closed
+                    name = self._sandbox.log_tail("delay-line") or name
+                raise MachineError(f"the delay line has stopped: {name}")
+            return read_message(file)
+
+
+def line_interface(number: int) -> str:
+    """The name of a port's interface in the delay line's namespace."""
+    return "trunk" if number == TRUNK else f"port{number}"
 
 
 def set_interface(namespace: Namespace, interface: str, *, up: bool) -> None:
     with namespace.entered(), socket.socket() as control:
         fcntl.ioctl(control, _SET_FLAGS, struct.pack("16sH22x", interface.encode(), _UP * up))
-
-
-def _make_tap(end: End) -> int:
-    """A tap offers no offloads, so the kernel finishes checksums and segments before it sends."""
-    name = end.interface.encode()
-    with end.namespace.entered(), socket.socket() as control:
-        tap = os.open("/dev/net/tun", os.O_RDWR)
-        try:
-            fcntl.ioctl(tap, _TUNSETIFF, struct.pack("16sH22x", name, _TAP_WITHOUT_PREFIX))
-            fcntl.ioctl(control, _SET_MTU, struct.pack("16si20x", name, end.mtu))
-            fcntl.ioctl(control, _SET_QUEUE_LENGTH, struct.pack("16si20x", name, _TAP_QUEUE_FRAMES))
-            set_interface(end.namespace, end.interface, up=True)
-        except BaseException:
-            os.close(tap)
-            raise
-    return tap

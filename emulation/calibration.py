@@ -24,7 +24,7 @@ class Effort:
     """What the testbed has to do to carry one packet through a chain."""
 
     switches: int  # on the route; the way out to a function and back counts with the function
-    ports: int  # Open vSwitch polls all of a switch's ports each time that a packet passes it
+    ports: int  # the userspace datapath polls all of a switch's each time that a packet passes it
     functions: int
     processes: int  # the functions that are not in the kernel, and have to be woken
 
@@ -88,12 +88,15 @@ def fit(observations: Sequence[Observation]) -> Calibration:
     counts = np.array([astuple(each.effort) for each in observations], dtype=float)
     overheads = np.array([each.overhead_ms for each in observations])
     weights = np.sqrt([each.probes for each in observations]) / overheads.clip(min=1e-3)
-    fits = (
-        np.linalg.lstsq(counts * used * weights[:, None], overheads * weights, rcond=None)[0].clip(
-            0
-        )
-        for used in product((0, 1), repeat=counts.shape[1])
-    )
+
+    def solved(used: "np.ndarray") -> "np.ndarray":
+        terms = np.zeros(len(used))
+        weighted = counts[:, used] * weights[:, None]
+        terms[used] = np.linalg.lstsq(weighted, overheads * weights, rcond=None)[0].clip(0)
+        return terms
+
+    counted = counts.sum(axis=0) > 0  # a term that no chain has explains nothing, and stays 0
+    fits = (solved(counted & used) for used in product((False, True), repeat=len(counted)))
     best = min(fits, key=lambda each: float(np.sum(((counts @ each - overheads) * weights) ** 2)))
     residual_ms = float(np.sqrt(np.mean((counts @ best - overheads) ** 2)))
     per_switch, per_port, per_function, per_process = best.tolist()

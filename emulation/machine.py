@@ -1,5 +1,6 @@
 """What the testbed needs of this machine, and the command that mends each lack."""
 
+import contextlib
 import importlib.util
 import os
 import shutil
@@ -35,6 +36,8 @@ table ip trial {
   }
 }
 """
+DATAPATHS = ("auto", "xdp", "userspace", "kernel")
+_ISOLATED = ("unshare", "--net", "--mount", "--pid", "--fork")
 _PRIVILEGED = "in a container, start it with --privileged"
 
 
@@ -55,12 +58,13 @@ class BackEnds:
     """What delays the links between switches, and what forwards in a switch."""
 
     links: str = "userspace"
-    datapath: str = "userspace"
+    datapath: str = "auto"
 
     def __post_init__(self) -> None:
-        for key, other in (("links", "netem"), ("datapath", "kernel")):
-            if (value := getattr(self, key)) not in ("userspace", other):
-                raise InputError(key, f"should be userspace or {other}, not {quoted(value)}")
+        for key, (*others, last) in (("links", ("userspace", "netem")), ("datapath", DATAPATHS)):
+            if (value := getattr(self, key)) not in (*others, last):
+                cause = f"should be {', '.join(others)} or {last}, not {quoted(value)}"
+                raise InputError(key, cause)
 
     @property
     def in_netem(self) -> bool:
@@ -85,14 +89,13 @@ def check_machine(*, testbed: bool = True, back_ends: BackEnds | None = None) ->
     if testbed:
         has_mininet = importlib.util.find_spec("mininet") is not None
         checks.append(Check("Mininet's Python package", has_mininet, "pip install mininet"))
-        has_taps = Path("/dev/net/tun").exists()
+        has_taps = Path("/dev/net/tun").exists()  # each bridge's own port is one
         checks.append(Check("tap devices", has_taps, f"modprobe tun; {_PRIVILEGED}"))
     if is_root and shutil.which("unshare"):
-        isolated = ["unshare", "--net", "--mount", "--pid", "--fork"]
-        can_isolate = _succeeds([*isolated, "sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward"])
+        can_isolate = _succeeds([*_ISOLATED, "sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward"])
         checks.append(Check("namespaces", can_isolate, _PRIVILEGED))
         if can_isolate and shutil.which("nft"):
-            works = _succeeds([*isolated, "nft", "--file", "-"], _NFTABLES_TRIAL)
+            works = _succeeds([*_ISOLATED, "nft", "--file", "-"], _NFTABLES_TRIAL)
             remedy = "modprobe -a nft_fwd_netdev nft_ct nft_nat nft_chain_nat nft_limit nft_objref"
             checks.append(Check("nftables in the kernel", works, remedy))
         remedy = f"delays will be less exact without it; {_PRIVILEGED}"
@@ -100,11 +103,13 @@ def check_machine(*, testbed: bool = True, back_ends: BackEnds | None = None) ->
             Check("real-time scheduling", _succeeds(["chrt", "-f", "1", "true"]), remedy, False)
         )
         if can_isolate and testbed:
-            checks += _check_back_ends(isolated, back_ends)
+            has_veth = _succeeds([*_ISOLATED, "ip", "link", "add", "type", "veth"])
+            checks.append(Check("veth pairs", has_veth, "modprobe veth"))
+            checks += _check_back_ends(back_ends)
     return checks
 
 
-def _check_back_ends(isolated: list[str], chosen: BackEnds | None) -> list[Check]:
+def _check_back_ends(chosen: BackEnds | None) -> list[Check]:
     """Without a choice both are tried, and neither is required."""
     trials = (
         ("netem", "links", "sch_netem", "tc qdisc add dev lo root netem delay 1ms rate 1mbit"),
@@ -113,13 +118,17 @@ def _check_back_ends(isolated: list[str], chosen: BackEnds | None) -> list[Check
     return [
         Check(
             f"the kernel's {module} module, for --{key} {name}",
-            _succeeds([*isolated, *trial.split()]),
+            _succeeds([*_ISOLATED, *trial.split()]),
             f"modprobe {module}, or use --{key} userspace",
             required=chosen is not None,
         )
         for name, key, module, trial in trials
         if chosen is None or getattr(chosen, key) == name
     ]
+
+
+def has_kernel_datapath() -> bool:
+    return _check_back_ends(BackEnds(datapath="kernel"))[0].ok
 
 
 def require_machine(*, testbed: bool = True, back_ends: BackEnds | None = None) -> None:
@@ -142,6 +151,15 @@ def watch_stolen_time() -> Callable[[], float]:
 
     before = ticks()
     return share
+
+
+def usable_cores() -> float:
+    """Those that this process may run on, or fewer under a cgroup v2 quota."""
+    cores: float = len(os.sched_getaffinity(0))
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, int(quota) / int(period))
+    return cores
 
 
 def _succeeds(argv: list[str], script: str = "") -> bool:

@@ -5,9 +5,10 @@ import math
 import time
 from dataclasses import dataclass
 
-from controller_app.functions.namespaces import Popen, run_command
+from controller_app.functions.namespaces import CommandError, Namespace, Popen, run_command
 from emulation.cables import End, QueueCounts, set_interface
-from emulation.queues import buffer_s
+from emulation.delay_line.protocol import lane_seed
+from topologies.errors import warn
 
 _MOST_FRAMES = 2**31 - 1
 
@@ -22,20 +23,21 @@ class _Lane:
 class NetemLinks:
     """`restart` and `count` are as those of `Cables`."""
 
-    def __init__(self, popen: Popen, frame_bytes: int) -> None:
+    def __init__(self, popen: Popen, frame_bytes: int, seed: int) -> None:
         self._popen, self._frame_bytes = popen, frame_bytes
+        self._seed: int | None = seed
         self._lanes: list[_Lane] = []
         self._dilation, self._counted_at = 1.0, time.monotonic()
 
     def plug(self, here: End, there: End) -> None:
         sides = [
-            f"name {end.interface} mtu {end.mtu} netns {end.namespace.path}"
+            f"name {end.interface} mtu {end.mtu} netns {_namespace(end).path}"
             for end in (here, there)
         ]
         run_command(self._popen, f"ip link add {sides[0]} type veth peer {sides[1]}".split())
         for end in (here, there):
             self._shape(end)
-            set_interface(end.namespace, end.interface, up=True)
+            set_interface(_namespace(end), end.interface, up=True)
             self._lanes.append(_Lane(end))
 
     def restart(self, dilation: float) -> None:
@@ -54,7 +56,8 @@ class NetemLinks:
             assert end.queue is not None
             assert end.rate_mbps is not None
             (shown,) = json.loads(self._tc(end, "-json -stats qdisc show", "root"))
-            if shown["drops"] > lane.drops:
+            # netem counts its random losses as drops, and cannot tell the two apart.
+            if shown["drops"] > lane.drops and not end.loss:
                 counts.drops[end.queue] = shown["drops"] - lane.drops
             if shown["bytes"] > lane.bytes:
                 mbit = (shown["bytes"] - lane.bytes) * 8 / 1e6
@@ -64,15 +67,34 @@ class NetemLinks:
         return counts
 
     def _shape(self, end: End) -> None:
-        """Netem's limit is in frames, and counts those on the wire with those that wait."""
-        assert end.rate_mbps is not None
-        held_s = end.delay_ms / 1e3 + buffer_s(end.rate_mbps, end.delay_ms)
-        frames = math.ceil(held_s * end.rate_mbps * 1e6 / 8 / self._frame_bytes)
-        delay_us, rate = end.delay_ms * 1e3 * self._dilation, end.rate_mbps * 1e6 / self._dilation
-        limit = min(frames, _MOST_FRAMES)
-        figures = f"delay {delay_us:.0f}us rate {max(rate, 8):.0f}bit limit {limit}"
-        self._tc(end, "qdisc add", f"root netem {figures}")
+        action = f"root netem {netem_figures(end, self._frame_bytes, self._dilation)}"
+        if self._seed is not None and (end.loss or end.jitter_ms):
+            try:
+                seed = lane_seed(self._seed, end.interface)
+                self._tc(end, "qdisc add", f"{action} seed {seed}")
+                return
+            except CommandError:
+                warn("--seed", "netem takes one from iproute2 and Linux 6.6 on, so its draws vary")
+                self._seed = None
+        self._tc(end, "qdisc add", action)
 
     def _tc(self, end: End, action: str, rest: str) -> str:
-        with end.namespace.entered():
+        with _namespace(end).entered():
             return run_command(self._popen, f"tc {action} dev {end.interface} {rest}".split())
+
+
+def netem_figures(end: End, frame_bytes: int, dilation: float) -> str:
+    """Netem's limit is in frames, and counts those on the wire with those that wait."""
+    assert end.rate_mbps is not None
+    per_s = end.rate_mbps * 1e6 / 8 / frame_bytes
+    frames = math.ceil(end.delay_ms / 1e3 * per_s + (end.buffer_packets or end.buffer_s * per_s))
+    times = [end.delay_ms, end.jitter_ms] if end.jitter_ms else [end.delay_ms]
+    delay = " ".join(f"{each * 1e3 * dilation:.0f}us" for each in times)
+    loss = f" loss {100 * end.loss:.7f}%" if end.loss else ""
+    rate = max(end.rate_mbps * 1e6 / dilation, 8)
+    return f"delay {delay}{loss} rate {rate:.0f}bit limit {min(frames, _MOST_FRAMES)}"
+
+
+def _namespace(end: End) -> Namespace:
+    assert end.namespace is not None, "netem's links are never on the trunk"
+    return end.namespace

@@ -1,16 +1,31 @@
 """Mininet's own prompt on a testbed."""
 
+import inspect
 import os
+import shlex
 import sys
+from collections.abc import Callable
 
 from mininet.cli import CLI
 from mininet.log import lg, setLogLevel
 from mininet.node import Node
 
+from controller_app.functions.driver import INSIDE
+from emulation.capture import Capture
+from emulation.switches.datapath import CapturePoint
 from emulation.testbed import Testbed
+from topologies.errors import InputError, require_known
+
+# Gives the id of the instance that is a chain's function, or raises `InputError`.
+FindInstance = Callable[[str, str], str]
 
 
 class _Prompt(CLI):
+    def __init__(self, testbed: Testbed, find_instance: FindInstance | None) -> None:
+        self._testbed, self._find_instance = testbed, find_instance
+        self._captures: dict[str, Capture] = {}
+        super().__init__(testbed.mininet)
+
     @classmethod
     def initReadline(cls) -> None:
         """Line editing without Mininet's history file, which would be left in root's home."""
@@ -25,6 +40,52 @@ class _Prompt(CLI):
         """Usage: iperfudp [bandwidth [client server]]"""
         bandwidth, *names = line.split() or ["10M"]
         self._iperf(names, ["-u"], ["-b", bandwidth])
+
+    def do_capture(self, line: str) -> None:
+        """Write a port's frames, both ways, to a pcap file.
+        Usage: capture FILE HOST
+               capture FILE SWITCH SWITCH
+               capture FILE CHAIN/FUNCTION [inside|outside]
+               capture stop [FILE]"""
+        try:
+            file, *target = shlex.split(line) or [""]
+            if file == "stop":
+                for each in target or list(self._captures):
+                    self._stop(require_known("capture", each, self._captures))
+            elif len(target) not in (1, 2):
+                print(inspect.getdoc(self.do_capture))
+            elif any(os.path.abspath(each) == os.path.abspath(file) for each in self._captures):
+                raise InputError(file, "is being written; `capture stop` ends that")
+            else:
+                self._captures[file] = self._testbed.capture(self._point(*target), file)
+                print(f"Capturing to {file}, until `capture stop` or `exit`")
+        except (InputError, ValueError) as error:
+            print(f"error: {error}")
+
+    def postloop(self) -> None:
+        self.do_capture("stop")
+
+    def _stop(self, file: str) -> None:
+        capture = self._captures.pop(file)
+        capture.stop()
+        print(f"Wrote {capture.frames:,} frames to {file}")
+
+    def _point(self, first: str, second: str | None = None) -> CapturePoint:
+        testbed = self._testbed
+        hosts = {name: name for name in testbed.hosts}
+        hosts |= {host.name: name for name, host in testbed.hosts.items()}
+        nodes = {node: node for node in testbed.switches}
+        nodes |= {switch.name: node for node, switch in testbed.switches.items()}
+        chain, slash, function = first.rpartition("/")
+        if first in testbed.servers.namespaces:
+            return testbed.at_function(first, second or INSIDE)
+        if slash and first not in nodes | hosts:
+            if self._find_instance is None:
+                raise InputError(first, "give its instance's id, which `sfclab chain show` has")
+            return testbed.at_function(self._find_instance(chain, function), second or INSIDE)
+        if second is None:
+            return testbed.at_host(hosts[require_known("host", first, hosts)])
+        return testbed.at_link(*(nodes[require_known("switch", n, nodes)] for n in (first, second)))
 
     def _iperf(self, names: list[str], both: list[str], client_only: list[str]) -> None:
         hosts = {host.name: host for host in self.mn.hosts}
@@ -51,9 +112,9 @@ class _Prompt(CLI):
             print(node.monitor(), end="", flush=True)
 
 
-def run_prompt(testbed: Testbed) -> None:
+def run_prompt(testbed: Testbed, find_instance: FindInstance | None) -> None:
     os.environ["OVS_RUNDIR"] = str(testbed.sandbox.folder)  # for `sh ovs-ofctl ...`
     setLogLevel("output")
     for handler in lg.handlers:
         handler.setStream(sys.stdout)
-    _Prompt(testbed.mininet)
+    _Prompt(testbed, find_instance)

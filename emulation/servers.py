@@ -15,7 +15,7 @@ from controller_app.functions.driver import (
 from controller_app.functions.namespaces import Namespace
 from emulation.cables import Cables, End
 from emulation.machine import MachineError
-from emulation.nodes import SandboxedSwitch
+from emulation.switches.nodes import SandboxedSwitch
 from topologies.network import Appliance, Network
 
 
@@ -26,6 +26,7 @@ class ServerCabling:
         self, network: Network, switches: Mapping[str, SandboxedSwitch], cables: Cables, mtu: int
     ) -> None:
         self._network, self._switches, self._cables, self._mtu = network, switches, cables, mtu
+        self.namespaces: dict[str, Namespace] = {}  # by instance
 
     def attach(self, instance: Instance, namespace: Namespace) -> None:
         network, switch = self._network, self._switches.get(instance.node)
@@ -50,21 +51,27 @@ class ServerCabling:
         ends = []
         for name, interface in zip(function_ports(instance), (INSIDE, OUTSIDE), strict=True):
             ends += [
-                End(switch.namespace, name, self._mtu, delay_ms, **entering),
+                End(switch.cable_namespace, name, self._mtu, delay_ms, **entering),
                 End(namespace, interface, self._mtu, witness=instance.id, **leaving),
             ]
         try:
             self._cables.plug(instance.id, ends)
+            switch.datapath.add_ports(switch, function_ports(instance))
         except MachineError as error:
             raise FunctionError(str(error)) from error
-        switch.bridge.add_ports(function_ports(instance))
+        self.namespaces[instance.id] = namespace
 
     def detach(self, instance: Instance) -> None:
-        if instance.node in self._switches:
+        self.namespaces.pop(instance.id, None)
+        if (switch := self._switches.get(instance.node)) is None:
+            return
+        try:
             try:
-                self._switches[instance.node].bridge.remove_ports(function_ports(instance))
+                switch.datapath.remove_ports(switch, function_ports(instance))
             finally:
                 self._cables.unplug(instance.id)
+        except MachineError as error:
+            raise FunctionError(str(error)) from error
 
 
 def stand_in(appliance: Appliance) -> Instance:

@@ -5,33 +5,24 @@ a tail, so that the window's last frames meet the same load as the others. Rates
 the scenario's time, which is the machine's divided by the dilation.
 """
 
-import contextlib
 import os
-import random
-import struct
-import threading
 import time
 from array import array
-from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import accumulate, islice
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from emulation.cables import QueueCounts
-from emulation.delay_line import PUNCTUAL_S, Trace
-from emulation.frames import Header, build_probe, limited_number
-from emulation.probes import SERIALS, Prober, arrivals, cores_awake
+from emulation.delay_line.protocol import FATES, OUTCOME
+from emulation.frames import Header
+from emulation.probes import Prober
 from emulation.testbed import Testbed
 from topologies.network import Host
 
-_SOL_PACKET, _PACKET_STATISTICS = 263, 6
-# The generator gives up when it is this far behind.
-_MOST_LAG_S = 1.0
-# Arrivals have the kernel's timestamps, so they are collected when there is a gap in the sending.
-_GAP_S, _COLLECT_EVERY_S, _COLLECT_WITHIN_S = 0.001, 0.005, 0.05
-_LEAST_PATIENCE_S = 1.0
-_OLDEST_ASKED = 256
+_OUTCOMES_AT_ONCE = 2**18
 
 
 @dataclass
@@ -57,10 +48,19 @@ class Stream:
     late_ms: float = 0
     visits: Counter[tuple[str, ...]] = field(default_factory=Counter)
     losses: Counter[tuple[str, tuple[str, ...]]] = field(default_factory=Counter)  # fate, passed
+    on_links: int = 0  # for the caller: of the losses, those that links are declared to have
 
     @property
     def whole(self) -> bool:
         return not (self.first or self.end)
+
+    @property
+    def fates(self) -> Counter[str]:
+        """Of the frames that were lost."""
+        fates = Counter[str]()
+        for (fate, _), count in self.losses.items():
+            fates[fate] += count
+        return fates
 
 
 @dataclass(frozen=True)
@@ -73,13 +73,6 @@ class Offer:
     sent_late_ms: float  # the mean time by which frames left late
     socket_drops: int
     queues: QueueCounts = field(default_factory=lambda: QueueCounts({}, {}))
-
-
-class _Flight(NamedTuple):
-    stream: Stream
-    sent_ns: int
-    measured: bool
-    heard_at: float  # when it was sent, or last known to be held
 
 
 def run_traffic(
@@ -95,185 +88,68 @@ def run_traffic(
 ) -> Offer:
     """Fills `streams` in. `longest_ms` is the longest that a pilot took on the idle network."""
     longest_s = longest_ms / 1e3 * dilation
-    run = _Run(testbed, prober, streams, dilation, longest_s)
-    with cores_awake(testbed.sandbox):
+    described = [
+        prober.describe(s.source, s.destination, s.header, reply=s.reply, established=s.established)
+        | {"packets_per_s": s.packets_per_s, "first": s.first, "end": s.end}
+        for s in streams
+    ]
+    warm_s, percent = warm_up_s(longest_s, duration_s), 0
+    count_at = [longest_s, warm_s + duration_s]
+    counts: list[QueueCounts] = []
+
+    def on_tick() -> None:
+        nonlocal percent
+        elapsed_s = time.monotonic() - started
+        if count_at and elapsed_s >= count_at[0]:
+            del count_at[0]
+            counts.append(testbed.count_queues())
+        while percent < min(100 * elapsed_s / (warm_s + duration_s + longest_s), 100) - 1:
+            percent += 1
+            on_percent()
+
+    with open(os.memfd_create("outcomes"), "rb") as outcomes, testbed.measuring():
         testbed.restart_queues(dilation)
-        started = time.monotonic()
-        closes = started + warm_up_s(longest_s, duration_s) + duration_s
         try:
-            with _counting(testbed, started + longest_s, closes) as counts, _real_time():
-                offer = run.send(started, duration_s, random.Random(seed), on_percent)
+            started = time.monotonic()
+            times = {"warm_up_s": warm_s, "duration_s": duration_s, "longest_s": longest_s}
+            told = testbed.cables.call(
+                "load", [outcomes.fileno()], on_tick, streams=described, seed=seed, **times
+            )
+            if count_at:
+                counts.append(testbed.count_queues())
         finally:
             testbed.restart_queues()
-    return replace(offer, queues=counts[-1]) if counts else offer
+        paths = [tuple(testbed.cables.witnesses[each] for each in path) for path in told["paths"]]
+        outcomes.seek(0)
+        while data := outcomes.read(_OUTCOMES_AT_ONCE * OUTCOME.itemsize):
+            _tally(np.frombuffer(data, OUTCOME), streams, paths, 1e3 / dilation)
+    for stream, sent in zip(streams, told["sent"], strict=True):
+        stream.sent = sent
+    return Offer(
+        dilation=dilation,
+        window_s=told["window_s"],
+        gave_up=told["gave_up"],
+        sent_late_ms=told["sent_late_s"] * 1e3 / dilation / max(sum(told["sent"]), 1),
+        socket_drops=told["socket_drops"],
+        queues=counts[-1],
+    )
 
 
 def warm_up_s(longest_s: float, duration_s: float) -> float:
     return longest_s + duration_s / 10
 
 
-@contextlib.contextmanager
-def _counting(testbed: Testbed, *times: float) -> Iterator[list[QueueCounts]]:
-    """Counts the queues at those times, or at the block's end. Netem is slow to ask."""
-    ended, counts = threading.Event(), []
-
-    def count() -> None:
-        for each in times:
-            if not ended.is_set():
-                ended.wait(each - time.monotonic())
-                counts.append(testbed.count_queues())
-
-    thread = threading.Thread(target=count, daemon=True)
-    thread.start()
-    try:
-        yield counts
-    finally:
-        ended.set()
-        thread.join()
-
-
-class _Run:
-    def __init__(
-        self,
-        testbed: Testbed,
-        prober: Prober,
-        streams: Sequence[Stream],
-        dilation: float,
-        longest_s: float,
-    ) -> None:
-        self._testbed, self._streams, self._dilation = testbed, streams, dilation
-        self._longest_s = longest_s
-        ends = {host for stream in streams for host in (stream.source, stream.destination)}
-        self._sockets = {host.name: prober.socket_in(host) for host in ends}
-        self._receivers = {self._sockets[stream.destination.name] for stream in streams}
-        self._flights: OrderedDict[int, _Flight] = OrderedDict()
-        self._unsettled = 0  # of the flights that are measured
-        self._collected_at = 0.0
-        self._socket_drops()
-
-    def send(
-        self, started: float, duration_s: float, rng: random.Random, on_percent: Callable[[], None]
-    ) -> Offer:
-        opens = started + warm_up_s(self._longest_s, duration_s)
-        closes = opens + duration_s
-        expected_s, percent = closes + self._longest_s - started, 0
-        gives_up = closes + max(duration_s, 3 * self._longest_s, 5 * _LEAST_PATIENCE_S)
-        late_s, lag_s, now = 0.0, 0.0, started
-        for due, stream, number, frame in self._schedule(started, rng):
-            now = self._rest_until(due if due < gives_up else closes)
-            lag_s = now - due
-            if lag_s > _MOST_LAG_S or due >= gives_up or (due >= closes and not self._unsettled):
-                break
-            measured, sent_ns = opens <= due < closes, time.time_ns()
-            with contextlib.suppress(OSError):  # the tap is full, and the frame is found lost
-                self._sockets[stream.source.name].send(frame)
-            if not stream.end:
-                self._flights[number] = _Flight(stream, sent_ns, measured and stream.whole, now)
-            if measured:
-                stream.sent += 1
-                self._unsettled += stream.whole
-                late_s += max(lag_s - PUNCTUAL_S, 0)
-            while percent < min(100 * (now - started) / expected_s, 100) - 1:
-                percent += 1
-                on_percent()
-        if lag_s <= _MOST_LAG_S and self._unsettled:  # the last may be rare, and still on its way
-            self._rest_until(min(time.monotonic() + self._longest_s, gives_up))
-        self._collect(time.monotonic(), patient=False)
-        sent = sum(stream.sent for stream in self._streams)
-        return Offer(
-            dilation=self._dilation,
-            window_s=min(max(now - opens, 0), duration_s),
-            gave_up=lag_s > _MOST_LAG_S,
-            sent_late_ms=late_s * 1e3 / self._dilation / max(sent, 1),
-            socket_drops=self._socket_drops(),
-        )
-
-    def _schedule(
-        self, start: float, rng: random.Random
-    ) -> Iterator[tuple[float, Stream, int, bytes]]:
-        """Poisson streams together are one, of which each frame is of a stream drawn at random."""
-        weights = list(accumulate(each.packets_per_s / self._dilation for each in self._streams))
-        due, size = start, self._testbed.network.packet_bytes
-        while True:
-            due += rng.expovariate(weights[-1])
-            (stream,) = rng.choices(self._streams, cum_weights=weights)
-            number = limited_number(next(SERIALS), stream.first, stream.end)
-            macs = stream.source.mac, stream.destination.mac
-            frame = build_probe(
-                stream.header,
-                *macs,
-                number,
-                size,
-                reply=stream.reply,
-                established=stream.established,
-            )
-            yield due, stream, number, frame
-
-    def _rest_until(self, due: float) -> float:
-        while True:
-            now = time.monotonic()
-            waited_s = now - self._collected_at
-            if waited_s > (_COLLECT_EVERY_S if due - now > _GAP_S else _COLLECT_WITHIN_S):
-                self._collect(now)
-                self._collected_at = now = time.monotonic()
-            if now >= due:
-                return now
-            time.sleep(min(due - now, _COLLECT_WITHIN_S))
-
-    def _collect(self, now: float, *, patient: bool = True) -> None:
-        """Settle the frames that have arrived, and those that are overdue and no longer held."""
-        flights = self._flights
-        arrived = {
-            each.number: each.time_ns
-            for receiver in self._receivers
-            for each in arrivals(receiver)
-            if each.number in flights
-        }
-        overdue = []
-        patience_s = _LEAST_PATIENCE_S + 2 * self._longest_s
-        for number, flight in islice(flights.items(), _OLDEST_ASKED if patient else None):
-            if patient and now - flight.heard_at < patience_s:
-                break
-            if number not in arrived:
-                overdue.append(number)
-        numbers = [*arrived, *overdue]
-        for number, trace in zip(numbers, self._testbed.cables.traces(numbers), strict=True):
-            flight = flights.pop(number)
-            if number in arrived:
-                self._settle(flight, trace, (arrived[number] - flight.sent_ns) / 1e9)
-            elif patient and trace.fate == "held":
-                flights[number] = flight._replace(heard_at=now)
-            else:
-                self._settle(flight, trace, None)
-
-    def _settle(self, flight: _Flight, trace: Trace, latency_s: float | None) -> None:
-        self._longest_s = max(self._longest_s, latency_s or 0)
-        if not flight.measured:
-            return
-        self._unsettled -= 1
-        stream = flight.stream
-        if latency_s is None:
-            stream.losses[trace.fate, tuple(trace.passed)] += 1
-            return
-        stream.latencies_ms.append(latency_s * 1e3 / self._dilation)
-        stream.held_ms += trace.held_ms
-        stream.late_ms += trace.late_ms
-        stream.visits[tuple(trace.passed)] += 1
-
-    def _socket_drops(self) -> int:
-        """Since it was last asked."""
-        counts = (each.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8) for each in self._receivers)
-        return sum(struct.unpack("II", each)[1] for each in counts)
-
-
-@contextlib.contextmanager
-def _real_time() -> Iterator[None]:
-    """For this thread, below the delay line, and not for the processes that it starts."""
-    before = os.sched_getscheduler(0), os.sched_getparam(0)
-    with contextlib.suppress(OSError):
-        os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(5))
-    try:
-        yield
-    finally:
-        with contextlib.suppress(OSError):
-            os.sched_setscheduler(0, *before)
+def _tally(
+    outcomes: Any, streams: Sequence[Stream], paths: list[tuple[str, ...]], ms_per_s: float
+) -> None:
+    for index in np.unique(outcomes["stream"]).tolist():
+        stream, own = streams[index], outcomes[outcomes["stream"] == index]
+        is_lost = np.isnan(own["latency_s"])
+        arrived, lost = own[~is_lost], own[is_lost]
+        stream.latencies_ms.frombytes((arrived["latency_s"] * ms_per_s).tobytes())
+        stream.held_ms += float(arrived["held_s"].sum()) * ms_per_s
+        stream.late_ms += float(arrived["late_s"].sum()) * ms_per_s
+        for path, count in Counter(arrived["path"].tolist()).items():
+            stream.visits[paths[path]] += count
+        for (fate, path), count in Counter(lost[["fate", "path"]].tolist()).items():
+            stream.losses[FATES[fate], paths[path]] += count

@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from emulation.capture import Capture
     from emulation.machine import MachineError
     from placement.assignment.checker import check_assignment
     from placement.assignment.loading import load_assignment_problem
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Answer",
     "Assignment",
+    "Capture",
     "Evaluation",
     "Front",
     "InputError",
@@ -73,6 +75,7 @@ __all__ = [
 _MODULES = {
     "Answer": "placement.solvers.interface",
     "Assignment": "placement.assignment.solving",
+    "Capture": "emulation.capture",
     "Evaluation": "placement.evaluator",
     "Front": "placement.pareto",
     "InputError": "topologies.errors",

@@ -7,8 +7,9 @@ import secrets
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ from placement.solvers import SOLVERS
 from placement.solvers.interface import Refusal, SolverOptions
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.progress import Progress
-from topologies.errors import InputError
+from topologies.errors import InputError, require_known
 
 _CONNECT_TIMEOUT_S = 120
 
@@ -52,6 +53,12 @@ class Lab:
     testbed: Testbed
     client: Client
 
+    def find_instance(self, chain: str, function: str) -> str:
+        rows = {row["name"]: row for row in self.client.chains()}
+        instances = rows[require_known("chain", chain, rows)]["instances"]
+        ids: dict[str, str] = {each["name"]: each["id"] for each in instances}
+        return ids[require_known("function", function, ids)]
+
 
 @contextlib.contextmanager
 def open_lab(
@@ -65,20 +72,22 @@ def open_lab(
     config = None if settings.config is None else Path(settings.config)
     SOLVERS.settings(settings.solver, settings.options.settings)
     check_all_deployable(scenario.network, load_catalogue(config), scenario.chains)
-    with Testbed(scenario.network, back_ends) as testbed:
-        with progress.step("Starting the controller (its first start compiles the solver)"):
-            api, openflow = _start_controller(testbed.sandbox, scenario, settings)
+    with Testbed(scenario.network, back_ends, settings.options.seed) as testbed:
+        with _start_controller(testbed.sandbox, scenario, settings) as addresses:
+            build_testbed(testbed, progress)
+            with progress.step("Starting the controller (its first start compiles the solver)"):
+                api, openflow = addresses()
         client = Client(f"http://{api}", settings.token)
-        start_testbed(testbed, openflow, progress)
         with progress.step("Waiting for the switches to connect"):
+            testbed.start(openflow)
             _await_switches(client)
         yield Lab(testbed, client)
 
 
-def start_testbed(testbed: Testbed, controller: Address, progress: Progress) -> None:
+def build_testbed(testbed: Testbed, progress: Progress) -> None:
     count = len(testbed.network.switches)
     with progress.step(f"Starting {count} switches", count) as advance:
-        testbed.start(controller, advance)
+        testbed.build(advance)
 
 
 def check_placed(scenario: Scenario, placed: Placed | None) -> None:
@@ -126,9 +135,11 @@ def decision_in(row: dict[str, Any]) -> Decision:
     return Decision(placement, solve["added_objective"], solve["lower_bound"], proven)
 
 
+@contextlib.contextmanager
 def _start_controller(
     sandbox: Sandbox, scenario: Scenario, settings: ControllerSettings
-) -> tuple[Address, Address]:
+) -> Iterator[Callable[[], tuple[Address, Address]]]:
+    """What it yields waits until the controller is ready, and gives its two addresses."""
     file = sandbox.folder / "scenario.json"
     file.write_text(json.dumps(scenario.document()))
     argv = [sys.executable, "-m", "sfclab", "serve", str(file), "--no-chains", "--json"]
@@ -150,7 +161,13 @@ def _start_controller(
     )
     assert process.stdout is not None
     with process.stdout:
-        line = process.stdout.readline()
+        yield partial(_await_addresses, sandbox, process)
+
+
+def _await_addresses(
+    sandbox: Sandbox, process: "subprocess.Popen[bytes]"
+) -> tuple[Address, Address]:
+    line = process.stdout and process.stdout.readline()
     if not line:
         status, said = process.wait(), sandbox.log_tail("controller")
         if status == 2:

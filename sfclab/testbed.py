@@ -11,8 +11,9 @@ from os import PathLike
 from statistics import fmean, median
 from typing import Any
 
+from emulation.capture import Capture
 from emulation.machine import BackEnds, watch_stolen_time
-from emulation.probes import Prober, cores_awake
+from emulation.probes import Prober
 from placement.batch import summarise
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.chain import Chain, Placement
@@ -35,7 +36,7 @@ from sfclab.measuring.reporting import report_all
 from sfclab.measuring.results import Measurement, probe_interval_s
 from sfclab.measuring.survey import function_names, measure_idle, pilot
 from sfclab.progress import Progress
-from topologies.errors import InputError, require_known
+from topologies.errors import InputError, quoted, require_known
 from topologies.schema import validate
 
 _SETTLE_TIMEOUT_S = 30
@@ -100,6 +101,11 @@ class Testbed:
         return self._lab.testbed.mininet
 
     @property
+    def datapath(self) -> str:
+        """The one in use: `xdp`, `userspace` or `kernel`."""
+        return self._lab.testbed.datapath.name
+
+    @property
     def live_view(self) -> str:
         """The address of the controller's page, with its token."""
         return self._lab.client.live_view
@@ -149,16 +155,16 @@ class Testbed:
         chain = validate(Chain, row["request"])
         series = pilot(self._prober, network, chain, row, 0)
         gap_s = max(interval_s, probe_interval_s(network, chain))
-        times: list[float] = []
+        due = 0.0
         ends = series.source, series.destination, series.header
-        with cores_awake(self._lab.testbed.sandbox):
+        with self._lab.testbed.measuring():
             for _ in range(count):
-                time.sleep(max(times[-1] + gap_s - time.monotonic(), 0) if times else 0)
-                times.append(time.monotonic())
+                time.sleep(max(due - time.monotonic(), 0))
+                due = time.monotonic() + gap_s
                 series.probes.append(self._prober.send(*ends, timeout_s or series.timeout_s))
         names = function_names([*rows.values(), *self._lab.client.chains()])  # it may have moved
         return Probes(
-            tuple(times),
+            tuple(probe.sent_at_s for probe in series.probes),
             tuple(probe.latency_ms for probe in series.probes),
             tuple(names(name, probe.passed) for probe in series.probes),
         )
@@ -167,18 +173,21 @@ class Testbed:
         self, load: str = "idle", *, duration_s: float | None = None, dilation: float | None = None
     ) -> Measurement:
         """Measure the chains that are there now against the model, as `sfclab measure` does."""
-        plan = plan_for(load, duration_s, dilation)
+        return self._measure(plan_for(load, duration_s, dilation))
+
+    def _measure(self, plan: Plan) -> Measurement:
         result, lab = self._result(), self._lab
         check_plan(plan, self.scenario.network, result.scenario.chains, lab.testbed.back_ends)
         if not result.placements:
-            return Measurement(result, plan.duration_s, None, {}, {})
+            duration_s = plan.duration_on(self.datapath)
+            return Measurement(result, duration_s, None, {}, {}, datapath=self.datapath)
         stolen = watch_stolen_time()
         if plan.load == "idle":
-            measured = measure_idle(lab, self._prober, result, plan.duration_s, self._progress)
+            measured = measure_idle(lab, self._prober, result, plan, self._progress)
         else:
             seed = self._settings.options.seed
             measured = measure_loaded(lab, self._prober, result, plan, seed, self._progress)
-        measured = replace(measured, stolen_share=stolen())
+        measured = replace(measured, stolen_share=stolen(), datapath=self.datapath)
         report_all(lab.client, measured)
         return measured
 
@@ -194,11 +203,8 @@ class Testbed:
         self, host: str, command: str | Sequence[str], *, timeout_s: float = 60, check: bool = False
     ) -> "subprocess.CompletedProcess[str]":
         """As `subprocess.run`, on a host, or on a node's first host. A string goes to the shell."""
-        hosts, network = self._lab.testbed.hosts, self.scenario.network
-        at_nodes = {node: own[0].name for node, own in network.hosts_at.items() if own}
-        names = at_nodes | {name: name for name in hosts}
         argv = ["sh", "-c", command] if isinstance(command, str) else list(command)
-        with hosts[names[require_known("host", host, names)]].namespace.entered():
+        with self._lab.testbed.hosts[self._host_named(host)].namespace.entered():
             process = self._lab.testbed.sandbox.popen(
                 argv,
                 stdin=subprocess.DEVNULL,
@@ -220,6 +226,41 @@ class Testbed:
         if check:
             done.check_returncode()
         return done
+
+    def capture(
+        self,
+        path: str | PathLike[str],
+        *,
+        host: str | None = None,
+        link: tuple[str, str] | None = None,
+        function: tuple[str, str] | None = None,
+        port: str = "inside",
+    ) -> Capture:
+        """Write one port's frames, both ways, to a pcap file, until the result is stopped.
+
+        Give a `host` as for `run`; or a `link` by its two nodes, to see it from the first; or a
+        `function` by its chain's name and its own, with the `port` "inside" or "outside".
+        """
+        testbed = self._lab.testbed
+        if sum(each is not None for each in (host, link, function)) != 1:
+            raise InputError("", "give just one of host, link and function")
+        for key, pair in (("link", link), ("function", function)):
+            if pair is not None and (isinstance(pair, str) or len(pair) != 2):
+                raise InputError(key, f"should be a pair of names, not {quoted(pair)}")
+        if function is not None:
+            point = testbed.at_function(self._lab.find_instance(*function), port)
+        elif link is not None:
+            point = testbed.at_link(*link)
+        else:
+            point = testbed.at_host(self._host_named(str(host)))
+        return testbed.capture(point, path)
+
+    def _host_named(self, name: str) -> str:
+        """Or a node's first."""
+        network = self.scenario.network
+        names = {node: own[0].name for node, own in network.hosts_at.items() if own}
+        names |= {host.name: host.name for host in network.hosts}
+        return names[require_known("host", name, names)]
 
     def _result(self) -> Result:
         """What `deploy` gave, with its proof and its refusals, if nothing has changed since."""
@@ -261,7 +302,7 @@ def open_testbed(
     options: Mapping[str, Any] | None = None,
     config: str | PathLike[str] | None = None,
     links: str = "userspace",
-    datapath: str = "userspace",
+    datapath: str = "auto",
 ) -> contextlib.AbstractContextManager[Testbed]:
     """Start the scenario's network and a controller, with no chain in it yet. Needs root.
 
@@ -288,12 +329,13 @@ def measure(
     options: Mapping[str, Any] | None = None,
     config: str | PathLike[str] | None = None,
     links: str = "userspace",
-    datapath: str = "userspace",
+    datapath: str = "auto",
 ) -> Measurement:
     """`open_testbed`, `Testbed.deploy` and `Testbed.measure` in one. Needs root."""
     solving = SolverOptions(time_limit_s, seed, iterations, options or {})
     settings = ControllerSettings(solver, solving, config)
-    plan, back_ends = plan_for(load, duration_s, dilation), BackEnds(links, datapath)
+    plan = replace(plan_for(load, duration_s, dilation), is_last=True)
+    back_ends = BackEnds(links, datapath)
     with measured_lab(scenario, placed, plan, settings, back_ends, Progress()) as (measured, _):
         return measured
 
@@ -303,11 +345,8 @@ def running_testbed(
     scenario: Scenario, settings: ControllerSettings, back_ends: BackEnds, progress: Progress
 ) -> Iterator[Testbed]:
     # Echoes and LLDP would take turns with the probes, and nothing here fails unannounced.
-    with (
-        open_lab(scenario, replace(settings, watch_s=0), progress, back_ends) as lab,
-        contextlib.closing(Prober(lab.testbed)) as prober,
-    ):
-        yield Testbed(scenario, settings, lab, prober, progress)
+    with open_lab(scenario, replace(settings, watch_s=0), progress, back_ends) as lab:
+        yield Testbed(scenario, settings, lab, Prober(lab.testbed), progress)
 
 
 @contextlib.contextmanager
@@ -324,8 +363,7 @@ def measured_lab(
     check_placed(scenario, placed)
     with running_testbed(scenario, settings, back_ends, progress) as testbed:
         testbed.deploy(placed)
-        measured = testbed.measure(plan.load, duration_s=plan.duration_s, dilation=plan.dilation)
-        yield measured, testbed._lab
+        yield testbed._measure(plan), testbed._lab
 
 
 @contextlib.contextmanager

@@ -9,10 +9,12 @@ import pytest
 from selenium import webdriver
 
 from emulation.machine import check_machine
+from emulation.testbed import Testbed
 from placement.admission import _warm_up, warm_up
+from sfclab import load_scenario
 from sfclab.cli import app
 from sfclab.cli.exits import reporting_errors
-from tests.samples import OS_KEN_3, sfclab
+from tests.samples import OS_KEN_3, ring, sfclab
 
 
 def pytest_configure():
@@ -33,6 +35,9 @@ def pytest_xdist_setupnodes():
     processes = [fork.Process(target=compile_solvers, args=names) for names in lists]
     for process in processes:
         process.start()
+    if not _lacking("testbed"):
+        with Testbed(load_scenario(ring()).network) as testbed:
+            testbed.build()  # compiles the delay line and `ids`
     for process in processes:
         process.join()
 

@@ -36,6 +36,7 @@ def build_network(spec: NetworkSpec, folder: Path = Path(), *, complete: bool = 
         _estimate(nodes, links)
     if complete:
         _require_figures(links)
+    _check_jitter(links)
     shared = tuple(SharedType(**each.model_dump()) for each in spec.shared_instances)
     require_unique([each.type for each in shared], "network.shared_instances", "type")
     is_lab = any(node.datapath_id is not None for node in nodes.values())
@@ -193,6 +194,16 @@ def _require_figures(links: list[tuple[str, Link]]) -> None:
             )
     if problems:
         raise InputError(*problems[0], problems[1:])
+
+
+def _check_jitter(links: list[tuple[str, Link]]) -> None:
+    for place, link in links:
+        if link.jitter_ms is not None and link.jitter_ms > link.delay_ms:
+            raise InputError(
+                place,
+                f"the link {link.a} - {link.b} has a jitter_ms of {link.jitter_ms:g}, more "
+                f"than its delay_ms of {link.delay_ms:g}; no frame can arrive before it has left",
+            )
 
 
 def _hosts(spec: NetworkSpec, base: Topology, nodes: dict[str, Node]) -> tuple[Host, ...]:

@@ -81,6 +81,10 @@ class Link:
     price: float = 0
     a_port: int | None = None
     b_port: int | None = None
+    # For the testbed; the model has none of them.
+    loss: float | None = None
+    jitter_ms: float | None = None
+    buffer_packets: int | None = None
 
 
 @dataclass(frozen=True)

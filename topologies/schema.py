@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from topologies.errors import InputError, Problem, join_place, quoted, suggestion
-from topologies.units import KINDS, Kind, read_quantity
+from topologies.units import KINDS, PERCENT, AmbiguousError, Kind, read_quantity
 
 # Far above any real figure, and low enough that sums and products of figures stay finite.
 LARGEST_FIGURE = 1e12
@@ -56,11 +56,30 @@ def _printable(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+def _as_share(value: object) -> object:
+    """Mininet counts loss in per cent, so a bare figure above 1 is most likely meant that way."""
+    share = value
+    if isinstance(value, str):
+        figure = unicodedata.normalize("NFKC", value).replace("%", " percent")
+        try:
+            share = read_quantity(figure, PERCENT, unit="1", decimal=None if "," in figure else ".")
+        except AmbiguousError:
+            raise
+        except ValueError:
+            share = None
+    if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share <= 1:
+        raise ValueError(
+            f'should be a share from 0 to 1, or text such as "1%", not {quoted(value)}'
+        )
+    return share
+
+
 NUMBER = BeforeValidator(_not_a_bool)
 ONE_OR_MORE = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
 Amount = Annotated[float, Field(ge=0, le=LARGEST_FIGURE), NUMBER]
 Positive = Annotated[float, Field(gt=0, le=LARGEST_FIGURE), NUMBER]
 Divisor = Annotated[float, Field(ge=SMALLEST_DIVISOR, le=LARGEST_FIGURE), NUMBER]
+Share = Annotated[float, BeforeValidator(_as_share)]
 Name = Annotated[
     str, Field(min_length=1, max_length=200), BeforeValidator(_as_spelt), AfterValidator(_printable)
 ]

@@ -8,7 +8,9 @@ from pydantic import Field, StrictBool, model_validator
 from topologies.addresses import AgentAddress, DatapathId, Mac, Port, unicast
 from topologies.errors import InputError
 from topologies.network import Duplex, QueueModel
-from topologies.schema import NUMBER, Amount, Divisor, Name, Positive, Schema
+from topologies.schema import NUMBER, Amount, Divisor, Name, Positive, Schema, Share
+
+_MOST_BUFFER_PACKETS = 100_000
 
 
 class ServerSpec(Schema):
@@ -40,6 +42,9 @@ class LinkFigures(Schema):
     bandwidth_mbps: Positive | None = None
     delay_ms: Amount | None = None
     price: Amount = 0
+    loss: Share | None = None
+    jitter_ms: Amount | None = None
+    buffer_packets: Annotated[int, Field(ge=1, le=_MOST_BUFFER_PACKETS), NUMBER] | None = None
 
 
 class LinkSpec(LinkFigures):

@@ -68,6 +68,7 @@ _SIZES = _BYTES | {prefix: size for prefix, size in (_PREFIXES | _BINARY).items(
 RATE = Kind("Mbit/s", _RATES, 10**6, "400 Mbit/s or 10Gbps", counts_bits=True)
 TIME = Kind("ms", _TIMES, 10**6, "2.5 ms or 600us")
 LENGTH = Kind("km", _LENGTHS, 10**6, "120 km")
+PERCENT = Kind("", {"percent": 1, "1": 100}, 100, "1%")
 PLAIN = Kind("", {}, 1, "2.5")
 
 # By the last word of a key.

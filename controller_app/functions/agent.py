@@ -12,7 +12,7 @@ import socket
 import ssl
 import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,8 @@ from topologies.network import Network
 
 _ADVERT = "sfclab-agent=unix:"
 _QUICK_S = 2
-_TIMEOUTS_S = {"start": 45, "stop": 20, "counters": 25, "running": _QUICK_S, "set_link": 10}
+_TIMEOUTS_S = {"start": 45, "stop": 20, "counters": 25, "running": _QUICK_S}
+_TIMEOUTS_S |= {"set_link": 20, "revalidate": 20}
 _REQUEST_TIMEOUT_S = 10
 _MAX_LINE_BYTES = 4 * 2**20
 
@@ -85,7 +86,7 @@ def serve_agent(
                     raise FunctionError("the agent wants another SFCLAB_AGENT_TOKEN")
                 result = _dispatch(driver, link_control, request["call"], request["argument"])
                 reply = {"result": result}
-            except (FunctionError, ValueError, KeyError, TypeError, RecursionError) as error:
+            except (RuntimeError, ValueError, KeyError, TypeError) as error:
                 reply = {"error": str(error)}
             stream.sendall(json.dumps(reply).encode() + b"\n")
 
@@ -105,6 +106,8 @@ def _dispatch(
         return driver.counters(argument)
     if call == "set_link" and link_control is not None:
         return link_control.set_link(**argument)
+    if call == "revalidate" and link_control is not None:
+        return link_control.revalidate(argument)
     raise FunctionError(f"the agent does not know the call {call!r}")
 
 
@@ -145,6 +148,9 @@ class AgentClient:
 class _TestbedClient(AgentClient):
     def set_link(self, a: str, b: str, *, up: bool) -> None:
         self._call("set_link", {"a": a, "b": b, "up": up})
+
+    def revalidate(self, nodes: Collection[str]) -> None:
+        self._call("revalidate", list(nodes))
 
 
 def _read(connection: socket.socket) -> Any:

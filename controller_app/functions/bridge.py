@@ -94,11 +94,11 @@ class VethCabling:
             | {f"ipv4/conf/{name}/forwarding": 0 for name in ports}
         )
         for name in ports:
-            _finish_checksums(name)
+            finish_checksums(name)
         run_ip(self._popen, "".join(f"link set {n} up\n" for n in ports))
         with namespace.entered():
             for _, peer in pairs:
-                _finish_checksums(peer)
+                finish_checksums(peer)
             run_ip(self._popen, f"link set {INSIDE} up\nlink set {OUTSIDE} up\n")
         self._bridge.add_ports(ports, _MARK)
 
@@ -117,7 +117,7 @@ class VethCabling:
         self._bridge.remove_ports(set(marked) & set(self._bridge.ports()))
 
 
-def _finish_checksums(interface: str) -> None:
+def finish_checksums(interface: str) -> None:
     """Turn transmit offloads off. The userspace datapath would pass such packets on unfinished."""
     request = ctypes.create_string_buffer(struct.pack("II", _SET_TX_CHECKSUM, 0))
     with socket.socket() as control:

@@ -1,35 +1,30 @@
 """The `ids` function: passes frames between two interfaces and looks for signatures in payloads.
 
-It is run as a script, in the way of an operator's own type, and imports the standard library only
-so that it starts quickly. Each packet is searched alone: streams and fragments are not rebuilt.
+It is run as a script, in the way of an operator's own type. Its loop is in `ids_loop`, and its
+argument is a file with that loop's machine code. So it imports the standard library only, starts
+quickly, and takes a few megabytes where numba would take sixty.
 """
 
-import contextlib
+import ctypes
 import json
+import mmap
 import os
-import select
 import socket
+import struct
+import sys
 
-_ALL_PROTOCOLS = 0x0003
-_IPV4, _IPV6 = b"\x08\x00", b"\x86\xdd"
-_ETHERNET_BYTES = 14
-_TCP, _UDP, _ICMP, _ICMPV6 = 6, 17, 1, 58
+BATCH, FRAME_BYTES = 32, 2**16
+# The loop's one argument is a table of 64-bit words, with its parts at these indexes.
+POLL, RECVMMSG, SENDMMSG, MEMMEM = range(4)  # addresses in the C library
+DROPS, SIGNATURE_COUNT, ALERTS, PENDING, TURN = range(4, 9)
+PORTS = 9  # two `pollfd`
+INBOX = PORTS + 2  # `BATCH` of `mmsghdr`, each of 8 words
+OUTBOX = INBOX + 8 * BATCH
+IN_VECTORS = OUTBOX + 8 * BATCH  # `BATCH` of `iovec`: an address and a length
+OUT_VECTORS = IN_VECTORS + 2 * BATCH
+SIGNATURES = OUT_VECTORS + 2 * BATCH  # an `iovec` for each
 
-
-def payload(frame: bytes) -> bytes:
-    """What follows the transport header. Where that cannot be found, all after the IP header."""
-    packet, protocol = frame[_ETHERNET_BYTES:], None
-    if frame[12:14] == _IPV6 and len(packet) >= 40:
-        body, protocol = packet[40 : 40 + int.from_bytes(packet[4:6], "big")], packet[6]
-    elif frame[12:14] == _IPV4 and len(packet) >= 20:
-        body = packet[(packet[0] & 0x0F) * 4 : int.from_bytes(packet[2:4], "big")]
-        if not int.from_bytes(packet[6:8], "big") & 0x1FFF:  # a later fragment has no such header
-            protocol = packet[9]
-    else:
-        return b""
-    if protocol == _TCP and len(body) >= 20:
-        return body[(body[12] >> 4) * 4 :]
-    return body[8:] if protocol in (_UDP, _ICMP, _ICMPV6) else body
+_ALL_PROTOCOLS, _READABLE = 0x0003, 0x1
 
 
 def _open(interface: str) -> socket.socket:
@@ -39,32 +34,67 @@ def _open(interface: str) -> socket.socket:
     return port
 
 
-def _publish(counters: dict[str, int]) -> None:
+def _publish(alerts: int, *, dropping: bool) -> None:
     path = os.environ["SFCLAB_COUNTERS"]
     with open(f"{path}.new", "w") as file:
-        json.dump(counters, file)
+        json.dump({"alerts": alerts, "dropped": alerts * dropping}, file)
     os.replace(f"{path}.new", path)
 
 
-def main() -> None:
-    config = json.loads(os.environ["SFCLAB_CONFIG"])
-    signatures = [signature.encode() for signature in config["signature"]]
-    inside, outside = _open(os.environ["SFCLAB_INSIDE"]), _open(os.environ["SFCLAB_OUTSIDE"])
-    counters = {"alerts": 0, "dropped": 0}
-    _publish(counters)
+def _address(memory: mmap.mmap) -> int:
+    return ctypes.addressof(ctypes.c_char.from_buffer(memory))
+
+
+def _load(path: str) -> mmap.mmap:
+    with open(path, "rb") as file:
+        code = file.read()
+    memory = mmap.mmap(-1, len(code), mmap.MAP_PRIVATE)
+    memory.write(code)
+    start, runnable = ctypes.c_void_p(_address(memory)), mmap.PROT_READ | mmap.PROT_EXEC
+    if ctypes.CDLL(None, use_errno=True).mprotect(start, len(code), runnable):
+        raise OSError(ctypes.get_errno(), "cannot run compiled code")
+    return memory
+
+
+def screen(ports: list[socket.socket], config: dict[str, "list[str] | str"], loop: int) -> None:
+    """For ever. `loop` is the address of `ids_loop.pass_frames`."""
+    libc, dropping = ctypes.CDLL(None), config["action"] == "drop"
+    signatures = [ctypes.create_string_buffer(each.encode()) for each in config["signature"]]
+    frames = mmap.mmap(-1, BATCH * FRAME_BYTES, mmap.MAP_PRIVATE)
+    table = (ctypes.c_int64 * (SIGNATURES + 2 * len(signatures)))()
+    for index, name in enumerate(("poll", "recvmmsg", "sendmmsg", "memmem")):
+        table[POLL + index] = ctypes.cast(libc[name], ctypes.c_void_p).value or 0
+    table[DROPS], table[SIGNATURE_COUNT] = dropping, len(signatures)
+    for index, port in enumerate(ports):
+        struct.pack_into("ih", table, 8 * (PORTS + index), port.fileno(), _READABLE)
+    for row in range(BATCH):
+        for headers, vectors in ((INBOX, IN_VECTORS), (OUTBOX, OUT_VECTORS)):
+            table[headers + 8 * row + 2] = ctypes.addressof(table) + 8 * (vectors + 2 * row)
+            table[headers + 8 * row + 3] = 1
+        table[IN_VECTORS + 2 * row] = _address(frames) + row * FRAME_BYTES
+        table[IN_VECTORS + 2 * row + 1] = FRAME_BYTES
+    for index, signature in enumerate(signatures):
+        table[SIGNATURES + 2 * index] = ctypes.addressof(signature)
+        table[SIGNATURES + 2 * index + 1] = len(signature) - 1
+
+    pass_frames = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(loop)
+    _publish(0, dropping=dropping)
     print("ready", flush=True)
     while True:
-        for port in select.select([inside, outside], [], [])[0]:
-            frame = port.recv(65535)
-            data = payload(frame)
-            if any(signature in data for signature in signatures):
-                counters["alerts"] += 1
-                counters["dropped"] += config["action"] == "drop"
-                _publish(counters)
-                if config["action"] == "drop":
-                    continue
-            with contextlib.suppress(OSError):  # a full queue loses the frame, as a wire would
-                (outside if port is inside else inside).send(frame)
+        pass_frames(table)
+        _publish(table[ALERTS], dropping=dropping)
+
+
+def main() -> None:
+    if sys.argv[1:]:
+        code = _load(sys.argv[1])
+        loop = _address(code)
+    else:
+        from controller_app.functions.ids_loop import pass_frames
+
+        loop = pass_frames.address
+    ports = [_open(os.environ["SFCLAB_INSIDE"]), _open(os.environ["SFCLAB_OUTSIDE"])]
+    screen(ports, json.loads(os.environ["SFCLAB_CONFIG"]), loop)
 
 
 if __name__ == "__main__":

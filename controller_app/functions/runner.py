@@ -6,7 +6,6 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from pathlib import Path
 from typing import Protocol
 
 from controller_app.functions.driver import INSIDE, OUTSIDE, Command, FunctionError, Instance
+from controller_app.functions.ids_command import ids_command
 from controller_app.functions.namespaces import (
     NO_IPV6,
     NO_PATH_CHECK,
@@ -33,9 +33,6 @@ _READY_TIMEOUT_S = 20
 _SETTLE_S = 0.5
 # One that is still there after this long is a daemon, and not one that sets the kernel up and ends.
 _DAEMON_S = 5.0
-_IDS = Command(
-    command=(sys.executable, "-I", "-S", str(Path(__file__).with_name("ids.py"))), ready="ready"
-)
 _ROUTE_IPV6 = {"ipv6/conf/all/forwarding": 1} | {
     f"ipv6/conf/{port}/{key}": value
     for port in (INSIDE, OUTSIDE)
@@ -139,7 +136,7 @@ class FunctionRunner:
         self._cabling.attach(instance, namespace)
         with namespace.entered():
             if instance.program is not None or instance.type == "ids":
-                self._launch(running, instance.program or _IDS)
+                self._launch(running, instance.program or ids_command(self._popen, self._folder))
                 return
             if instance.type not in RULESETS:
                 raise FunctionError(f"the type {instance.type} has no command")

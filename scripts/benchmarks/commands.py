@@ -1,10 +1,12 @@
-"""Runs a whole sfclab command for the benchmarks, and measures it."""
+"""For the benchmarks: runs a whole sfclab command and measures it, and judges targets."""
 
+import contextlib
 import json
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ import os, subprocess, sys
 child = subprocess.Popen(sys.argv[1:])
 print(os.wait4(child.pid, 0)[2].ru_maxrss, file=sys.stderr)
 """
+_SAMPLE_EVERY_S = 2
 
 
 def command(name: str, document: dict[str, Any], *arguments: object) -> tuple[Any, float, float]:
@@ -31,3 +34,63 @@ def command(name: str, document: dict[str, Any], *arguments: object) -> tuple[An
     if not done.stdout:
         sys.exit("\n".join(said))
     return json.loads(done.stdout), seconds, int(peak_kb) / 1000
+
+
+def watched(
+    arguments: list[str], environment: dict[str, str] | None = None
+) -> tuple[float, float, str]:
+    """Its seconds, the peak of its processes' summed megabytes, and its standard error."""
+    argv = [sys.executable, "-m", "sfclab", *arguments]
+    streams: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    started, peak, errors = time.monotonic(), 0.0, ""
+    with (
+        tempfile.TemporaryDirectory() as elsewhere,  # or `-m` would find the checkout first
+        subprocess.Popen(argv, env=environment, cwd=elsewhere, text=True, **streams) as process,
+    ):
+        while process.returncode is None:
+            peak = max(peak, sum(map(_megabytes, family(process.pid))))
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                errors = process.communicate(timeout=_SAMPLE_EVERY_S)[1]
+        return time.monotonic() - started, peak, errors
+
+
+def family(pid: int) -> Iterator[int]:
+    """A process, and all below it."""
+    yield pid
+    with contextlib.suppress(OSError):
+        for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+            with contextlib.suppress(OSError):
+                for child in listing.read_text().split():
+                    yield from family(int(child))
+
+
+def _megabytes(pid: int) -> float:
+    """Its proportional set size."""
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith("Pss:")) * 1024 / 1e6
+    return 0
+
+
+class Targets:
+    """Collects them as they are judged. `report` prints them, and gives the exit status."""
+
+    def __init__(self) -> None:
+        self._judged: list[tuple[bool, str]] = []
+
+    def holds(self, claim: str, met: bool) -> None:
+        self._judged.append((bool(met), claim))
+
+    def at_most(self, name: str, value: float, limit: float, form: str = ".4g") -> None:
+        self.holds(f"{name}: {value:{form}}, against at most {limit:{form}}", value <= limit)
+
+    def at_least(self, name: str, value: float, limit: float, form: str = ".4g") -> None:
+        self.holds(f"{name}: {value:{form}}, against at least {limit:{form}}", value >= limit)
+
+    def report(self) -> int:
+        print(
+            "",
+            *(f"{'met' if met else 'MISSED':<7}{claim}" for met, claim in self._judged),
+            sep="\n",
+        )
+        return int(not all(met for met, _ in self._judged))

@@ -1,35 +1,34 @@
-"""Measured latency against the model, in the demo and on other catalogue networks. Needs root.
+"""Measured latency against the model, beside the last release's. Needs root.
 
-It runs the real command and also reports its time and memory. Run nothing else meanwhile.
+It runs the real command, on the demo and on other catalogue networks, and also reports its time and
+memory. Run nothing else meanwhile.
 """
 
 import argparse
-import contextlib
 import json
 import random
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
+from commands import Targets, watched
+from release import release_environment
+
 from controller_app.functions.builtin import BUILTIN_TYPES
-from placement.admission import warm_up
 from topologies.catalogue import read_catalogue
 
-TARGET_MEDIAN, TARGET_WORST = 0.02, 0.06
-TARGET_DEMO_S, TARGET_DEMO_GB = 120, 2
-TOPOLOGIES = ["sndlib/nobel-us", "sndlib/nobel-eu", "sndlib/germany50"]
-_SAMPLE_EVERY_S = 5
+TOPOLOGIES = ["sndlib/nobel-eu", "sndlib/germany50"]
 
 
-def random_scenario(topology: str, seed: int) -> dict[str, Any]:
-    """Seven chains of 4 to 10 functions between random nodes."""
+def random_scenario(topology: str, seed: int, chain_count: int = 7) -> dict[str, Any]:
+    """Chains of 4 to 10 functions between random nodes."""
     rng = random.Random(seed)
     nodes = [node["name"] for node in read_catalogue(topology, "topology").nodes]
     chains = []
-    for count in range(4, 11):
+    for number in range(chain_count):
+        count = 4 + number % 7
         source, destination = rng.sample(nodes, 2)
         functions = [
             {"type": rng.choice(list(BUILTIN_TYPES)), "cpu": rng.randint(1, 8), "work_ms": 1}
@@ -37,11 +36,11 @@ def random_scenario(topology: str, seed: int) -> dict[str, Any]:
         ]
         chains.append(
             {
-                "name": f"c{count}",
+                "name": f"c{number}",
                 "source": source,
                 "destination": destination,
                 "bandwidth_mbps": rng.randint(100, 200),
-                "match": {"protocol": "udp", "dst_port": 7000 + count},
+                "match": {"protocol": "udp", "dst_port": 7000 + number},
                 "functions": functions,
             }
         )
@@ -50,46 +49,38 @@ def random_scenario(topology: str, seed: int) -> dict[str, Any]:
     return {"network": {"topology": topology, "defaults": defaults}, "chains": chains}
 
 
-def memory_gb(pid: int) -> float:
-    """The proportional set size of a process and all below it."""
-    total = 0.0
-    with contextlib.suppress(OSError, StopIteration):
-        lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
-        total += next(int(line.split()[1]) for line in lines if line.startswith("Pss:")) / 2**20
-        for listing in Path(f"/proc/{pid}/task").glob("*/children"):
-            total += sum(memory_gb(int(child)) for child in listing.read_text().split())
-    return total
-
-
-def run(label: str, arguments: list[str], folder: Path) -> bool:
-    """Print one row. Returns whether the targets were met."""
-    argv = [sys.executable, "-m", "sfclab", *arguments, "--out", str(folder)]
-    (folder / "report.json").unlink(missing_ok=True)
-    started, peak_gb = time.monotonic(), 0.0
-    with subprocess.Popen(argv, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
-        while process.returncode is None:
-            peak_gb = max(peak_gb, memory_gb(process.pid))
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                errors = process.communicate(timeout=_SAMPLE_EVERY_S)[1]
-    seconds = time.monotonic() - started
-    if not (folder / "report.json").exists():
-        sys.exit(errors.decode())
-
-    report = json.loads((folder / "report.json").read_text())
-    calibrated, plain = report["calibrated_error"], report["model_error"]
-    measured = [row["measured"] for row in report["chains"] if row["accepted"]]
-    sent, received = (sum(each[key] for each in measured) for key in ("sent", "received"))
-    met = report["passed"] and calibrated["median"] <= TARGET_MEDIAN
-    met = met and calibrated["worst"] <= TARGET_WORST
-    if arguments == ["demo"]:
-        met = met and seconds < TARGET_DEMO_S and peak_gb < TARGET_DEMO_GB
+def run(
+    label: str, arguments: list[str], folder: Path, environment: dict[str, str] | None = None
+) -> dict[str, Any]:
+    """Print one row. Returns the report, with the time added, the seconds and the megabytes."""
+    file = folder / "report.json"
+    file.unlink(missing_ok=True)
+    seconds, megabytes, errors = watched([*arguments, "--out", str(folder)], environment)
+    if not file.exists():
+        sys.exit(errors)
+    report = json.loads(file.read_text())
+    rows = [row for row in report["chains"] if row["accepted"]]
+    added_ms = fmean(row["measured"]["median_ms"] - row["model_ms"] for row in rows)
+    spreads = [
+        report[key][end]
+        for key in ("model_error", "calibrated_error")
+        for end in ("median", "worst")
+    ]
     print(
-        f"{label:<20} {calibrated['median']:>6.1%} {calibrated['worst']:>6.1%}  "
-        f"{plain['median']:>6.1%} {plain['worst']:>6.1%}  {received:>5}/{sent:<5} "
-        f"{seconds:>4.0f} {peak_gb:>5.2f}  {'met' if met else 'MISSED'}",
+        f"{label:<18} {report.get('datapath', 'release'):<9}",
+        *(f"{each:>6.1%}" for each in spreads),
+        f"{added_ms:>8.2f} {sum(row['measured']['sent'] for row in rows):>6} {seconds:>4.0f}",
+        f"{megabytes:>5.0f} {report['stolen_share']:>6.0%}",
         flush=True,
     )
-    return bool(met)
+    return report | {"added_ms": added_ms, "seconds": seconds, "megabytes": megabytes}
+
+
+def judge_errors(
+    targets: Targets, name: str, errors: dict[str, float], median: float, worst: float
+) -> None:
+    targets.at_most(f"{name}, median", errors["median"], median, ".1%")
+    targets.at_most(f"{name}, worst", errors["worst"], worst, ".1%")
 
 
 def main() -> int:
@@ -97,21 +88,38 @@ def main() -> int:
     parser.add_argument("topologies", nargs="*", default=TOPOLOGIES)
     parser.add_argument("--runs", type=int, default=1, help="each run draws other random chains")
     parser.add_argument("--seed", type=int, default=0, help="of the first run")
+    parser.add_argument("--fallback", action="store_true", help="also run --datapath userspace")
     args = parser.parse_args()
 
-    warm_up("exact")
-    print(f"{'':<20} {'calibrated':>13}  {'plain':>13}")
-    print(f"{'network':<20} median  worst  median  worst  {'probes':^11} {'s':>4} {'GB':>5}")
-    outcomes = []
+    targets, release = Targets(), release_environment()
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        outcomes += [run("demo (sndlib/geant)", ["demo"], folder) for _ in range(args.runs)]
+        folder, file = Path(name), Path(name, "scenario.json")
+        for environment in (None, release):  # compile
+            watched(["demo", "--duration", "0.01", "--out", name], environment)
+        print(f"{'':<28} {'plain':>13} {'calibrated':>13}")
+        print(
+            f"{'network':<18} datapath  median  worst median  worst added ms probes    s    MB stolen"
+        )
+        for _ in range(args.runs):
+            new = run("demo", ["demo"], folder)
+            run("demo", ["demo"], folder, release)
+            targets.holds("demo: every probe passed its functions", new["passed"])
+            judge_errors(targets, "demo: plain error", new["model_error"], 0.05, 0.1)
+            targets.at_most("demo: seconds", new["seconds"], 30)
+            targets.at_most("demo: megabytes", new["megabytes"], 500)
         for topology in args.topologies:
             for seed in range(args.seed, args.seed + args.runs):
-                file = folder / "scenario.json"
                 file.write_text(json.dumps(random_scenario(topology, seed)))
-                outcomes.append(run(topology, ["measure", str(file)], folder))
-    return 0 if all(outcomes) else 1
+                new = run(topology, ["measure", str(file)], folder)
+                old = run(topology, ["measure", str(file)], folder, release)
+                if args.fallback:
+                    run(topology, ["measure", str(file), "--datapath", "userspace"], folder)
+                targets.holds(f"{topology}: every probe passed its functions", new["passed"])
+                ratio = old["added_ms"] / new["added_ms"]
+                targets.at_least(f"{topology}: the release's added time over ours", ratio, 6)
+                errors = new["calibrated_error"]
+                judge_errors(targets, f"{topology}: calibrated error", errors, 0.02, 0.06)
+    return targets.report()
 
 
 if __name__ == "__main__":

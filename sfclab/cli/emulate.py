@@ -26,6 +26,7 @@ from sfclab.progress import TerminalProgress
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
+    from emulation.prompt import FindInstance
     from emulation.testbed import Testbed
 
 
@@ -43,7 +44,7 @@ def emulate(
     ] = None,
     placement: PlacementFile = None,
     links: Links = "userspace",
-    datapath: Datapath = "userspace",
+    datapath: Datapath = "auto",
     config: Config = None,
     solver: Solver = "auto",
     option: Options = None,
@@ -59,7 +60,7 @@ def emulate(
     from placement.result import load_placements
     from placement.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
-    from sfclab.lab import ControllerSettings, check_placed, deploy, open_lab, start_testbed
+    from sfclab.lab import ControllerSettings, build_testbed, check_placed, deploy, open_lab
 
     loaded, progress = load_scenario(scenario), TerminalProgress()
     back_ends = BackEnds(links, datapath)
@@ -73,12 +74,13 @@ def emulate(
                 "--controller", "goes without --api and --config; give those to `serve`"
             )
         address = parse_address(controller, "--controller")
-        with Testbed(loaded.network, back_ends) as testbed:
-            start_testbed(testbed, address, progress)
+        with Testbed(loaded.network, back_ends, seed) as testbed:
+            build_testbed(testbed, progress)
             with progress.step("Waiting for the switches to connect"):
+                testbed.start(address)
                 if not testbed.await_controller():
                     print(f"No controller answers at {address} yet; the switches keep trying.")
-            _prompt(testbed)
+            _prompt(testbed, None)
         return
 
     settings = ControllerSettings(
@@ -93,10 +95,10 @@ def emulate(
         print(f"\nREST API on {lab.client.url}; try `sfclab chain list --api {lab.client.url}`")
         print(f"Live view: {lab.client.live_view}")
         os.environ["SFCLAB_API"] = lab.client.url  # for `sh sfclab chain list`
-        _prompt(lab.testbed)
+        _prompt(lab.testbed, lab.find_instance)
 
 
-def _prompt(testbed: "Testbed") -> None:
+def _prompt(testbed: "Testbed", find_instance: "FindInstance | None") -> None:
     from emulation.prompt import run_prompt
 
     rows = []
@@ -107,5 +109,5 @@ def _prompt(testbed: "Testbed") -> None:
         )
     print()
     print_table(["node", "switch", "hosts"], rows)
-    print(flush=True)
-    run_prompt(testbed)
+    print(f"\nThe datapath is {testbed.datapath.name}.\n", flush=True)
+    run_prompt(testbed, find_instance)

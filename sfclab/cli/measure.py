@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from sfclab.measuring.results import Measurement
 
 DEMO_SCENARIO = Path(__file__).parents[1] / "data" / "geant.yaml"
+_NO_BACK_ENDS = (BackEnds(), BackEnds(datapath="userspace"))  # the default, and its first value
 _REPORT_FOLDER = Path("sfclab-report")
 
 Load = Annotated[
@@ -48,7 +49,9 @@ Load = Annotated[
 ]
 Duration = Annotated[
     float | None,
-    typer.Option(metavar="S", help="Seconds of probing for each chain (4), or of load (30)."),
+    typer.Option(
+        metavar="S", help="Seconds of probing for each chain (1 on xdp, else 4), or of load (30)."
+    ),
 ]
 Live = Annotated[
     bool, typer.Option("--live", help="Then keep running, and print the live view's address.")
@@ -98,7 +101,7 @@ def measure(
     ] = None,
     placement: PlacementFile = None,
     links: Links = "userspace",
-    datapath: Datapath = "userspace",
+    datapath: Datapath = "auto",
     out: Out = _REPORT_FOLDER,
     live: Live = False,
     listen: Listen = None,
@@ -150,6 +153,7 @@ def measure(
     notes = sys.stderr if as_json else sys.stdout
     if api is None and run is None:
         placed = None if placement is None else load_placements(placement)
+        plan = replace(plan, is_last=not live)
         settings = _listening(settings, listen) if live else settings
         with measured_lab(loaded, placed, plan, settings, back_ends, progress) as (measured, lab):
             publish(measured)
@@ -161,13 +165,13 @@ def measure(
         raise InputError(
             "--api", "goes without --config and the solver's options; give those to `serve`"
         )
-    elif (load, placement, back_ends, live) != ("idle", None, BackEnds(), False):
+    elif (load, placement, live) != ("idle", None, False) or back_ends not in _NO_BACK_ENDS:
         cause = "goes without --load declared, --placement, --links, --datapath and --live"
         raise InputError("--api", f"{cause}, which are for the testbed")
     else:
         client, shell = api_client(api), HostShell(run)
         measured = measure_on_lab_network(
-            loaded, client, shell, duration_s=plan.duration_s, progress=progress
+            loaded, client, shell, duration_s=plan.duration_on(None), progress=progress
         )
         publish(measured)
     if not measured.passed:

@@ -7,6 +7,8 @@ from sfclab.report.figures import (
     figure,
     interval_text,
     invalid_text,
+    loss_text,
+    overhead_text,
     pace_text,
     percent,
     share_text,
@@ -23,26 +25,26 @@ def print_measurement(document: dict[str, Any]) -> None:
         print(f"{kind} latency in ms, and the median's error against each model:\n")
         print_table(
             [
-                *("chain", "functions>", "model>", "calibrated>", "measured>", "p5 - p95>"),
-                *("probes>", "plain>", "calib.>"),
+                *("chain", "functions>", "model>", "measured>", "error>", "p5 - p95>"),
+                *("probes>", "calibrated>", "error>"),
             ],
             [
                 [
                     row["name"],
                     len(row["functions"]),
                     figure(row["model_ms"]),
-                    figure(row["calibrated_model_ms"]),
                     figure(row["measured"]["median_ms"]),
+                    percent(row["model_error"]),
                     f"{figure(row['measured']['p5_ms'])} - {figure(row['measured']['p95_ms'])}",
                     f"{row['measured']['received']}/{row['measured']['sent']}",
-                    percent(row["model_error"]),
+                    figure(row["calibrated_model_ms"]),
                     percent(row["calibrated_error"]),
                 ]
                 for row in rows
             ],
         )
         print()
-    for title, key in (("calibrated", "calibrated_error"), ("plain", "model_error")):
+    for title, key in (("plain", "model_error"), ("calibrated", "calibrated_error")):
         if errors := document[key]:
             print(
                 f"Error against the {title} model: "
@@ -50,16 +52,18 @@ def print_measurement(document: dict[str, Any]) -> None:
             )
     if fitted := document["calibration"]:
         print(
-            f"Testbed overhead in ms, fitted on {len(fitted['observations'])} other chains: "
-            f"{fitted['per_switch_ms']:.3f} a switch + {fitted['per_port_ms']:.4f} a port, "
-            f"{fitted['per_function_ms']:.3f} a function + {fitted['per_process_ms']:.3f} a process"
+            f"Overhead of the {document['datapath']} datapath, fitted on "
+            f"{len(fitted['observations'])} other chains: {overhead_text(fitted)}"
         )
     faults = [f"{row['name']}: {fault}" for row in rows for fault in row["faults"]]
     if rows:
         fine = (
             "returned" if document["round_trip"] else "arrived, and passed its functions in order"
         )
-        print("\n".join(faults) or f"Every probe {fine}.")
+        lossy = [row for row in rows if row["measured"]["expected_loss"]]
+        for row in lossy:
+            print(f"{row['name']}: {loss_text(row['measured'])}")
+        print("\n".join(faults) or f"Every {'other ' * bool(lossy)}probe {fine}.")
     for queue, count in document["queue_drops"].items():
         print(f"{queue} dropped {count} frames")
     print_reasons(document["chains"])

@@ -49,7 +49,13 @@ Workers = Annotated[
 ]
 Config = Annotated[Path | None, file_option("Your own function types.")]
 Links = Annotated[str, typer.Option(metavar="userspace|netem", help="What delays the links.")]
-Datapath = Annotated[str, typer.Option(metavar="userspace|kernel", help="Open vSwitch's datapath.")]
+Datapath = Annotated[
+    str,
+    typer.Option(
+        metavar="auto|xdp|userspace|kernel",
+        help="How switches forward.",
+    ),
+]
 PlacementFile = Annotated[
     Path | None, file_option("Deploy what `place --json` printed, and do not solve.")
 ]

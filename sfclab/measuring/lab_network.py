@@ -5,6 +5,7 @@ Their clocks differ, so probes go there and back, and the model is that of the r
 
 import contextlib
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
@@ -18,6 +19,7 @@ from placement.scenario import Scenario
 from placement.solvers.interface import Refusal
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.lab import decision_in
+from sfclab.measuring.losses import by_chance, expected_loss
 from sfclab.measuring.remote import HostShell, Pace, ProbeError
 from sfclab.measuring.reporting import report_all
 from sfclab.measuring.results import ChainMeasurement, Measurement, probe_interval_s
@@ -103,11 +105,12 @@ class _Trial:
             return replace(unmeasured, other_faults=(f"it is {row['state']}: {row['reason']}",))
         fault = "its match covers no packet between the hosts at its ends"
         for header in filter(self._is_taken, headers):
-            back_ms = self._return_ms(header)
-            if back_ms is None:
+            back = self._way_back(header)
+            if back is None:
                 fault = "no reply can return; make the chain symmetric"
                 continue
-            model_ms = row["idle_latency_ms"] + back_ms
+            model_ms = row["idle_latency_ms"] + back[0]
+            expected = expected_loss(network, [*row["segments"], *back[1]])
             gap_s = min(max(probe_interval_s(network, chain), _LEAST_GAP_S), duration_s)
             pace = Pace(network.packet_bytes, duration_s, gap_s, 0.9 + 3 * model_ms / 1000)
             before = self._client.show(chain.name)
@@ -128,6 +131,8 @@ class _Trial:
                     model_ms=model_ms,
                     counters=counters_in(after),
                     other_faults=faults,
+                    expected_loss=expected,
+                    lost_on_links=by_chance(len(samples) - len(returned), len(samples), expected),
                 )
         return replace(unmeasured, other_faults=(fault,))
 
@@ -142,8 +147,8 @@ class _Trial:
             and self._trace(self._source, header)["chain"] == self._chain.name
         )
 
-    def _return_ms(self, header: Header) -> float | None:
-        """By whichever chain takes the reply, or else by plain forwarding."""
+    def _way_back(self, header: Header) -> tuple[float, list[Sequence[str]]] | None:
+        """Its latency and paths: those of the chain that takes the reply, or the plain ones."""
         seen = [each["source_address"] for each in self._row["instances"] if each["source_address"]]
         reply: dict[str, Any] = {"src": header.dst, "dst": seen[-1] if seen else header.src}
         reply |= {"src_port": header.dst_port, "dst_port": header.src_port}
@@ -151,7 +156,8 @@ class _Trial:
         if traced["outcome"] != "delivered":
             return None
         if traced["chain"] in self._rows:
-            return float(self._rows[traced["chain"]]["idle_latency_ms"])
+            row = self._rows[traced["chain"]]
+            return row["idle_latency_ms"], row["segments"]
         path = tuple(node for node, _ in groupby(step["node"] for step in traced["steps"]))
         plain = Chain(
             name="reply", source=path[0], destination=path[-1], bandwidth_mbps=1e-6, functions=()
@@ -159,7 +165,7 @@ class _Trial:
         scored = evaluate(
             replace(self._scenario, chains=(plain,)), {"reply": Placement((), (path,))}
         )
-        return scored.chains["reply"].idle_latency_ms
+        return scored.chains["reply"].idle_latency_ms, [path]
 
     def _evidence(
         self, before: dict[str, Any], count: int

@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from emulation.calibration import wires_ms
 from emulation.frames import reply_header
@@ -16,6 +17,7 @@ from placement.footprint import queue_name
 from placement.occupancy import Occupancy
 from placement.result import Result, finite
 from sfclab.lab import Lab
+from sfclab.measuring.losses import expected_loss, lost_on_links
 from sfclab.measuring.plan import MOST_DILATION, Plan, warn_of_unreserved_work
 from sfclab.measuring.results import (
     ChainLoad,
@@ -44,6 +46,7 @@ def measure_loaded(
     lab: Lab, prober: Prober, result: Result, plan: Plan, seed: int, progress: Progress
 ) -> Measurement:
     network, admitted = result.scenario.network, result.admitted
+    duration_s = plan.duration_on(lab.testbed.datapath.name)
     warn_of_unreserved_work(network, admitted)
     survey = take_survey(lab, prober, result, _PILOTS_S, _CALIBRATION_S, progress)
     efforts = efforts_of(lab, admitted, result.placements)
@@ -65,7 +68,7 @@ def measure_loaded(
 
     longest_ms = max(idle_ms.values())
     longest_s = longest_ms / 1e3 * dilation
-    seconds = warm_up_s(longest_s, plan.duration_s) + plan.duration_s + longest_s
+    seconds = warm_up_s(longest_s, duration_s) + duration_s + longest_s
     title = f"Sending {sum(rates.values()) / dilation:,.0f} packets/s for about {seconds:.0f} s"
     with progress.step(f"{title}, at dilation {dilation:g}", 100) as advance:
         offer = run_traffic(
@@ -73,12 +76,18 @@ def measure_loaded(
             prober,
             [stream for own in streams.values() for stream in own],
             longest_ms=longest_ms,
-            duration_s=plan.duration_s,
+            duration_s=duration_s,
             dilation=dilation,
             seed=seed,
             on_percent=advance,
         )
 
+    expected = {n: expected_loss(network, p.segments) for n, p in result.placements.items()}
+    for name, own in streams.items():
+        for stream in own:
+            stream.on_links = lost_on_links(
+                stream.fates, stream.sent, expected[name], in_netem=in_netem
+            )
     overheads_ms = {name: value / dilation for name, value in overheads_ms.items()}
     run = RunLoad(
         dilation=dilation,
@@ -102,16 +111,20 @@ def measure_loaded(
             sent=forward.sent,
             latencies_ms=forward.latencies_ms,
             visits=list(Counter({names(name, v): n for v, n in forward.visits.items()}).elements()),
-            furthest=max((names(name, v) for _, v in forward.losses), key=len, default=()),
+            furthest=max(
+                (names(name, v) for fate, v in forward.losses if fate != "lost"),
+                key=len,
+                default=(),
+            ),
             model_ms=model_ms,
             calibrated_model_ms=model_ms + overheads_ms[name],
             counters=counters_in(row),
             other_faults=tuple(_faults(own)),
             load=_chain_load(network, chain, own, offer, models[name], in_netem=in_netem),
+            expected_loss=expected[name],
+            lost_on_links=forward.on_links,
         )
-    return Measurement(
-        result, plan.duration_s, survey.calibration, chains, offer.queues.drops, load=run
-    )
+    return Measurement(result, duration_s, survey.calibration, chains, offer.queues.drops, load=run)
 
 
 def least_dilation(busy_cores: float, overhead_ratio: float, cores: int) -> float:
@@ -151,9 +164,10 @@ def _streams(prober: Prober, network: Network, chain: Chain, pilots: Series) -> 
     ends, count = (pilots.source, pilots.destination), len(chain.segment_mbps)
     directions = [(ends, pilots.header, chain.segment_mbps)]
     established = False
-    if chain.symmetric and (arrived := prober.send(*ends, pilots.header, pilots.timeout_s).arrived):
+    send = partial(prober.send_pilot, timeout_s=pilots.timeout_s)
+    if chain.symmetric and (arrived := send(*ends, pilots.header).arrived):
         back = reply_header(pilots.header, arrived)
-        established = bool(prober.send(*ends[::-1], back, pilots.timeout_s, reply=True).arrived)
+        established = bool(send(*ends[::-1], back, reply=True).arrived)
         directions.append((ends[::-1], back, chain.segment_mbps[::-1]))
     for reply, ((source, destination), header, rates) in enumerate(directions):
         for mbps, first, end in layers(rates):
@@ -182,7 +196,7 @@ def _faults(streams: list[Stream]) -> Iterator[str]:
     if not streams[0].sent:
         yield "none of its packets was due while it was measured; raise --duration"
     for replies in (each for each in streams if each.reply and each.whole):
-        if lost := replies.losses.total():
+        if lost := replies.losses.total() - replies.on_links:
             yield f"{lost} of {replies.sent} replies were lost"
 
 
@@ -199,9 +213,7 @@ def _chain_load(
         sent = sum(each.sent for each in streams if each.reply == reply and not each.first)
         return sent * network.packet_kbit / 1e3 * offer.dilation / offer.window_s if sent else 0.0
 
-    forward, lost = streams[0], Counter[str]()
-    for (fate, _), count in forward.losses.items():
-        lost[fate] += count
+    forward, lost = streams[0], streams[0].fates
     arrived = len(forward.latencies_ms)
     return ChainLoad(
         declared_mbps=chain.segment_mbps[0],
@@ -213,7 +225,8 @@ def _chain_load(
         lost={
             "in_queues": lost["dropped"] + lost["held"],
             "in_functions": lost["function"],
-            "elsewhere": lost["switch"],
+            "on_links": forward.on_links,
+            "elsewhere": lost["switch"] + lost["lost"] - forward.on_links,
         },
         models_ms=models_ms,
     )

@@ -1,6 +1,5 @@
 """Probes a running testbed's chains again and again, whoever adds or moves them."""
 
-import contextlib
 import math
 import time
 from typing import Any, NoReturn
@@ -26,14 +25,14 @@ def keep_measuring(lab: Lab, calibration: Calibration | None) -> NoReturn:
         is_current = row["measurement"] and row["measurement"]["current"]
         return probed_at.get(row["name"], started) if is_current else -math.inf
 
-    with contextlib.closing(Prober(lab.testbed)) as prober:
-        while True:
-            rows = lab.client.chains()
-            row = min((r for r in rows if r["state"] == "active"), key=last_probed, default=None)
-            if row and time.monotonic() > last_probed(row) + _AGAIN_AFTER_S:
-                _probe(lab, prober, row, rows, calibration)
-                probed_at[row["name"]] = time.monotonic()
-            time.sleep(_REST_S)
+    prober = Prober(lab.testbed)
+    while True:
+        rows = lab.client.chains()
+        row = min((r for r in rows if r["state"] == "active"), key=last_probed, default=None)
+        if row and time.monotonic() > last_probed(row) + _AGAIN_AFTER_S:
+            _probe(lab, prober, row, rows, calibration)
+            probed_at[row["name"]] = time.monotonic()
+        time.sleep(_REST_S)
 
 
 def _probe(
@@ -50,5 +49,7 @@ def _probe(
     series.interval_s = min(probe_interval_s(network, chain), _PROBING_S)
     prober.interleave([series], lambda: None)
     overhead_ms = calibration.overhead_ms(effort) if calibration else None
-    figures = idle_figures(row, series, function_names(rows), row["idle_latency_ms"], overhead_ms)
+    figures = idle_figures(
+        lab, row, series, function_names(rows), row["idle_latency_ms"], overhead_ms
+    )
     report(lab.client, name, placement, figures)

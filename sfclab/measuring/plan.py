@@ -13,16 +13,25 @@ from topologies.errors import InputError, quoted, warn
 from topologies.network import Network
 
 DURATIONS_S = {"idle": 4.0, "declared": 30.0}
+_IDLE_ON_XDP_S = 1.0  # its probes scatter far less
 MOST_DILATION = 1e6
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A `dilation` of None is the least at which the machine should keep up."""
+    """A `dilation` of None is the least at which the machine should keep up.
+
+    If it `is_last`, the testbed ends with it, and nothing need be tidied away.
+    """
 
     load: str
-    duration_s: float
+    duration_s: float | None
     dilation: float | None
+    is_last: bool = False
+
+    def duration_on(self, datapath: str | None) -> float:
+        is_brief = (self.load, datapath) == ("idle", "xdp")
+        return self.duration_s or (_IDLE_ON_XDP_S if is_brief else DURATIONS_S[self.load])
 
 
 def plan_for(
@@ -32,8 +41,7 @@ def plan_for(
 ) -> Plan:
     if load not in DURATIONS_S:
         raise InputError("--load", f"should be idle or declared, not {quoted(load)}")
-    duration_s = DURATIONS_S[load] if duration_s is None else duration_s
-    if not 0 < duration_s <= 86_400:
+    if duration_s is not None and not 0 < duration_s <= 86_400:
         raise InputError("--duration", f"should be above 0 and at most a day, not {duration_s:g} s")
     if dilation is not None and load == "idle":
         raise InputError("--dilation", "goes with --load declared")

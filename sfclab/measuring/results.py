@@ -80,6 +80,8 @@ class ChainMeasurement:
     counters: dict[str, dict[str, int] | None]
     other_faults: tuple[str, ...] = ()
     load: ChainLoad | None = None
+    expected_loss: float = 0  # the share that its links are declared to lose
+    lost_on_links: int = 0  # the probes that this accounts for
 
     @property
     def visited(self) -> tuple[str, ...]:
@@ -91,11 +93,13 @@ class ChainMeasurement:
 
     def faults(self) -> list[str]:
         faults = list(self.other_faults)
-        if lost := self.sent - len(self.latencies_ms):
+        if self.sent and self.sent == self.lost_on_links:
+            faults.append(f"its links' declared loss took all {self.sent} probes")
+        if lost := self.sent - len(self.latencies_ms) - self.lost_on_links:
             where = f"after {self.furthest[-1]}" if self.furthest else "before leaving any function"
             if self.load is not None:
-                places = (f"{n} {key.replace('_', ' ')}" for key, n in self.load.lost.items() if n)
-                where = ", ".join(places)
+                places = [(key, n) for key, n in self.load.lost.items() if n and key != "on_links"]
+                where = ", ".join(f"{n} {key.replace('_', ' ')}" for key, n in places)
             faults.append(
                 f"{lost} of {self.sent} probes were lost" + f", {where}" * (self.visits is not None)
             )
@@ -120,6 +124,8 @@ class ChainMeasurement:
             "mean_low_ms": mean.low,
             "mean_high_ms": mean.high,
             "loss": 1 - samples.size / self.sent if self.sent else None,
+            "expected_loss": self.expected_loss,
+            "lost_on_links": self.lost_on_links,
         }
         # A queue formula gives a mean. With no queueing, the median is the steadier figure.
         typical_ms = measured["median_ms" if self.load is None else "mean_ms"]
@@ -165,6 +171,7 @@ class Measurement:
     round_trip: bool = False
     load: RunLoad | None = None
     stolen_share: float | None = None  # of the cores' time, by a hypervisor
+    datapath: str | None = None  # None on a lab network
 
     @property
     def valid(self) -> bool:
@@ -192,6 +199,7 @@ class Measurement:
         return document | {
             **(self.load.document() if self.load else {"load": "idle"}),
             "queue_model": self.result.scenario.network.queue_model,
+            "datapath": self.datapath,
             "valid": self.valid,
             "stolen_share": self.stolen_share,
             "round_trip": self.round_trip,

@@ -1,6 +1,7 @@
 """Probes on the idle network: of the chains themselves, and of others that fit the overhead."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,11 +16,13 @@ from placement.chain import Chain, Placement
 from placement.result import Result
 from sfclab.client import ApiError, Client, UnreachableError
 from sfclab.lab import Lab
+from sfclab.measuring.losses import expected_loss, lost_on_links
+from sfclab.measuring.plan import Plan
 from sfclab.measuring.results import ChainMeasurement, Measurement, probe_interval_s
 from sfclab.progress import Progress
 from topologies.network import Network
 
-_CALIBRATION_SHARE = 0.4  # of a chain's duration, for each calibration chain
+_CALIBRATION_SHARE = 0.3  # of a chain's duration, for each calibration chain
 
 FunctionNames = Callable[[str, Sequence[str]], tuple[str, ...]]
 
@@ -34,23 +37,33 @@ class Survey:
 
 
 def measure_idle(
-    lab: Lab, prober: Prober, result: Result, duration_s: float, progress: Progress
+    lab: Lab, prober: Prober, result: Result, plan: Plan, progress: Progress
 ) -> Measurement:
-    """Give each admitted chain `duration_s` of probing."""
+    """Give each admitted chain the plan's duration of probing."""
+    duration_s = plan.duration_on(lab.testbed.datapath.name)
     lab.testbed.count_queues()
-    survey = take_survey(lab, prober, result, duration_s, duration_s * _CALIBRATION_SHARE, progress)
+    survey = take_survey(
+        lab,
+        prober,
+        result,
+        duration_s,
+        duration_s * _CALIBRATION_SHARE,
+        progress,
+        tidy=not plan.is_last,
+    )
     names = function_names(lab.client.chains())
     chains = {}
     for name, series in survey.series.items():
         row, model_ms = lab.client.show(name), result.evaluation.chains[name].idle_latency_ms
         overhead_ms = survey.calibration.overhead_ms(survey.efforts[name])
-        figures = idle_figures(row, series, names, model_ms, overhead_ms)
+        figures = idle_figures(lab, row, series, names, model_ms, overhead_ms)
         chains[name] = replace(figures, counters=counters_in(row))
     drops = lab.testbed.count_queues().drops
     return Measurement(result, duration_s, survey.calibration, chains, drops)
 
 
 def idle_figures(
+    lab: Lab,
     row: dict[str, Any],
     series: Series,
     names: FunctionNames,
@@ -60,21 +73,39 @@ def idle_figures(
     """Without counters."""
     arrived = [probe for probe in series.probes if probe.latency_ms is not None]
     lost = [probe for probe in series.probes if probe.latency_ms is None]
+    expected, in_netem = (
+        expected_loss(lab.testbed.network, row["segments"]),
+        lab.testbed.back_ends.in_netem,
+    )
+    fates = Counter(probe.fate for probe in lost)
     return ChainMeasurement(
         functions=tuple(row["functions"]),
         header=series.header,
         sent=len(series.probes),
         latencies_ms=[each.latency_ms for each in series.probes if each.latency_ms is not None],
         visits=[names(row["name"], probe.passed) for probe in arrived],
-        furthest=max((names(row["name"], probe.passed) for probe in lost), key=len, default=()),
+        furthest=max(
+            (names(row["name"], probe.passed) for probe in lost if probe.fate != "lost"),
+            key=len,
+            default=(),
+        ),
         model_ms=model_ms,
         calibrated_model_ms=None if overhead_ms is None else model_ms + overhead_ms,
         counters={},
+        expected_loss=expected,
+        lost_on_links=lost_on_links(fates, len(series.probes), expected, in_netem=in_netem),
     )
 
 
 def take_survey(
-    lab: Lab, prober: Prober, result: Result, own_s: float, others_s: float, progress: Progress
+    lab: Lab,
+    prober: Prober,
+    result: Result,
+    own_s: float,
+    others_s: float,
+    progress: Progress,
+    *,
+    tidy: bool = True,
 ) -> Survey:
     """Each chain is probed for `own_s`, in turn with calibration chains, each for `others_s`."""
     network, admitted = result.scenario.network, result.admitted
@@ -93,6 +124,8 @@ def take_survey(
             prober.interleave(list(series.values()), advance)
         placements = {name: Placement.from_document(row) for name, row in rows.items()}
         efforts = efforts_of(lab, [*admitted, *extras], placements)
+        if not tidy:
+            deployed.pop_all()
 
     in_netem = lab.testbed.back_ends.in_netem
     observed = (
@@ -111,8 +144,8 @@ def efforts_of(
     lab: Lab, chains: list[Chain], placements: Mapping[str, Placement]
 ) -> dict[str, Effort]:
     passed = {node for each in placements.values() for path in each.segments for node in path}
-    switches = lab.testbed.switches
-    ports_at = {node: len(switches[node].bridge.ports()) for node in passed & switches.keys()}
+    switches, polled_ports = lab.testbed.switches, lab.testbed.datapath.polled_ports
+    ports_at = {node: polled_ports(switches[node]) for node in passed & switches.keys()}
     return {chain.name: effort(chain, placements[chain.name], ports_at) for chain in chains}
 
 
@@ -125,7 +158,7 @@ def pilot(
     timeout_s = 1 + 3 * row["idle_latency_ms"] / 1e3
 
     def is_carried(header: Header) -> bool:
-        probe = prober.send(source, destination, header, timeout_s)
+        probe = prober.send_pilot(source, destination, header, timeout_s)
         return probe.latency_ms is not None and probe.passed == instances
 
     headers = candidate_headers(chain, source, destination)

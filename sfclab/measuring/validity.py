@@ -47,9 +47,9 @@ def machine_faults(
         faults.append(f"socket drops: {offer.socket_drops} frames at the hosts")
     # A switch drops all of a chain that is down or astray, and that is not the machine's doing.
     flowing = [each for own in streams.values() for each in own if each.latencies_ms]
-    lost = sum(n for each in flowing for (fate, _), n in each.losses.items() if fate == "switch")
+    lost = sum(each.fates["switch"] for each in flowing)
     if in_netem:
-        lost -= sum(offer.queues.drops.values())
+        lost -= sum(offer.queues.drops.values()) + sum(each.on_links for each in flowing)
     if lost > _MOST_LOST * sum(each.sent for each in flowing):
         faults.append(f"socket drops: {lost} frames between the emulated queues")
     return tuple(faults)

@@ -31,6 +31,19 @@ def pace_text(run: dict[str, Any]) -> str:
     )
 
 
+def overhead_text(fitted: dict[str, Any]) -> str:
+    """Without the terms that explain nothing."""
+    terms = {each: fitted[f"per_{each}_ms"] for each in ("switch", "port", "function", "process")}
+    return ", ".join(f"{ms:.2g} ms per {each}" for each, ms in terms.items() if ms) or "none"
+
+
+def loss_text(measured: dict[str, Any]) -> str:
+    return (
+        f"its links lost {measured['lost_on_links']:,} of {measured['sent']:,} probes, "
+        f"and are declared to lose {100 * measured['expected_loss']:.3g}%"
+    )
+
+
 def stolen_text(share: float | None) -> str:
     if share is None or share < _NOTABLY_STOLEN:
         return ""

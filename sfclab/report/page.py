@@ -17,7 +17,7 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 _LANE = 3.5  # between routes on one link
 _FILTERS = (
     *("figure", "percent", "share_text", "interval_text"),
-    *("pace_text", "invalid_text", "stolen_text", "weights_text"),
+    *("pace_text", "invalid_text", "stolen_text", "weights_text", "overhead_text", "loss_text"),
 )
 _TERMS = {
     "propagation": ("Propagation", "#4477aa"),

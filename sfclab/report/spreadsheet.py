@@ -16,7 +16,7 @@ MEASURED_COLUMNS = (
     *(f"{term}_ms" for term in LATENCY_TERMS),
     *("visited", "route", "reason"),
     *("mean_low_ms", "mean_high_ms", "loss", "declared_mbps", "offered_mbps", "mm1_ms", "md1_ms"),
-    "valid",
+    *("valid", "expected_loss", "datapath"),
 )
 
 
@@ -37,7 +37,7 @@ def render_csv(document: dict[str, Any]) -> bytes:
 def measured_rows(document: dict[str, Any]) -> list[dict[str, Any]]:
     rows = []
     for row in document["chains"]:
-        cells = row | {"valid": document["valid"]}
+        cells = row | {key: document[key] for key in ("valid", "datapath")}
         if row["accepted"]:
             cells |= row["measured"]
             cells |= {f"{term}_ms": value for term, value in row["model_terms_ms"].items()}

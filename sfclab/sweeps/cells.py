@@ -130,6 +130,7 @@ def _measure(cell: Cell, scenario: Scenario) -> _Rows:
         document = measure(scenario, cell.solver, config=config, **cell.arguments).document()
     chains = [{key: row.get(key) for key in MEASURED_COLUMNS} for row in measured_rows(document)]
     metrics = _placed(document) | {key: document[key] for key in ("passed", "valid")}
+    metrics["datapath_used"] = document["datapath"]
     metrics["dilation_used"] = document.get("dilation")
     for key in ("model_ms", "calibrated_model_ms", "median_ms", "mean_ms", "p99_ms", "loss"):
         values: list[Any] = [row[key] for row in chains if row[key] is not None]

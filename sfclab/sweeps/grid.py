@@ -42,6 +42,8 @@ class Point:
     id: str
     labels: dict[str, Any]  # scenario, solver, each parameter, seed
     cell: Cell
+    # What `id` was while the default datapath was `userspace`, for a cell that states none.
+    former_id: str | None = None
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,10 @@ def load_grid(path: Path) -> Grid:
             }
             labels |= {key: chosen.get(key) for key in parameters} | {"seed": seed}
             cell = Cell(sweep.command, text, solver.name, arguments, config)
-            points.append(Point(_digest(given), labels, cell))
+            former_id = None
+            if "datapath" in arguments.keys() - chosen.keys():
+                former_id = _digest([*given[:3], arguments | {"datapath": "userspace"}, config])
+            points.append(Point(_digest(given), labels, cell, former_id))
     return Grid(sweep, points)
 
 

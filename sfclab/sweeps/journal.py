@@ -39,6 +39,13 @@ class Journal:
     def is_done(self, key: str) -> bool:
         return "metrics" in self.records.get(key, ())
 
+    def inherit(self, key: str, former_key: str | None) -> None:
+        """A measurement from before the datapath was recorded stands for its cell's new key."""
+        record = self.records.get(former_key or "", {})
+        if "metrics" in record and "datapath_used" not in record["metrics"]:
+            record["metrics"]["datapath_used"] = "userspace"
+            self.records.setdefault(key, record)
+
     def add(self, key: str, outcome: dict[str, Any]) -> None:
         record = self.records[key] = {"version": FORMAT_VERSION, "id": key} | outcome
         try:

@@ -18,7 +18,7 @@ FILES = ("results.csv", "chains.csv", "manifest.json")
 PLOTTED = {
     "place": ("objective", "cost", "latency_ms", "accepted", "seconds"),
     "simulate": ("acceptance_ratio", "cost", "path_length", "time_ms"),
-    "measure": ("mean_ms", "model_ms", "p99_ms", "loss", "calibrated_error"),
+    "measure": ("mean_ms", "model_ms", "p99_ms", "loss", "model_error", "calibrated_error"),
 }
 _MOST_IN_LEGEND = 20
 

@@ -37,6 +37,8 @@ def run_sweep(
         else:
             run = partial(run_jobs, run_cell, workers=count)
         log = held.enter_context(journal.open_journal(folder))
+        for point in grid.points:
+            log.inherit(point.id, point.former_id)
         due = {point.id: point.cell for point in grid.points if not log.is_done(point.id)}
         resumed = sum(point.id not in due for point in grid.points)
         title = f"Running {len(due)} cells" + f", after {resumed} done before" * bool(resumed)

@@ -84,7 +84,7 @@ class MeasureArguments(PlaceArguments):
     duration_s: Positive | None = None
     dilation: Positive | None = None
     links: Literal["userspace", "netem"] = "userspace"
-    datapath: Literal["userspace", "kernel"] = "userspace"
+    datapath: Literal["auto", "xdp", "userspace", "kernel"] = "auto"
 
 
 ARGUMENTS: dict[Command, type[PlaceArguments]] = {

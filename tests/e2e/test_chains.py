@@ -77,10 +77,15 @@ def machine_state(testbed):
         node: (
             sorted(switch.dpctl("dump-flows", "--no-stats").splitlines()),
             switch.vsctl("list-ports", switch.name),
-            switch.cmd("ls /sys/class/net"),
+            switch.cmd("ip -brief link"),
         )
         for node, switch in testbed.switches.items()
     }
+    with testbed.cables.namespace.entered():
+        switches["cables"] = socket.if_nameindex()
+    switches["all ports"] = sorted(
+        testbed.switches["A"].vsctl("--bare", "--columns=name", "list", "Port").split()
+    )
     return switches, {pid: line for pid, line in descendants().items() if "socat" not in line}
 
 

@@ -14,6 +14,7 @@ import pytest
 import requests
 
 from controller_app.address import parse_address
+from emulation.machine import BackEnds
 from emulation.testbed import Testbed
 from sfclab import load_scenario
 from sfclab.client import Client, UnreachableError
@@ -87,13 +88,20 @@ class Site:
         }
 
 
-@pytest.fixture(scope="module")
-def running_site(tmp_path_factory):
-    with Testbed(load_scenario(LAB).network) as testbed, ExitStack() as held:
-        site = Site(testbed, tmp_path_factory.mktemp("site"))
+@contextmanager
+def running(datapath, folder):
+    network = load_scenario(LAB).network
+    with Testbed(network, BackEnds(datapath=datapath)) as testbed, ExitStack() as held:
+        site = Site(testbed, folder)
         held.callback(site.kill)
         testbed.start(("127.0.0.1", site.openflow))
         site.restart()
+        yield site
+
+
+@pytest.fixture(scope="module")
+def running_site(tmp_path_factory):
+    with running("auto", tmp_path_factory.mktemp("site")) as site:
         yield site
 
 
@@ -189,14 +197,15 @@ def test_a_link_that_fails_in_silence_is_found_and_delays_are_measured(site):
         switch.dpctl("del-flows", "cookie=0x77/-1")
 
 
-def test_a_switch_that_hangs_is_routed_round(site):
-    site.client.add(chain(functions=[EITHER]))
-    (pid,) = (
-        pid for pid, line in descendants().items() if "ovs-vswitchd" in line and "s2.db" in line
-    )
-    with stopped(pid):
-        assert eventually(lambda: site.client.chains()[0]["nodes"] == ["D"], 60)
-        assert eventually(lambda: pings(site.testbed, "h1", "h3", wait_s=1))
+def test_a_switch_that_hangs_is_routed_round(tmp_path):
+    with running("userspace", tmp_path) as site:  # there, each switch is a process of its own
+        site.client.add(chain(functions=[EITHER]))
+        (pid,) = (
+            pid for pid, line in descendants().items() if "ovs-vswitchd" in line and "s2.db" in line
+        )
+        with stopped(pid):
+            assert eventually(lambda: site.client.chains()[0]["nodes"] == ["D"], 60)
+            assert eventually(lambda: pings(site.testbed, "h1", "h3", wait_s=1))
 
 
 def test_a_dead_function_an_unplugged_one_and_a_damaged_table_are_mended(site):

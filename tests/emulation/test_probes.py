@@ -3,10 +3,9 @@ from ipaddress import IPv4Address
 import pytest
 from os_ken.lib.packet import ipv4, packet, packet_utils
 
-from controller_app.functions.ids import payload
 from emulation.calibration import Effort, Observation, effort, fit, observe
 from emulation.calibration_chains import calibration_chains
-from emulation.frames import MARK, Header, build_probe, probe_number
+from emulation.frames import MARK, Header, build_probe
 from emulation.headers import candidate_headers, endpoints
 from emulation.probes import Probe
 from sfclab import Placement, load_scenario
@@ -16,10 +15,11 @@ MAC = "02:00:00:00:00:01"
 
 
 @pytest.mark.parametrize("size", [10, 71, 1000])
-@pytest.mark.parametrize(("protocol", "header_bytes"), [("tcp", 20), ("udp", 8), ("icmp", 8)])
-def test_a_probe_is_a_valid_packet_and_known_with_or_without_a_tag(protocol, header_bytes, size):
+@pytest.mark.parametrize("protocol", ["tcp", "udp", "icmp"])
+def test_a_probe_is_a_valid_packet(protocol, size):
     header = Header(protocol, IPv4Address("10.0.0.1"), IPv4Address("10.0.0.2"), 5, 6, dscp=46)
-    frame = build_probe(header, MAC, MAC, 70_000, size)
+    probe = build_probe(header, MAC, MAC, size)
+    frame = probe.frame
     ip = packet.Packet(frame).get_protocol(ipv4.ipv4)
     assert (len(frame), ip.total_length, ip.tos >> 2) == (max(size, 70), len(frame) - 14, 46)
     assert packet_utils.checksum(frame[14:34]) == 0
@@ -27,9 +27,7 @@ def test_a_probe_is_a_valid_packet_and_known_with_or_without_a_tag(protocol, hea
         assert packet_utils.checksum(frame[34:]) == 0
     else:
         assert packet_utils.checksum_ip(ip, len(frame) - 34, frame[34:]) == 0
-    assert probe_number(frame) == probe_number(frame[:12] + b"\x81\0\0\1" + frame[12:]) == 70_000
-    assert probe_number(frame.replace(MARK, bytes(8))) is None
-    assert payload(frame + b"padding") == frame[34 + header_bytes :]
+    assert frame[probe.number_at - 8 : probe.number_at + 8] == MARK + bytes(8)
 
 
 def test_headers_stay_within_the_match_and_try_what_a_firewall_allows():
