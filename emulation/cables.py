@@ -16,7 +16,7 @@ from typing import Any
 from controller_app.functions.bridge import finish_checksums
 from controller_app.functions.namespaces import NO_IPV6, Namespace, run_ip
 from controller_app.functions.sandbox import Sandbox
-from emulation.delay_line.protocol import PORTS, TRUNK, read_message, write_message
+from emulation.delay_line.protocol import PORTS, read_message, write_message
 from emulation.machine import MachineError
 
 _SET_FLAGS, _UP = 0x8914, 0x1
@@ -117,7 +117,7 @@ class Cables:
         """Each is a veth pair with no offloads, so frames are whole before they reach the line."""
         pairs = [(n, end, end.namespace) for n, end in numbered.items() if end.namespace]
         script = "".join(
-            f"link add {line_interface(number)} index {number} mtu {end.mtu} arp off up "
+            f"link add port{number} index {number} mtu {end.mtu} arp off up "
             f"type veth peer name {end.interface} mtu {end.mtu} netns {namespace.path}\n"
             for number, end, namespace in pairs
         )
@@ -177,11 +177,6 @@ class Cables:
                     name = self._sandbox.log_tail("delay-line") or name
                 raise MachineError(f"the delay line has stopped: {name}")
             return read_message(file)
-
-
-def line_interface(number: int) -> str:
-    """The name of a port's interface in the delay line's namespace."""
-    return "trunk" if number == TRUNK else f"port{number}"
 
 
 def set_interface(namespace: Namespace, interface: str, *, up: bool) -> None:

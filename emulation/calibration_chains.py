@@ -21,10 +21,10 @@ _DESIGNS = (
     *[(0, 0, False)] * 4,
     (7, 0, False),
     (4, 0, True),
-    (0, 4, False),
-    (0, 2, True),
+    (0, 2, False),
+    (0, 1, True),
     (5, 1, True),
-    (3, 2, False),
+    (3, 1, False),
     (1, 0, False),
     (2, 0, True),
 )

@@ -9,6 +9,7 @@ import threading
 from itertools import islice
 from typing import Any
 
+from emulation.cables import Cables
 from emulation.packet_sockets import (
     AUXDATA,
     NOTHING,
@@ -16,8 +17,8 @@ from emulation.packet_sockets import (
     SOL_PACKET,
     attach_filter,
     dropped_frames,
+    of_trunk_port,
     open_on,
-    tagged_with,
 )
 from emulation.switches.datapath import CapturePoint
 from topologies.errors import InputError, warn
@@ -25,7 +26,7 @@ from topologies.errors import InputError, warn
 _FRAME_BYTES = 2**16
 # Nanosecond timestamps, version 2.4, and Ethernet.
 _FILE_HEADER = struct.pack("IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, _FRAME_BYTES, 1)
-_TAGGED, _ADDRESS_BYTES, _TAG_BYTES = 0x10, 12, 4
+_TAGGED, _TAG_AT = 0x10, 12
 _LOOK_EVERY_MS, _BATCH = 50, 1000
 
 
@@ -35,12 +36,12 @@ class Capture:
     `frames` is how many it has written to `path`, and `missed` how many came too fast for it.
     """
 
-    def __init__(self, point: CapturePoint, path: str | os.PathLike[str]) -> None:
+    def __init__(self, point: CapturePoint, path: str | os.PathLike[str], cables: Cables) -> None:
         self.path, self.frames, self.missed = os.fspath(path), 0, 0
-        self._on_trunk, self._stopping = point.tag is not None, threading.Event()
+        self._on_trunk, self._stopping = point.on_trunk is not None, threading.Event()
         self._error: OSError | None = None
         with contextlib.ExitStack() as held:
-            program = () if point.tag is None else tagged_with(point.tag)
+            program = () if point.on_trunk is None else of_trunk_port(point.on_trunk)
             with point.namespace.entered():
                 self._socket = held.enter_context(open_on(point.interface, program, with_tags=True))
             try:
@@ -48,6 +49,9 @@ class Capture:
                 self._file.write(_FILE_HEADER)
             except OSError as error:
                 raise InputError(self.path, f"cannot be written: {error.strerror}") from None
+            if point.on_trunk is not None:
+                cables.call("mirror", number=point.on_trunk, change=+1)
+                held.callback(cables.call, "mirror", number=point.on_trunk, change=-1)
             self._held = held.pop_all()
         self._thread = threading.Thread(target=self._record, daemon=True)
         self._thread.start()
@@ -91,17 +95,14 @@ class Capture:
 
     def _next_record(self) -> bytes | None:
         try:
-            frame, notes, _, address = self._socket.recvmsg(_FRAME_BYTES, 128, socket.MSG_DONTWAIT)
+            frame, notes, _, _ = self._socket.recvmsg(_FRAME_BYTES, 128, socket.MSG_DONTWAIT)
         except BlockingIOError:
             return None
         except OSError:  # its interface has gone down, which is said once
             return self._next_record()
         noted: dict[Any, bytes] = {(level, kind): data for level, kind, data in notes}
         status, tag, tag_type = struct.unpack("I12xHH", noted[SOL_PACKET, AUXDATA])
-        addresses, rest = frame[:_ADDRESS_BYTES], frame[_ADDRESS_BYTES:]
-        if self._on_trunk and address[2] == socket.PACKET_OUTGOING:
-            frame = addresses + rest[_TAG_BYTES:]
-        elif not self._on_trunk and status & _TAGGED:  # the kernel has taken it off
-            frame = addresses + struct.pack("!HH", tag_type, tag) + rest
+        if status & _TAGGED and not self._on_trunk:  # the kernel has taken the outermost tag off
+            frame = frame[:_TAG_AT] + struct.pack("!HH", tag_type, tag) + frame[_TAG_AT:]
         seconds, nanoseconds = struct.unpack("ll", noted[socket.SOL_SOCKET, SO_TIMESTAMPNS])
         return struct.pack("4I", seconds, nanoseconds, len(frame), len(frame)) + frame

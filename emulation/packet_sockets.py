@@ -7,7 +7,7 @@ import socket
 import struct
 from collections.abc import Sequence
 
-from emulation.delay_line.protocol import HAS_INNER_TAG, HEAD_BYTES
+from emulation.delay_line.protocol import HAS_INNER_TAG, HEAD_BYTES, LOOPBACK, TRUNK, tag_of
 from emulation.frames import MARK, MARK_AT
 
 _ALL_PROTOCOLS = 0x0003
@@ -20,7 +20,7 @@ _SLOT_EXTRA_BYTES = 128
 # Classic BPF. An instruction is a code, the jumps if true and if false, and an operand.
 Instruction = tuple[int, int, int, int]
 _LOAD_WORD, _AND, _IF_EQUAL, _RETURN = 0x20, 0x54, 0x15, 0x06
-_PACKET_TYPE, _TAG = 0xFFFFF000 + 4, 0xFFFFF000 + 44
+_PACKET_TYPE, _INTERFACE, _TAG = (0xFFFFF000 + offset for offset in (4, 8, 44))
 NOTHING = [(_RETURN, 0, 0, 0)]
 
 
@@ -39,8 +39,12 @@ def open_ring(mtu: int) -> tuple[socket.socket, mmap.mmap, int]:
 def open_on(
     interface: str, program: Sequence[Instruction], *, with_tags: bool = False
 ) -> socket.socket:
-    """It gets the frames that the filter takes, each with the kernel's timestamp."""
-    opened = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+    """It gets the frames that the filter takes, each with the kernel's timestamp.
+
+    With no `interface`, it listens on all.
+    """
+    protocol = 0 if interface else socket.htons(_ALL_PROTOCOLS)
+    opened = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, protocol)
     try:
         opened.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
         _enlarge(opened, _SO_RCVBUFFORCE)
@@ -48,7 +52,11 @@ def open_on(
         opened.setsockopt(SOL_PACKET, AUXDATA, with_tags)
         if program:
             attach_filter(opened, program)
-        opened.bind((interface, _ALL_PROTOCOLS))
+        if interface:
+            opened.bind((interface, _ALL_PROTOCOLS))
+        with contextlib.suppress(BlockingIOError):  # what came before the filter
+            while not interface:
+                opened.recv(1, socket.MSG_DONTWAIT)
     except BaseException:
         opened.close()
         raise
@@ -76,14 +84,20 @@ def arriving_probes() -> list[Instruction]:
     ]
 
 
-def tagged_with(tag: int) -> list[Instruction]:
-    """A filter for frames with this 802.1ad tag. The kernel has taken it off those that arrive."""
+def of_trunk_port(number: int) -> list[Instruction]:
+    """A filter for the delay line's namespace, where a port's frames arrive with its tag.
+
+    Those from its switch come by the trunk. Those to it are the line's copies on the loopback.
+    """
     return [
-        (_LOAD_WORD, 0, 0, 12),
-        (_AND, 0, 0, 0xFFFFFFFF ^ HAS_INNER_TAG),
-        (_IF_EQUAL, 2, 0, 0x88A8 << 16 | tag),
+        (_LOAD_WORD, 0, 0, _PACKET_TYPE),
+        (_IF_EQUAL, 7, 0, socket.PACKET_OUTGOING),
+        (_LOAD_WORD, 0, 0, _INTERFACE),
+        (_IF_EQUAL, 1, 0, TRUNK),
+        (_IF_EQUAL, 0, 4, LOOPBACK),
         (_LOAD_WORD, 0, 0, _TAG),
-        (_IF_EQUAL, 0, 1, tag),
+        (_AND, 0, 0, 0xFFFF ^ HAS_INNER_TAG),
+        (_IF_EQUAL, 0, 1, tag_of(number)),
         (_RETURN, 0, 0, 2**16),
         (_RETURN, 0, 0, 0),
     ]

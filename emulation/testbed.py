@@ -15,7 +15,7 @@ from mininet.net import Mininet
 
 from controller_app.functions.agent import advertise, listen_locally, serve_agent
 from controller_app.functions.driver import INSIDE, OUTSIDE, FunctionError
-from controller_app.functions.ids_command import ids_command
+from controller_app.functions.ids_command import ids_code
 from controller_app.functions.namespaces import CommandError, run_ip
 from controller_app.functions.runner import FunctionRunner
 from controller_app.functions.sandbox import Sandbox
@@ -137,7 +137,7 @@ class Testbed:
 
     def capture(self, point: CapturePoint, path: str | os.PathLike[str]) -> Capture:
         """It ends with the testbed at the latest."""
-        return self._first_to_close.enter_context(Capture(point, path))
+        return self._first_to_close.enter_context(Capture(point, path, self.cables))
 
     def revalidate(self, nodes: Collection[str]) -> None:
         self.datapath.revalidate([self.switches[node] for node in nodes if node in self.switches])
@@ -220,7 +220,7 @@ class Testbed:
         self.mininet.build()
         for attached in network.hosts:
             self._configure(attached)
-        ids_command(sandbox.popen, sandbox.folder / "functions")  # compiles it, the first time
+        ids_code(sandbox.popen, sandbox.folder / "functions")  # compiles it, the first time
 
     def _runner(self, folder: str) -> FunctionRunner:
         def popen(argv: Sequence[str], **options: Any) -> "subprocess.Popen[Any]":

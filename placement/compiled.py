@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import njit
+from numba.core.caching import FunctionCache
 
 # Structured arrays and their records. In a kernel, fields read as attributes: `arcs[3].head`.
 Array = Any
@@ -54,7 +55,20 @@ def entry_point(function: _F) -> _F:
     files = sorted(_source_files(function.__module__) | {__file__, _CONSTANTS})
     digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
-    return cast(_F, njit(cache=True, **_OPTIONS)(function))
+    dispatcher = njit(**_OPTIONS)(function)
+    dispatcher._cache = _LeanCache(function)
+    return cast(_F, dispatcher)
+
+
+class _LeanCache(FunctionCache):
+    """Loads a kernel without first loading the compiler, which takes 40 MB and half a second.
+
+    That is for numba's runtime, which kernels that allocate nothing do not use.
+    """
+
+    def load_overload(self, signature: object, target_context: object) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, target_context)
 
 
 @cache

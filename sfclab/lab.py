@@ -70,7 +70,8 @@ def open_lab(
     """Yields once every switch is programmed. The scenario's chains are checked, not submitted."""
     progress = progress or Progress()
     config = None if settings.config is None else Path(settings.config)
-    SOLVERS.settings(settings.solver, settings.options.settings)
+    if settings.options.settings or settings.solver not in SOLVERS.names():
+        SOLVERS.settings(settings.solver, settings.options.settings)  # this loads numba
     check_all_deployable(scenario.network, load_catalogue(config), scenario.chains)
     with Testbed(scenario.network, back_ends, settings.options.seed) as testbed:
         with _start_controller(testbed.sandbox, scenario, settings) as addresses:

@@ -1,15 +1,14 @@
 """The `ids` function: passes frames between two interfaces and looks for signatures in payloads.
 
-It is run as a script, in the way of an operator's own type. Its loop is in `ids_loop`, and its
-argument is a file with that loop's machine code. So it imports the standard library only, starts
-quickly, and takes a few megabytes where numba would take sixty.
+It is run as a script, with these arguments: a file with the machine code of its loop, which is in
+`ids_loop`; its action; and its signatures, in hexadecimal. A testbed may run dozens, so it imports
+little. It takes 3 MB, where numba would take sixty, and `socket` and `json` half as much again.
 """
 
+import _socket
 import ctypes
-import json
 import mmap
 import os
-import socket
 import struct
 import sys
 
@@ -27,9 +26,9 @@ SIGNATURES = OUT_VECTORS + 2 * BATCH  # an `iovec` for each
 _ALL_PROTOCOLS, _READABLE = 0x0003, 0x1
 
 
-def _open(interface: str) -> socket.socket:
-    port = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
-    port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 * 2**20)
+def _open(interface: str) -> _socket.socket:
+    port = _socket.socket(_socket.AF_PACKET, _socket.SOCK_RAW, 0)
+    port.setsockopt(_socket.SOL_SOCKET, _socket.SO_RCVBUF, 4 * 2**20)
     port.bind((interface, _ALL_PROTOCOLS))
     return port
 
@@ -37,7 +36,7 @@ def _open(interface: str) -> socket.socket:
 def _publish(alerts: int, *, dropping: bool) -> None:
     path = os.environ["SFCLAB_COUNTERS"]
     with open(f"{path}.new", "w") as file:
-        json.dump({"alerts": alerts, "dropped": alerts * dropping}, file)
+        file.write(f'{{"alerts": {alerts}, "dropped": {alerts * dropping}}}')
     os.replace(f"{path}.new", path)
 
 
@@ -56,10 +55,10 @@ def _load(path: str) -> mmap.mmap:
     return memory
 
 
-def screen(ports: list[socket.socket], config: dict[str, "list[str] | str"], loop: int) -> None:
+def screen(ports: list[_socket.socket], action: str, sought: list[bytes], loop: int) -> None:
     """For ever. `loop` is the address of `ids_loop.pass_frames`."""
-    libc, dropping = ctypes.CDLL(None), config["action"] == "drop"
-    signatures = [ctypes.create_string_buffer(each.encode()) for each in config["signature"]]
+    libc, dropping = ctypes.CDLL(None), action == "drop"
+    signatures = [ctypes.create_string_buffer(each) for each in sought]
     frames = mmap.mmap(-1, BATCH * FRAME_BYTES, mmap.MAP_PRIVATE)
     table = (ctypes.c_int64 * (SIGNATURES + 2 * len(signatures)))()
     for index, name in enumerate(("poll", "recvmmsg", "sendmmsg", "memmem")):
@@ -86,15 +85,16 @@ def screen(ports: list[socket.socket], config: dict[str, "list[str] | str"], loo
 
 
 def main() -> None:
-    if sys.argv[1:]:
-        code = _load(sys.argv[1])
+    path, action, *signatures = sys.argv[1:]
+    if os.path.getsize(path):
+        code = _load(path)
         loop = _address(code)
     else:
         from controller_app.functions.ids_loop import pass_frames
 
         loop = pass_frames.address
     ports = [_open(os.environ["SFCLAB_INSIDE"]), _open(os.environ["SFCLAB_OUTSIDE"])]
-    screen(ports, json.loads(os.environ["SFCLAB_CONFIG"]), loop)
+    screen(ports, action, list(map(bytes.fromhex, signatures)), loop)
 
 
 if __name__ == "__main__":

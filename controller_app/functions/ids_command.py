@@ -5,7 +5,9 @@ import hashlib
 import os
 import platform
 import sys
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from controller_app.functions.driver import Command
 from controller_app.functions.namespaces import Popen, run_command
@@ -13,8 +15,16 @@ from controller_app.functions.namespaces import Popen, run_command
 _SCRIPT = Path(__file__).with_name("ids.py")
 
 
-def ids_command(popen: Popen, folder: Path) -> Command:
-    """The code is kept beside Python's own cache, or in `folder` if that cannot be written."""
+def ids_command(config: Mapping[str, Any], code: Path) -> Command:
+    """If the file of `code` is empty, the script has to import numba, and so needs its packages."""
+    python = (sys.executable, "-I", *["-S"] * bool(code.stat().st_size))
+    signatures = (each.encode().hex() for each in config["signature"])
+    arguments = (str(_SCRIPT), str(code), config["action"], *signatures)
+    return Command(command=(*python, *arguments), ready="ready")
+
+
+def ids_code(popen: Popen, folder: Path) -> Path:
+    """It is kept beside Python's own cache, or in `folder` if that cannot be written."""
     source = _SCRIPT.read_bytes() + _SCRIPT.with_name("ids_loop.py").read_bytes()
     name = f"ids_loop.{platform.machine()}.{hashlib.sha256(source).hexdigest()[:12]}.bin"
     code = _SCRIPT.parent / "__pycache__" / name
@@ -25,6 +35,4 @@ def ids_command(popen: Popen, folder: Path) -> Command:
         code = folder / name
     if not code.exists():
         run_command(popen, [sys.executable, "-m", f"{__package__}.ids_loop", str(code)])
-    if code.stat().st_size:
-        return Command(command=(sys.executable, "-I", "-S", str(_SCRIPT), str(code)), ready="ready")
-    return Command(command=(sys.executable, "-I", str(_SCRIPT)), ready="ready")
+    return code

@@ -13,8 +13,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
+from controller_app.functions.builtin import IdsConfig
 from controller_app.functions.driver import INSIDE, OUTSIDE, Command, FunctionError, Instance
-from controller_app.functions.ids_command import ids_command
+from controller_app.functions.ids_command import ids_code, ids_command
 from controller_app.functions.namespaces import (
     NO_IPV6,
     NO_PATH_CHECK,
@@ -135,8 +136,12 @@ class FunctionRunner:
         namespace.set_sysctls(NO_IPV6 | NO_PATH_CHECK | {"ipv4/ip_forward": int(routed)})
         self._cabling.attach(instance, namespace)
         with namespace.entered():
-            if instance.program is not None or instance.type == "ids":
-                self._launch(running, instance.program or ids_command(self._popen, self._folder))
+            program = instance.program
+            if program is None and instance.type == "ids":
+                config = IdsConfig.model_validate(instance.config).model_dump()
+                program = ids_command(config, ids_code(self._popen, self._folder))
+            if program is not None:
+                self._launch(running, program)
                 return
             if instance.type not in RULESETS:
                 raise FunctionError(f"the type {instance.type} has no command")

@@ -45,7 +45,7 @@ from emulation.packet_sockets import dropped_frames, open_ring
 _MOST_QUEUES_LISTED = 200
 _LEAST_PATIENCE_S = 1.0
 # The first use of a page of memory takes longer than a switch does.
-_FRAMES_TOUCHED = 1024
+_FRAMES_TOUCHED = 256
 _SET_TIMER_SLACK = 29
 
 
@@ -93,16 +93,16 @@ class DelayLine:
             run(self._net, self._traffic, waited_for, PMD_SLACKS)
             self._finish(only_done=True)
             if waited_for[0]["ready"]:
-                message, files, _, _ = socket.recv_fds(self._calls, 64, 3)
+                message, files, _, _ = socket.recv_fds(self._calls, 64, 4)
                 if not message:
                     return
                 call = _Call(files[0], files[1], files[2:])
                 getattr(self, message.decode())(call, **read_message(call.file))
 
-    def pace_pmd(self, call: _Call, core: int) -> None:
-        """The attached file sets a PMD thread's timer slack. Keep to `core`, out of its way."""
+    def use_trunk(self, call: _Call, core: int) -> None:
+        """Attached are its tap, and the file of its PMD thread's timer slack. Keep to `core`."""
         os.sched_setaffinity(0, [core])
-        (self._status["pmd"],) = call.attached
+        self._status["tap"], self._status["pmd"] = call.attached
         woken_by, self._status["spinner"] = os.pipe()
         os.set_blocking(self._status["spinner"], False)
         arguments = self._net.status, woken_by, np.zeros(1, libc.TIMESPEC)
@@ -128,6 +128,11 @@ class DelayLine:
 
     def unplug(self, call: _Call, numbers: list[int]) -> None:
         self._net.ports["peer"][numbers] = 0
+        call.answer()
+
+    def mirror(self, call: _Call, number: int, change: int) -> None:
+        """Count a port's captures. No packet socket sees what is written to the tap."""
+        self._net.ports[number]["mirrors"] += change
         call.answer()
 
     def add_host(self, call: _Call, number: int) -> None:

@@ -13,9 +13,10 @@ from emulation.delay_line.libc import (
     fence,
     read_big_endian,
     sendmmsg,
+    write,
     write_big_endian,
 )
-from emulation.delay_line.protocol import HAS_INNER_TAG, TRUNK, tag_of
+from emulation.delay_line.protocol import HAS_INNER_TAG, LOOPBACK, TRUNK, tag_of
 from emulation.delay_line.queues import (
     link_admit,
     next_finish,
@@ -83,8 +84,10 @@ def serve(net: Network) -> float:
 def release(net: Network) -> None:
     """Send one batch of the frames that are due."""
     status, count = net.status[0], 0
-    while status.due and net.frames[status.due].key <= status.now and count < BATCH:
+    for _ in range(BATCH):
         index = status.due
+        if not index or net.frames[index].key > status.now:
+            break
         status.due = pop(net.frames, index)
         frame = net.frames[index]
         target = net.ports[frame.target]
@@ -94,11 +97,14 @@ def release(net: Network) -> None:
             flight.late += max(status.now - frame.key - PUNCTUAL_S, 0)
             net.hosts[target.host].unread += 1
         if target.peer == frame.port:  # it is still plugged in
-            net.interfaces[count].index = TRUNK if target.on_trunk else frame.target
-            net.outbox.vectors[count].base = address(net.buffers, index)
-            net.outbox.vectors[count].length = frame.length
-            status.in_switches += target.on_trunk
-            count += 1
+            if target.on_trunk:
+                write(status.tap, address(net.buffers, index), frame.length)
+                status.in_switches += 1
+            if target.mirrors or not target.on_trunk:
+                net.interfaces[count].index = LOOPBACK if target.on_trunk else frame.target
+                net.outbox.vectors[count].base = address(net.buffers, index)
+                net.outbox.vectors[count].length = frame.length
+                count += 1
         _free(net.frames, status, index)
     send_all(status.socket, net.outbox.headers, count)
 

@@ -36,6 +36,8 @@ from placement.compiled import Array, Record, constant, inlined, kernel
 
 # The generator gives up when it is this far behind.
 _MOST_LAG_S = 1.0
+# Less than the line sends on at once, so that the generator falls behind before the links do.
+_MOST_SENT = BATCH // 8
 _FIRST_ROW, _ONE, _WHOLE_HEAD = constant(0), constant(1), constant(HEAD_BYTES)
 
 
@@ -47,7 +49,7 @@ def send_load(net: Network, traffic: Traffic) -> None:
     """
     now, load, streams = net.status[0].now, traffic.load[0], net.streams
     count, socket, rate = _FIRST_ROW, _FIRST_ROW, streams[-1].rate_up_to
-    for _ in range(BATCH):
+    for _ in range(_MOST_SENT):
         if load.due > now:
             break
         index = _stream_at(streams, uniform(load) * rate)

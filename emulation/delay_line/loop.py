@@ -14,8 +14,11 @@ from placement.compiled import Array, Record, entry_point, kernel
 _EARLY_S = 60e-6
 # A switch on the trunk passes a frame on sooner than the loop could sleep and wake.
 _SWITCH_S = 40e-6
-# Functions and hosts need the core too, so the loop spins no longer than it has slept.
-_MOST_CREDIT_S = 0.003
+# Functions and hosts need the core too, and the kernel stops a real-time thread that takes 95% of
+# it. So sleep earns credit, less what a sleep itself costs, and spinning and work spend it.
+_MOST_CREDIT_S, _SLEEP_COST_S, _WORK_COST = 0.003, 20e-6, 0.3
+# Without credit the loop naps, whatever comes or is due, and so works in cheaper batches.
+_NAP_S, _MOST_AWAKE_S = 60e-6, 400e-6
 _ATTEND_EVERY_S = 0.001
 
 # The PMD thread sleeps a microsecond between polls, and the kernel stretches that by the thread's
@@ -33,6 +36,7 @@ def run(net: Network, traffic: Traffic, waited_for: Array, slacks: Array) -> Non
     """
     status, load = net.status[0], traffic.load[0]
     status.attend_at, is_probing = 0.0, True
+    status.woke_at = read_clocks(status, net.scratch)
     while True:
         read_clocks(status, net.scratch)
         if load.phase == RUNNING:
@@ -61,22 +65,37 @@ def run(net: Network, traffic: Traffic, waited_for: Array, slacks: Array) -> Non
             due = min(due, net.frames[status.due].key)
         if load.phase == RUNNING:
             due = min(due, load.due)
-        if due <= now:
-            continue
-
-        if now >= status.expected_until:
-            status.in_switches = 0
-        if status.spin_credit > 0 and (status.in_switches or due - now < _EARLY_S):
-            until = min(status.expected_until, due) if status.in_switches else due
-            status.spin_credit -= _spin(net, until)
-            continue
-        wake_at = min(wake_at, due - _EARLY_S * (status.spin_credit > 0), now + 60)
         if is_probing:
             wake_at = min(wake_at, status.attend_at)
-        if _wait(waited_for, 2, max(wake_at - now, 0.0), net.scratch):
+        if _rest(net, waited_for, due, min(wake_at, now + 60)):
             return
-        slept = read_clocks(status, net.scratch) - now
-        status.spin_credit = min(status.spin_credit + slept, _MOST_CREDIT_S)
+
+
+@kernel
+def _rest(net: Network, waited_for: Array, due: float, wake_at: float) -> bool:
+    """Until a frame comes or is `due`, or `wake_at`. Returns whether a call has come."""
+    status = net.status[0]
+    now, count, until = status.now, 2, min(wake_at, due - _EARLY_S)
+    if now >= status.expected_until:
+        status.in_switches = 0
+    if status.credit - _WORK_COST * (now - status.woke_at) <= 0:
+        if due <= now and now < status.woke_at + _MOST_AWAKE_S:
+            return False
+        count, until = 1, now + _NAP_S
+    elif due <= now:
+        return False
+    elif status.in_switches or until <= now:
+        until = min(status.expected_until, due) if status.in_switches else min(wake_at, due)
+        while read_clocks(status, net.scratch) < until and not net.slots[status.ring_at].status:
+            pass
+        status.credit -= (1 - _WORK_COST) * (status.now - now)
+        return False
+
+    called = _wait(waited_for, count, until - now, net.scratch)
+    earned = read_clocks(status, net.scratch) - now - _SLEEP_COST_S
+    credit = status.credit + earned - _WORK_COST * (now - status.woke_at)
+    status.credit, status.woke_at = max(min(credit, _MOST_CREDIT_S), -_MOST_CREDIT_S), status.now
+    return called
 
 
 @entry_point
@@ -88,16 +107,6 @@ def keep_awake(status: Array, woken_by: int, scratch: Array) -> None:
     while read(woken_by, address(scratch, 0), scratch.strides[0]) > 0:
         while status[0].pmd_level == 0:
             clock_ns(MONOTONIC, scratch)
-
-
-@kernel
-def _spin(net: Network, until: float) -> float:
-    """Until a frame comes, or that time. Returns how long that took."""
-    status = net.status[0]
-    started, slot = status.now, net.slots[status.ring_at]
-    while read_clocks(status, net.scratch) < until and not slot.status:
-        pass
-    return status.now - started  # type: ignore[no-any-return]
 
 
 @kernel

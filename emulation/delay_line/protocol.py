@@ -13,7 +13,7 @@ import numpy as np
 
 # A port's number is the index of its interface in the delay line's namespace. If the port is on the
 # trunk, it is 14 bits of an 802.1ad tag instead: 12 of VLAN id, and 2 of priority above them.
-TRUNK = 32  # lower indexes are left to the kernel's own devices
+LOOPBACK, TRUNK = 1, 32  # lower indexes are left to the kernel's own devices
 PORTS = range(TRUNK + 1, 2**14)
 # The last bit of priority tells Open vSwitch that another tag follows. It caches a flow with one
 # tag without noting that there was no second, and would send a chain's frames the plain way.

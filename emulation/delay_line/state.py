@@ -24,12 +24,12 @@ _MOST_FLIGHTS, _MOST_PATHS, _OUTCOMES_PER_WRITE = 2**18, 2**18, 128
 
 STATUS = record_type(
     # `due` is the heap of frames that wait for their time, and `free` a list of unused ones.
-    "socket started_ns wall_ns ring_at due free fresh order busy_count path_count host_count "
+    "socket tap started_ns wall_ns ring_at due free fresh order busy_count path_count host_count "
     "in_switches pmd pmd_level spinner serial",
-    "now attend_at spin_credit expected_until awake_until",
+    "now attend_at woke_at credit expected_until awake_until",
 )
 # One end of a cable, and what happens to the frames that come in by it.
-PORT = record_type("peer on_trunk queue witness host random", "delay jitter loss work")
+PORT = record_type("peer on_trunk mirrors queue witness host random", "delay jitter loss work")
 # A link's fields, and then a server's.
 QUEUE = record_type(
     "drops limit first oldest  jobs heap listed",

@@ -23,11 +23,11 @@ class Bridge(Protocol):
 
 
 class CapturePoint(NamedTuple):
-    """Where a port's frames can be seen. With a tag, they are those on the trunk that have it."""
+    """Where a port's frames can be seen. A port on the trunk has a number and no interface."""
 
     namespace: Namespace
     interface: str
-    tag: int | None = None
+    on_trunk: int | None = None
 
 
 class Datapath(Protocol):

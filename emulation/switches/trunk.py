@@ -3,24 +3,28 @@
     s1   s2   s3 ...    each port is a patch port to `wire`, and costs nothing once a flow is cached
       \\   |   /
         wire            pushes or pops the 802.1ad tag that names the port
-          |
-        trunk           a veth pair to the delay line, polled by one PMD thread
+        ^    |
+      tap    veth       the trunk, from and to the delay line. One PMD thread polls the tap
 
+A frame that is written to the tap reaches AF_XDP without a socket buffer, in a third of the time
+that a veth pair takes. The way back is a veth pair, since that gives the frame a timestamp.
 So a packet passes a switch without waking anything, however many switches there are.
 """
 
 import contextlib
+import fcntl
 import os
 import re
 import socket
+import struct
 import threading
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from controller_app.functions.namespaces import NO_IPV6, Namespace, run_command
 from controller_app.functions.sandbox import Sandbox
-from emulation.cables import Cables, End, line_interface
-from emulation.delay_line.protocol import TRUNK, tag_of
+from emulation.cables import Cables, End, set_interface
+from emulation.delay_line.protocol import TRUNK
 from emulation.machine import MachineError, usable_cores
 from emulation.switches.datapath import Bridge, CapturePoint, adding
 from emulation.switches.ovs import OpenVSwitch, Operation, adding_bridge, adding_port
@@ -29,16 +33,18 @@ from emulation.switches.pmd import SLEEPING, PmdThread
 # Open vSwitch gives an AF_XDP frame 2,048 bytes, less the headroom of XDP and its own.
 MOST_MTU = 1600
 _TRUNK_MTU = MOST_MTU + 16
-_WIRE = "wire"
-# A port's number on `wire` is its tag, so these two rules serve them all.
+_WIRE, _TAP = "wire", TRUNK - 1
+# A port's number on `wire` is its tag, so these rules serve them all.
 _WIRE_RULES = f"""
-priority=2,in_port={TRUNK},vlan_tci=0x1000/0x1000,actions=\
+priority=2,in_port={_TAP},vlan_tci=0x1000/0x1000,actions=\
 move:vlan_tci[0..11]->reg0[0..11],move:vlan_tci[13..14]->reg0[12..13],pop_vlan,output:reg0[0..15]
+priority=2,in_port={TRUNK},actions=drop
 priority=1,actions=push_vlan:0x88a8,\
 move:in_port[0..11]->vlan_tci[0..11],move:in_port[12..13]->vlan_tci[13..14],output:{TRUNK}
 """
 # libxdp pins its programs, so the daemon gets a BPF file system that goes when it does.
 _LAUNCHER = ("unshare", "--mount", "sh", "-c", 'mount -t bpf bpf /sys/fs/bpf; exec "$@"', "sh")
+_TUNSETIFF, _TAP_WITHOUT_PREFIX, _SET_MTU = 0x400454CA, 0x0002 | 0x1000, 0x8922
 _FIRST_TO_SLEEP = 3, 1
 _MOST_IDLE_MS = 600_000
 
@@ -59,20 +65,24 @@ class Trunk:
             namespace = held.enter_context(contextlib.closing(Namespace.new_network()))
             namespace.set_sysctls(NO_IPV6)
             cables.make_interfaces({TRUNK: End(namespace, "trunk", _TRUNK_MTU)})
+            self._tap = _open_tap(namespace, "tap", held)
             self._ovs = ovs = OpenVSwitch(sandbox, namespace, "")
             held.callback(ovs.kill)
             ovs.start_database()
             settings = {"vlan-limit": 2, "pmd-cpu-mask": f"{1 << pmd_core:x}"}
             ovs.start_daemon(settings | {"max-idle": _MOST_IDLE_MS} | SLEEPING, _LAUNCHER)
-            # On a veth pair the generic mode is as quick as the native one, and needs less.
-            trunk = adding_port(_WIRE, "trunk", TRUNK, "afxdp", {"xdp-mode": "generic"})
+            trunk = adding_port(_WIRE, "tap", _TAP, "afxdp", {"xdp-mode": "native"})
+            trunk += adding_port(_WIRE, "trunk", TRUNK)
             ovs.apply([*adding_bridge(_WIRE, "netdev", {}, None), *trunk])
-            ovs.check_ports({"trunk": TRUNK})
+            ovs.check_ports({"tap": _TAP, "trunk": TRUNK})
             self._poller = held.enter_context(contextlib.closing(PmdThread(ovs)))
             self._held = held.pop_all()
 
     def start(self, bridges: Sequence[Bridge]) -> None:
-        self._cables.call("pace_pmd", [self._poller.slack.fileno()], core=self._line_core)
+        self._cables.call(
+            "use_trunk", [self._tap, self._poller.slack.fileno()], core=self._line_core
+        )
+        set_interface(self._cables.namespace, "lo", up=True)  # for captures
         wire = f"unix:{self._sandbox.folder}/{_WIRE}.mgmt"
         argv = ["ovs-ofctl", "-O", "OpenFlow13", "add-flows", wire, "-"]
         run_command(self._sandbox.popen, argv, _WIRE_RULES)
@@ -119,8 +129,8 @@ class Trunk:
         return 0
 
     def capture_point(self, bridge: Bridge, interface: str) -> CapturePoint:
-        tag = tag_of(self._cables.number_of(None, interface))
-        return CapturePoint(self._cables.namespace, line_interface(TRUNK), tag)
+        number = self._cables.number_of(None, interface)
+        return CapturePoint(self._cables.namespace, "", number)
 
     @contextlib.contextmanager
     def at_full_speed(self) -> Iterator[None]:
@@ -148,6 +158,16 @@ def _patch(bridge: str, name: str, number: int, peer: str) -> list[Operation]:
 
 def _peer(name: str) -> str:
     return f"to-{name}"
+
+
+def _open_tap(namespace: Namespace, name: str, held: contextlib.ExitStack) -> int:
+    with namespace.entered(), socket.socket() as control:
+        tap = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)  # or XDP would be generic
+        held.callback(os.close, tap)
+        fcntl.ioctl(tap, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _TAP_WITHOUT_PREFIX))
+        fcntl.ioctl(control, _SET_MTU, struct.pack("16si20x", name.encode(), _TRUNK_MTU))
+    set_interface(namespace, name, up=True)
+    return tap
 
 
 def _require_support(sandbox: Sandbox) -> None:

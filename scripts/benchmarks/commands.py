@@ -68,7 +68,7 @@ def _megabytes(pid: int) -> float:
     """Its proportional set size."""
     with contextlib.suppress(OSError, StopIteration):
         lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith("Pss:")) * 1024 / 1e6
+        return next(int(line.split()[1]) for line in lines if line.startswith("Pss:")) / 1024
     return 0
 
 

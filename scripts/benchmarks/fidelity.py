@@ -98,7 +98,8 @@ def main() -> int:
             watched(["demo", "--duration", "0.01", "--out", name], environment)
         print(f"{'':<28} {'plain':>13} {'calibrated':>13}")
         print(
-            f"{'network':<18} datapath  median  worst median  worst added ms probes    s    MB stolen"
+            "network            datapath  median  worst median  worst added ms probes",
+            "   s    MB stolen",
         )
         for _ in range(args.runs):
             new = run("demo", ["demo"], folder)

@@ -11,7 +11,7 @@ from ipaddress import ip_address
 import pytest
 
 from controller_app.functions import ids_command as commands
-from controller_app.functions.ids_command import ids_command
+from controller_app.functions.ids_command import ids_code, ids_command
 from emulation.frames import Header, build_probe
 from tests.e2e.traffic import eventually
 
@@ -30,12 +30,18 @@ def running(folder, signatures, *, from_file=True):
     environment = os.environ | {
         "SFCLAB_INSIDE": str(inside.fileno()),
         "SFCLAB_OUTSIDE": str(outside.fileno()),
-        "SFCLAB_CONFIG": json.dumps({"signature": signatures, "action": "drop"}),
         "SFCLAB_COUNTERS": str(folder / "counters.json"),
     }
-    code = ids_command(subprocess.Popen, folder).command[4:] if from_file else ()
-    assert bool(code) == from_file, "the loop needs a linker, so each ids would load numba"
-    argv, ports = [sys.executable, "-c", ON_SOCKETS, *code], [inside.fileno(), outside.fileno()]
+    code = ids_code(subprocess.Popen, folder)
+    assert code.read_bytes(), "the loop needs a linker, so each ids would load numba"
+    if not from_file:
+        (code := folder / "empty").touch()
+    command = ids_command({"signature": signatures, "action": "drop"}, code).command
+    arguments = command[command.index(str(code)) :]
+    argv, ports = (
+        [sys.executable, "-c", ON_SOCKETS, *arguments],
+        [inside.fileno(), outside.fileno()],
+    )
     with (
         near,
         far,
@@ -102,5 +108,5 @@ def test_frames_that_lie_about_their_lengths_do_it_no_harm(tmp_path):
 def test_the_code_goes_to_the_run_folder_if_the_cache_cannot_be_written(tmp_path, monkeypatch):
     monkeypatch.setattr(commands.platform, "machine", lambda: "never-compiled")
     monkeypatch.setattr(commands.os, "access", lambda *arguments: False)
-    code = ids_command(subprocess.Popen, tmp_path / "run").command[-1]
-    assert [str(each) for each in (tmp_path / "run").iterdir()] == [code]
+    code = ids_code(subprocess.Popen, tmp_path / "run")
+    assert list((tmp_path / "run").iterdir()) == [code]

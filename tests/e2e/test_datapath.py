@@ -96,7 +96,7 @@ def test_auto_falls_back_and_says_what_that_costs_and_xdp_is_refused(monkeypatch
     monkeypatch.setattr(trunk, "adding_port", lambda *given: adding_port(*given[:3], "unknown"))
     document = ring() | {"chains": [chain()]}
     with ExitStack() as held:
-        with pytest.warns(sfclab.InputWarning, match=r"not used: .*trunk.* datapath (adds|starts)"):
+        with pytest.warns(sfclab.InputWarning, match=r"not used: .*tap.* datapath (adds|starts)"):
             testbed = held.enter_context(opened(document))
         testbed.deploy()
         assert (testbed.datapath != "xdp", testbed.probe("web", 3).lost) == (True, 0)
