@@ -105,6 +105,11 @@ class Discovery:
                 found.append(f"LLDP from {end} has not reached {far} yet")
         return found + self._miscabled(switches)
 
+    def is_calm(self, switches: Mapping[str, Switch]) -> bool:
+        """The wiring is the file's, and the last LLDP frame on each link has arrived."""
+        awaited = any(self.sightings.unanswered[end] for end in self._expected)
+        return not awaited and not self.differences(switches)
+
     def log_differences(self, switches: Mapping[str, Switch]) -> None:
         current = set(self._miscabled(switches))
         for difference in sorted(current - self._logged):

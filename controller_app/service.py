@@ -59,6 +59,7 @@ class ServiceSettings:
     api_tls: ssl.SSLContext | None = None
     openflow_tls: ssl.SSLContext | None = None
     agent_ca: Path | None = None
+    calm_watch_s: float = 0
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,10 @@ class Service:
 def running(settings: ServiceSettings) -> Iterator[Service]:
     """Serves from daemon threads. Bad input is refused before the state file is touched."""
     SOLVERS.settings(settings.solver, settings.options.settings)
+    if not 0 <= settings.calm_watch_s <= 3600:
+        raise InputError(
+            "--calm-watch", f"should be from 0 to 3600 s, not {settings.calm_watch_s:g}"
+        )
     if not (settings.watch_s == 0 or 0.05 <= settings.watch_s <= 3600):
         raise InputError(
             "--watch", f"should be 0, or from 0.05 to 3600 s, not {settings.watch_s:g}"
@@ -105,7 +110,7 @@ def running(settings: ServiceSettings) -> Iterator[Service]:
         _LOG.info("%d chains, on %s", len(controller.view.names()), framework.NAME)
         held.enter_context(_serving_api(create_api(controller, token), api, settings.api_tls))
         _start(controller.run)
-        _start(controller.watch.run, settings.watch_s, controller.closed)
+        _start(controller.watch.run, settings.watch_s, settings.calm_watch_s, controller.closed)
         if openflow is not None:
             _start(serve_openflow, controller, openflow, settings.openflow_tls)
         yield Service(controller, Address.of(api), Address.of(openflow) if openflow else None)

@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import cycle
 
 from controller_app.discovery import Discovery
@@ -14,7 +14,7 @@ from controller_app.switch import Switch
 from topologies.network import Network
 
 _LOG = logging.getLogger(__name__)
-_MOST_UNANSWERED = 3
+_MOST_UNANSWERED, _ROUNDS_TO_CALM = 3, 2
 # Reading a table is slow work, so big ones are read less often.
 _ROUNDS_PER_AUDIT, _RULES_PER_ROUND = 30, 100
 
@@ -39,24 +39,37 @@ class Watch:
         self._unanswered = Counter[str]()
         self._asking: set[str] = set()
 
-    def run(self, interval_s: float, stopped: threading.Event) -> None:
-        """With an interval of 0, it only looks for agents that have gone to come back."""
+    def run(self, interval_s: float, calm_interval_s: float, stopped: threading.Event) -> None:
+        """With an interval of 0, it only looks for agents that have gone to come back.
+
+        While all is well, rounds within `calm_interval_s` of a whole one send no echo and no LLDP,
+        and ask only the agents that run something.
+        """
+        calm_rounds, whole_at = 0, 0.0
         while True:
             started = time.monotonic()
             try:
-                for node in self._servers if interval_s else list(self._instances.unreachable):
-                    if node not in self._asking:
-                        self._asking.add(node)
-                        threading.Thread(target=self.ask_agent, args=(node,), daemon=True).start()
+                is_calm = calm_interval_s and self._discovery.is_calm(self._fabric.connected())
+                calm_rounds = calm_rounds + 1 if is_calm else 0
+                is_brief = calm_rounds > _ROUNDS_TO_CALM and started < whole_at + calm_interval_s
+                self._ask_agents(self._servers if interval_s else (), only_busy=is_brief)
                 if interval_s:
+                    self._audit()
+                if interval_s and not is_brief:
+                    whole_at = started
                     for switch in dict(self._switches).values():
                         switch.ping()
-                    self._audit()
                     self.send_lldp(0.8 * interval_s)
             except Exception:
                 _LOG.exception("watching failed, and will go on")
             if stopped.wait(max(started + (interval_s or 1) - time.monotonic(), 0.01)):
                 return
+
+    def _ask_agents(self, servers: Collection[str], *, only_busy: bool) -> None:
+        asked = {node for node in servers if not only_busy or self._instances.believed(node)}
+        for node in (asked | set(self._instances.unreachable)) - self._asking:
+            self._asking.add(node)
+            threading.Thread(target=self.ask_agent, args=(node,), daemon=True).start()
 
     def _audit(self) -> None:
         self._rounds_to_audit -= 1

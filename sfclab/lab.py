@@ -32,6 +32,8 @@ from sfclab.progress import Progress
 from topologies.errors import InputError, require_known
 
 _CONNECT_TIMEOUT_S = 120
+# A round of LLDP on GEANT takes a third of a second of CPU, and few faults here are silent.
+_CALM_WATCH_S = 20
 
 # Where chains are to go, if the controller is not to choose.
 Placed = Result | Mapping[str, Placement]
@@ -145,7 +147,7 @@ def _start_controller(
     file.write_text(json.dumps(scenario.document()))
     argv = [sys.executable, "-m", "sfclab", "serve", str(file), "--no-chains", "--json"]
     argv += ["--api", str(settings.api), "--openflow", "127.0.0.1:0", "--solver", settings.solver]
-    argv += ["--watch", str(settings.watch_s)]
+    argv += ["--watch", str(settings.watch_s), "--calm-watch", str(_CALM_WATCH_S)]
     options = settings.options
     argv += ["--seed", str(options.seed), "--time-limit", str(options.time_limit_s)]
     argv += [f"--option={key}={value}" for key, value in options.settings.items()]

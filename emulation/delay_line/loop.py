@@ -25,7 +25,7 @@ _ATTEND_EVERY_S = 0.001
 # timer slack. So the slack is a brake that applies at once, where a setting in Open vSwitch would
 # reconfigure every bridge. These are the nanoseconds for a network that has been idle so long.
 _IDLE_S = (0.0, 0.02, 1.5, math.inf)
-PMD_SLACKS = np.array([list(b"%07d\n" % ns) for ns in (1, 100_000, 700_000)], "u1")
+PMD_SLACKS = np.array([list(b"%07d\n" % ns) for ns in (1, 100_000, 1_000_000)], "u1")
 
 
 @entry_point

@@ -63,6 +63,10 @@ def serve(
             metavar="S", help="Seconds between echoes, LLDP and calls to agents; 0 is never."
         ),
     ] = 1.0,
+    calm_watch: Annotated[
+        float,
+        typer.Option(metavar="S", help="Seconds between echoes and LLDP while nothing is amiss."),
+    ] = 0,
     api_cert: Annotated[Path | None, file_option("Serve the API over TLS.")] = None,
     api_key: Annotated[Path | None, file_option("The key of --api-cert.")] = None,
     openflow_cert: OpenFlowCert = None,
@@ -95,6 +99,7 @@ def serve(
         server_context(api_cert, api_key, None, "--api-cert"),
         server_context(openflow_cert, openflow_key, openflow_ca, "--openflow-cert"),
         agent_ca,
+        calm_watch,
     )
     _start_logging()
     with running(settings) as service:

@@ -35,10 +35,11 @@ from topologies.network import Network
 # Seconds of probing before the load starts: for each chain, and for each calibration chain.
 _PILOTS_S, _CALIBRATION_S = 0.05, 0.4
 # How much of each core the overhead that idle probes show may add up to. Up to the gentle share it
-# stays as it was. Up to the hard one, switches take frames in batches and still keep up, but the
-# overhead grows about tenfold, which will do if that leaves it a small part of every latency.
-_GENTLE_SHARE, _HARD_SHARE, _GROWTH, _SMALL_PART = 0.3, 0.75, 10, 0.02
-_MOST_CORES = 4  # the delay line has only one, so more do not help
+# stays as it was. Up to the hard one, frames are taken in batches and the machine keeps up, but
+# the overhead grows so many times, which will do if that leaves it a small part of every latency.
+# Last, the cores that help: the delay line has only one, and so has the trunk's PMD thread.
+_ON_TRUNK, _IN_DAEMONS = (0.45, 0.9, 3, 2), (0.3, 0.75, 10, 4)
+_SMALL_PART = 0.02
 _MOST_QUEUES_SHOWN = 20
 
 
@@ -62,6 +63,7 @@ def measure_loaded(
         sum(rate * overheads_ms[name] / 1e3 for name, rate in rates.items()),
         max(overheads_ms[name] / max(held_ms, 1e-9) for name, held_ms in idle_ms.items()),
         len(os.sched_getaffinity(0)),
+        on_trunk=lab.testbed.datapath.on_trunk,
     )
     if dilation > 1:
         _warn_of_limiters(admitted)
@@ -127,11 +129,14 @@ def measure_loaded(
     return Measurement(result, duration_s, survey.calibration, chains, offer.queues.drops, load=run)
 
 
-def least_dilation(busy_cores: float, overhead_ratio: float, cores: int) -> float:
+def least_dilation(
+    busy_cores: float, overhead_ratio: float, cores: int, *, on_trunk: bool = False
+) -> float:
     """Rounded up to two figures. `overhead_ratio` is the worst of overhead to idle latency."""
-    share = busy_cores / min(cores, _MOST_CORES)
-    hard = max(share / _HARD_SHARE, _GROWTH * overhead_ratio / _SMALL_PART)
-    dilation = min(max(min(share / _GENTLE_SHARE, hard), 1), MOST_DILATION)
+    gentle_share, hard_share, growth, most_cores = _ON_TRUNK if on_trunk else _IN_DAEMONS
+    share = busy_cores / min(cores, most_cores)
+    hard = max(share / hard_share, growth * overhead_ratio / _SMALL_PART)
+    dilation = min(max(min(share / gentle_share, hard), 1), MOST_DILATION)
     unit = 10.0 ** (math.floor(math.log10(dilation)) - 1)
     return round(math.ceil(dilation / unit - 1e-9) * unit, 1)
 

@@ -50,6 +50,8 @@ def test_the_dilation_is_1_while_the_machine_keeps_up_and_less_where_overhead_is
     assert least_dilation(6.1, 0.5, cores=2) == 11
     assert least_dilation(600, 10, cores=2) == 1000
     assert least_dilation(600, 0.1, cores=2) == 400
+    assert least_dilation(0.9, 0.1, cores=2, on_trunk=True) == 1
+    assert least_dilation(90, 10, cores=16, on_trunk=True) == 100
 
 
 def faults(offer=OFFER, in_netem=False, **changes):
