@@ -12,8 +12,8 @@ from emulation.switches.trunk import MOST_MTU, Trunk
 from topologies.errors import warn
 
 _COSTS = {
-    "userspace": "adds about 0.2 ms at each switch where xdp adds 0.02, and carries a tenth of "
-    "the packets; go by the calibrated error",
+    "userspace": "adds about 0.2 ms at each switch where xdp adds 0.03, and carries far fewer "
+    "packets; go by the calibrated error",
     "kernel": "starts a daemon for each switch, and so takes more time and memory",
 }
 

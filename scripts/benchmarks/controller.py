@@ -23,6 +23,7 @@ from typing import Any
 
 import requests
 
+from emulation.machine import BackEnds
 from emulation.testbed import Testbed
 from sfclab import load_scenario
 from sfclab.client import Client, UnreachableError
@@ -246,7 +247,12 @@ def main() -> int:
     parser.add_argument("--cuts", type=int, default=20)
     parser.add_argument("--framework", default="os-ken")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, Testbed(load_scenario(lab()).network) as testbed:
+    # As on a lab network, each switch is a daemon of its own, and its ports are devices.
+    separate = BackEnds(datapath="userspace")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Testbed(load_scenario(lab()).network, separate) as testbed,
+    ):
         site = Site(testbed, Path(folder), options.framework)
         try:
             testbed.start(("127.0.0.1", site.openflow))

@@ -6,70 +6,87 @@ Needs root. Run nothing else meanwhile.
 import argparse
 import random
 import sys
-from statistics import fmean, median
+from itertools import product
+from statistics import fmean, median, stdev
 from typing import Any
 
+import numpy as np
 from commands import Targets
 
 import sfclab
 from sfclab.cli.measure import DEMO_SCENARIO
 from topologies.catalogue import read_catalogue
 
+UTILISATIONS = (0.3, 0.5, 0.7, 0.85)
+# A machine that stalls for a millisecond bunches the arrivals, so the queues must be far slower.
+# Many side by side then give the packets that a mean needs, and an interval for it.
+DILATION, COPIES = 100, 48
 # A packet takes 0.08 ms at either bottleneck, so no other term hides the queue's.
 NETWORK = {
     "queue_model": "md1",
-    "nodes": [{"name": "A", "server": {"cpu": 8}}, {"name": "B"}],
-    "links": [{"a": "A", "b": "B", "bandwidth_mbps": 100, "delay_ms": 0}],
+    "nodes": [{"name": f"n{i}", "server": {"cpu": 8}} for i in range(COPIES + 1)],
+    "links": [
+        {"a": f"n{i}", "b": f"n{i + 1}", "bandwidth_mbps": 100, "delay_ms": 0}
+        for i in range(COPIES)
+    ],
 }
-# A longer queue hides more of the testbed's overhead, and needs more packets for its mean.
-DILATIONS = {0.3: 20, 0.5: 20, 0.7: 20, 0.85: 15}
 
 
-def chain(kind: str, share: float) -> dict[str, Any]:
-    functions = [{"type": "monitor", "cpu": 8 * share}] if kind == "server" else []
-    ends = {"source": "A", "destination": "A" if functions else "B"}
-    return {"name": kind, **ends, "bandwidth_mbps": 100 * share, "functions": functions}
+def chain(kind: str, share: float, copy: int) -> dict[str, Any]:
+    node = f"n{copy}"
+    function = {"type": "monitor", "cpu": 8 * share, "allowed_nodes": [node]}
+    way = {"destination": f"n{copy + 1}", "functions": []}
+    if kind == "server":
+        way = {"destination": node, "functions": [function]}
+    return {"name": f"{kind}{copy}", "source": node, "bandwidth_mbps": 100 * share, **way}
+
+
+def faults(run: dict[str, Any]) -> list[str]:
+    rows = [row for row in run["chains"] if row["accepted"]]
+    return run["invalid_reasons"] + [f"{r['name']}: {each}" for r in rows for each in r["faults"]]
 
 
 def validity(run: dict[str, Any]) -> str:
-    faults = [f"{row['name']}: {fault}" for row in run["chains"] for fault in row["faults"]]
-    return f"stolen {run['stolen_share']:.0%}  {'; '.join([*run['invalid_reasons'], *faults])}"
+    return f"stolen {run['stolen_share']:.0%}  {'; '.join(faults(run))}"
 
 
 def bottlenecks(targets: Targets, duration_s: float, seed: int) -> None:
     print("queue  load  packets   M/M/1   M/D/1    mean   95% interval   error  less overhead")
     with sfclab.open_testbed(sfclab.load_scenario({"network": NETWORK}), seed=seed) as testbed:
-        for kind, share in ((kind, share) for kind in ("link", "server") for share in DILATIONS):
-            testbed.add(chain(kind, share))
-            seconds = duration_s * (3 if share > 0.8 else 1)
-            run = testbed.measure(
-                "declared", duration_s=seconds, dilation=DILATIONS[share]
-            ).document()
-            testbed.remove(kind)
-            (row,) = run["chains"]
-            got, formula_ms = row["measured"], row["model_ms"]
+        for kind, share in product(("link", "server"), UTILISATIONS):
+            for copy in range(COPIES):
+                testbed.add(chain(kind, share, copy))
+            run = testbed.measure("declared", duration_s=duration_s, dilation=DILATION).document()
+            for name in testbed.chains():
+                testbed.remove(name)
+            first, got = run["chains"][0], [row["measured"] for row in run["chains"]]
+            means, packets = ([each[key] for each in got] for key in ("mean_ms", "received"))
+            mean, reach = float(np.average(means, weights=packets)), 2 * stdev(means) / COPIES**0.5
+            error = mean / first["model_ms"] - 1
             print(
-                f"{kind:<6} {share:>4.0%} {got['received']:>8}",
-                *(f"{each['model_ms']:7.4f}" for each in row["queue_models"].values()),
-                f"{got['mean_ms']:7.4f}  {got['mean_low_ms']:.4f}-{got['mean_high_ms']:.4f}",
-                f"{row['model_error']:+7.1%} "
-                f"{(got['mean_ms'] - got['overhead_ms']) / formula_ms - 1:+14.1%}",
+                f"{kind:<6} {share:>4.0%} {sum(packets):>8}",
+                *(f"{each['model_ms']:7.4f}" for each in first["queue_models"].values()),
+                f"{mean:7.4f}  {mean - reach:.4f}-{mean + reach:.4f} {error:+7.1%}",
+                f"{error - fmean(each['overhead_ms'] for each in got) / first['model_ms']:+14.1%}",
                 f" {validity(run)}",
                 flush=True,
             )
             targets.holds(f"{kind} at {share:.0%}: valid, and nothing lost", run["passed"])
-            targets.at_most(f"{kind} at {share:.0%}: error", abs(row["model_error"]), 0.1, ".1%")
+            targets.at_most(f"{kind} at {share:.0%}: error", abs(error), 0.1, ".1%")
 
 
-def on_geant(scenario: sfclab.Scenario, duration_s: float, seed: int) -> dict[str, Any]:
+def on_geant(
+    scenario: sfclab.Scenario, duration_s: float, seed: int, dilation: float | None = None
+) -> dict[str, Any]:
     """The report, with each queue model's signed errors, and the share of time spent waiting."""
-    run = sfclab.measure(scenario, load="declared", duration_s=duration_s, seed=seed).document()
+    plan = {"load": "declared", "duration_s": duration_s, "dilation": dilation}
+    run = sfclab.measure(scenario, seed=seed, **plan).document()
     rows = [row for row in run["chains"] if row["accepted"]]
     waiting = fmean(1 - row["idle_latency_ms"] / row["measured"]["mean_ms"] for row in rows)
     packets = sum(row["measured"]["received"] for row in rows)
     print(
-        f"GEANT, {len(rows)} chains at dilation {run['dilation']:g}, {packets:,} packets: waiting is "
-        f"{waiting:.0%} of the latency.  {validity(run)}"
+        f"GEANT, {len(rows)} chains at dilation {run['dilation']:g}, {packets:,} packets: "
+        f"waiting is {waiting:.0%} of the latency.  {validity(run)}"
     )
     errors = {}
     for model in ("mm1", "md1"):
@@ -90,24 +107,25 @@ def demo(targets: Targets, duration_s: float, seed: int) -> None:
 
 
 def congested_geant(seed: int) -> sfclab.Scenario:
-    """Sixty thin chains between random nodes, on links so slow that a packet takes 4 ms."""
+    """Ninety thin chains between random nodes, on links so slow that a packet takes 8 ms."""
     rng = random.Random(seed)
     nodes = [node["name"] for node in read_catalogue("sndlib/geant", "topology").nodes]
-    ends = rng.sample([(a, b) for a in nodes for b in nodes if a != b], 60)
+    ends = rng.sample([(a, b) for a in nodes for b in nodes if a != b], 90)
     chains = [
         {"name": f"c{number}", "source": source, "destination": destination}
-        | {"bandwidth_mbps": 0.4, "functions": [{"type": "monitor", "cpu": 0.2}]}
+        | {"bandwidth_mbps": 0.14, "functions": [{"type": "monitor", "cpu": 0.2}]}
         for number, (source, destination) in enumerate(ends)
     ]
-    link = {"bandwidth_mbps": 2.2, "buffer_packets": 1000}
+    link = {"bandwidth_mbps": 1, "buffer_packets": 1000}
     network = {"topology": "sndlib/geant", "defaults": {"server": {"cpu": 2}, "link": link}}
     return sfclab.load_scenario({"network": network, "chains": chains, "objective": {"alpha": 0}})
 
 
 def congested(targets: Targets, duration_s: float, seed: int) -> None:
-    run = on_geant(congested_geant(seed), 3 * duration_s, seed)
-    targets.holds("congested GEANT: valid, and nothing lost", run["passed"])
+    run = on_geant(congested_geant(seed), 4 * duration_s, seed, dilation=5)
+    targets.holds("congested GEANT: valid, and nothing lost", not faults(run))
     targets.at_least("congested GEANT: waiting, of the latency", run["waiting"], 0.3, ".0%")
+    targets.at_most("congested GEANT: median error against md1", run["errors"]["md1"], 0.1, ".1%")
 
 
 def main() -> int:

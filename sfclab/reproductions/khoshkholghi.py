@@ -254,7 +254,7 @@ def _mininet(size: Size, outcomes: Outcomes) -> Findings:
 
     counts, duration_s = outcomes.cases(), size.pick(0.2, 1)
     figures: dict[tuple[int, str], tuple[float, ...]] = {}
-    stolen = watch_stolen_time()
+    stolen, faults = watch_stolen_time(), []
     with open_testbed(scenario_of(_emulated(size, counts[0]))) as testbed:
         for count, solver in ((count, solver) for count in counts for solver in ("bcha", "auto")):
             placements = _best(outcomes, count, solver)["placements"]
@@ -264,6 +264,7 @@ def _mininet(size: Size, outcomes: Outcomes) -> Findings:
             rows = testbed.measure(duration_s=duration_s).document()["chains"]
             for row in rows:
                 testbed.remove(row["name"])
+                faults += [f"{count} functions by {solver}: {each}." for each in row["faults"]]
             model, calibrated = (
                 fmean(r[key] for r in rows) for key in ("model_ms", "calibrated_model_ms")
             )
@@ -295,8 +296,8 @@ def _mininet(size: Size, outcomes: Outcomes) -> Findings:
     return Findings(
         f"For each length, {size.pick(1, 3)} chains on GEANT are placed offline, deployed as "
         f"placed, and probed for {duration_s:g} s each on the idle network. Figures are means "
-        "over the "
-        f"chains. The paper's is its limit for all lengths. {stolen_text(stolen())}".strip(),
+        "over the chains. The paper's is its limit for all lengths. "
+        + " ".join([*faults, stolen_text(stolen())]),
         tables,
         claims,
     )

@@ -212,6 +212,23 @@ def test_lldp_finds_a_link_that_fails_in_silence_and_a_restart_remembers_it(tmp_
     assert net.send("h1", "h2").switches == ["A", "B"]
 
 
+def test_lldp_waits_longer_on_a_link_that_is_declared_to_lose_frames():
+    document = ring()
+    document["network"]["links"][0]["loss"] = 0.3
+    net = FakeNetwork(document)
+    net.submit(chain(functions=[]))
+    net.wait(1)
+    discovery = net.controller.discovery
+    assert discovery.is_calm(net.switches)
+    del net.cables["A", 2]
+    net.wait(1)
+    assert not discovery.is_calm(net.switches)
+    net.wait(17)
+    assert net.row()["segments"] == [list("ABC")]
+    net.wait(1)
+    assert net.row()["segments"] == [list("ADC")]
+
+
 def test_swapped_cables_are_reported_and_not_used(net):
     net.submit(chain(functions=[]))
     for a, b in ((("A", 2), ("D", 3)), (("A", 3), ("B", 2))):

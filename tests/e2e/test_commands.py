@@ -1,9 +1,11 @@
 """`measure`, `demo` and `emulate` as a user runs them. Margins are generous: see the benchmarks."""
 
 import json
+import os
 import re
 import signal
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -40,6 +42,8 @@ def test_the_demo(tmp_path):
         assert 4 <= len(row["visited"]) <= 10
         assert row["visited"] == row["functions"]
         assert row["model_ms"] < row["measured"]["median_ms"] < 1.5 * row["calibrated_model_ms"]
+        assert row["measured"]["min_ms"] < 1.15 * row["model_ms"]
+    assert 0 < done.stdout.index("the plain model") < done.stdout.index("the calibrated model")
     assert host_network() == before
 
 
@@ -153,6 +157,28 @@ def test_emulate_gives_mininet_s_prompt_with_the_chains_deployed(tmp_path):
     assert all(
         words in done.stdout for words in ("mininet>", "2 received", "bits/sec", "push_vlan")
     )
+
+
+def test_a_calm_controller_still_starts_a_dead_function_again(tmp_path):
+    path = write(tmp_path / "s.json", ring() | {"chains": [chain(functions=["ids"])]})
+    argv = command("emulate", path)
+    with subprocess.Popen(
+        argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as process:
+
+        def running():
+            return {
+                p
+                for p, line in descendants(process.pid).items()
+                if " -I " in line and "unshare" not in line
+            }
+
+        next(line for line in process.stdout if line.startswith("The datapath is xdp"))
+        time.sleep(5)
+        (first,) = running()
+        os.kill(first, signal.SIGKILL)
+        assert eventually(lambda: running() - {first}, 10)
+        process.communicate("exit\n")
 
 
 def test_emulate_uses_a_running_controller_which_can_start_functions_in_it(tmp_path):

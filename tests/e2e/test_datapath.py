@@ -229,7 +229,13 @@ def test_captures_at_the_prompt(tmp_path):
     """
     done = samples.sfclab("emulate", path, input=re.sub(r"\n +", "\n", script), cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    for said in ("is being written", 'no function "fw"', "Usage: capture", "Wrote 4 frames to a."):
+    written = len(tcpdump(tmp_path / "a.pcap").splitlines())  # with any LLDP
+    for said in (
+        "is being written",
+        'no function "fw"',
+        "Usage: capture",
+        f"{written} frames to a.",
+    ):
         assert said in done.stdout
     counts = [tcpdump(tmp_path / f"{name}.pcap").count("ICMP echo") for name in ("a", "b", "c d")]
     assert counts == [4, 6, 6]

@@ -161,7 +161,7 @@ def test_a_load_that_the_machine_cannot_hold_is_invalid_and_by_default_is_dilate
     done = samples.sfclab(*common, "--json", "--placement", tmp_path / "placed.json")
     report = json.loads(done.stdout)
     assert (report["solver"], report["load"]) == ("given", "declared")
-    assert report["dilation"] > 100
+    assert report["dilation"] > 10  # it is 1,125,000 packets a second
     assert report["chains"][0]["measured"]["mean_ms"] == pytest.approx(5.2, rel=0.2)
 
 

@@ -14,6 +14,7 @@ from placement.result import load_placements
 from sfclab import InputError, InputWarning, RefusedError, load_scenario, measure, place
 from sfclab.client import ApiError
 from sfclab.measuring.loaded import layers, least_dilation
+from sfclab.measuring.losses import by_chance, lost_on_links
 from sfclab.measuring.plan import check_plan, plan_for, warn_of_unreserved_work
 from sfclab.measuring.validity import machine_faults
 from sfclab.testbed import _translating_errors
@@ -77,6 +78,15 @@ def test_what_the_emulated_network_does_leaves_a_run_valid():
     assert faults(dropping, in_netem=True, held_ms=0, losses=Counter({("switch", ()): 5})) == []
 
 
+def test_declared_loss_accounts_only_for_what_a_link_took_or_chance_allows():
+    fates = {"lost": 7, "switch": 120, "function": 3}
+    assert lost_on_links(fates, 1000, 0.1, in_netem=False) == 7
+    assert lost_on_links(fates, 1000, 0.1, in_netem=True) == 120
+    assert [by_chance(lost, 1000, 0.1) for lost in (0, 140, 160, 1000)] == [0, 140, 100, 100]
+    assert (by_chance(1, 1000, 0), by_chance(5, 5, 1)) == (0, 5)
+    assert faults(in_netem=True, held_ms=0, losses=Counter({("switch", ()): 5}), on_links=5) == []
+
+
 @pytest.mark.parametrize(
     ("network", "arguments", "said"),
     [
@@ -87,6 +97,8 @@ def test_what_the_emulated_network_does_leaves_a_run_valid():
         ({"packet_bytes": 64}, {"load": "declared"}, "70 bytes"),
         ({}, {"links": "tc"}, "userspace or netem"),
         ({}, {"datapath": "dpdk"}, "userspace or kernel"),
+        ({}, {"datapath": "xdp", "links": "netem"}, "no interfaces for netem"),
+        ({"packet_bytes": 9000}, {"datapath": "xdp"}, "up to 1,614 bytes"),
         ({"duplex": "shared"}, {"links": "netem"}, "cannot share"),
         ({}, {"placed": {"wb": None}}, 'did you mean "web"'),
     ],

@@ -49,6 +49,12 @@ def test_one_stray_probe_shows_among_many_good_ones():
     assert LOST.faults() == ["3 of 3 probes were lost, after firewall"]
 
 
+def test_declared_loss_is_no_fault_unless_it_leaves_nothing_to_measure():
+    assert replace(GOOD, sent=5, lost_on_links=2).faults() == []
+    assert replace(GOOD, sent=6, lost_on_links=2).faults()[0].startswith("1 of 6 probes were lost")
+    assert replace(LOST, lost_on_links=3).faults() == ["its links' declared loss took all 3 probes"]
+
+
 def test_json_and_csv(report):
     document = json.loads((report / "report.json").read_text())
     good, lost, _ = document["chains"]
@@ -97,7 +103,7 @@ def test_the_page_in_a_browser(report, browser):
     assert browser.get_log("browser") == []
     assert find("img, script, [src]") == []
     assert find("#measured tbody tr")[0].text.startswith(
-        f"{MARKUP} 5.50 6.00 6.60 6.06 \N{EN DASH} 8.76"
+        f"{MARKUP} 5.50 6.60 +20.0% 6.06 \N{EN DASH} 8.76 8.95 3 of 3 6.00 +10.0%"
     )
     faults = " ".join(element.text for element in find(".fault"))
     assert all(

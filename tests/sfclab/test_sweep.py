@@ -6,6 +6,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import distributed
 import pytest
@@ -194,6 +195,17 @@ def test_a_cluster_gives_the_same_rows_also_when_a_worker_is_killed(tmp_path, lo
         os.kill(workers[0].pid, signal.SIGKILL)
         assert len(journal(out)) < 6
         assert (running.result().returncode, rows_in(out)) == (0, local_rows)
+
+
+@pytest.mark.testbed
+def test_a_measurement_stays_done_though_the_default_datapath_has_changed(tmp_path):
+    stored = Path(__file__).with_name("measured_cells_format_1.jsonl").read_text()
+    (tmp_path / "cells.jsonl").write_text(stored)
+    path = sweep_file(tmp_path, command="measure", parameters={"duration_s": 0.1})
+    assert sfclab("sweep", path, "--out", tmp_path).returncode == 0
+    (row,) = rows_in(tmp_path)
+    assert float(row["median_ms"]) == json.loads(stored)["metrics"]["median_ms"]
+    assert (row["datapath_used"], journal(tmp_path)) == ("userspace", stored.splitlines())
 
 
 @pytest.mark.testbed

@@ -1,5 +1,6 @@
 import pytest
 
+from placement.scenario import load_scenario
 from topologies.build import build_network, describe_network
 from topologies.errors import InputError
 from topologies.network import Server
@@ -113,3 +114,45 @@ def test_listed_hosts_replace_the_default_ones():
 def test_a_bad_network_is_refused_with_its_place_and_cause(spec, message):
     with pytest.raises(InputError, match=message):
         build(**spec)
+
+
+def lossy(**figures):
+    link = {"a": "A", "b": "B", "bandwidth_mbps": 10, "delay_ms": 2}
+    nodes = [{"name": "A"}, {"name": "B"}]
+    return {"network": {"nodes": nodes, "links": [link | figures]}}
+
+
+@pytest.mark.parametrize(
+    ("given", "share"),
+    [(0.01, 0.01), ("0.01", 0.01), ("1%", 0.01), (" 0,5 % ", 0.005), ("100%", 1), (0, 0)],
+)
+def test_loss_is_a_share_or_a_percentage(given, share):
+    scenario = load_scenario(lossy(loss=given, jitter_ms="500us", buffer_packets=20))
+    (link,) = scenario.network.links
+    assert (link.loss, link.jitter_ms, link.buffer_packets) == (share, 0.5, 20)
+    assert load_scenario(scenario.document()).network == scenario.network
+
+
+@pytest.mark.parametrize(
+    ("figures", "said"),
+    [
+        *[
+            ({"loss": bad}, r"links\[0\].loss: .* from 0 to 1")
+            for bad in (5, -0.1, "101%", "1 ms", True)
+        ],
+        ({"loss": "1,500%"}, "could be 1500"),
+        ({"jitter_ms": 3}, "A - B has a jitter_ms of 3, more than its delay_ms of 2"),
+        ({"buffer_packets": 0}, "buffer_packets"),
+        ({"buffer_packets": 1.5}, "whole number"),
+    ],
+)
+def test_an_impossible_loss_jitter_or_buffer_is_refused(figures, said):
+    with pytest.raises(InputError, match=said):
+        load_scenario(lossy(**figures))
+
+
+def test_a_link_s_own_loss_of_zero_overrides_the_default():
+    document = lossy(loss=0)
+    document["network"]["defaults"] = {"link": {"loss": "2%", "buffer_packets": 5}}
+    (link,) = load_scenario(document).network.links
+    assert (link.loss, link.buffer_packets) == (0, 5)
