@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from ipaddress import ip_address
 from typing import Any, NamedTuple
 
-from topologies.errors import InputError, quoted
+from topologies.reading.errors import InputError, quoted
 
 DEFAULT_API = "127.0.0.1:8080"
 DEFAULT_OPENFLOW = "127.0.0.1:6653"

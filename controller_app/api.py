@@ -21,9 +21,9 @@ from controller_app.problems import problem_response
 from controller_app.readings import Reading
 from controller_app.trace import Packet
 from placement.chain import Chain, Placement, PlacementSpec
-from topologies.documents import parse_document
-from topologies.errors import InputError, quoted, require_known, suggestion
-from topologies.schema import validate
+from topologies.reading.documents import parse_document
+from topologies.reading.errors import InputError, quoted, require_known, suggestion
+from topologies.reading.schema import validate
 
 MAX_BODY_BYTES = 2**20
 MOST_WAITING = 200

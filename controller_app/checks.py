@@ -7,8 +7,8 @@ from controller_app.functions.catalogue import Catalogue
 from controller_app.headers import MOST_LISTED_PORTS, match_fields, port_combinations
 from controller_app.traffic import forward_claims
 from placement.chain import Chain
-from topologies.errors import InputError, join_place, quoted
 from topologies.network import Network
+from topologies.reading.errors import InputError, join_place, quoted
 
 MOST_CLASSIFIERS = 100_000
 

@@ -35,7 +35,7 @@ from placement.chain import Chain, Placement
 from placement.evaluator import score_chain
 from placement.scenario import Scenario
 from placement.solvers.interface import Refusal, SolverOptions
-from topologies.errors import quoted
+from topologies.reading.errors import quoted
 from topologies.wiring import wiring_of
 
 _LOG = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from itertools import pairwise
 from controller_app.functions.driver import Instance
 from placement.admission import Decision
 from placement.chain import Chain, Placement
-from topologies.schema import Schema
+from topologies.reading.schema import Schema
 
 
 class Deployment(Schema):

@@ -12,7 +12,7 @@ from controller_app.view import View
 from placement.evaluator import evaluate, score_chain
 from placement.occupancy import Occupancy
 from placement.scenario import Scenario
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 _LEAST_DRAIN_S, _MOST_DRAIN_S = 0.05, 2.0
 

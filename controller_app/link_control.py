@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 
 from pydantic import StrictBool
 
-from topologies.schema import Name, Schema
+from topologies.reading.schema import Name, Schema
 
 
 class LinkSetting(Schema):

@@ -17,7 +17,7 @@ from placement.evaluator import appraise, evaluate
 from placement.reoptimisation import Move, reoptimise
 from placement.scenario import Scenario
 from placement.solvers.interface import SolverOptions
-from topologies.schema import NUMBER, Schema
+from topologies.reading.schema import NUMBER, Schema
 
 _LOG = logging.getLogger(__name__)
 MAX_TIME_LIMIT_S = 300

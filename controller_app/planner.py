@@ -19,8 +19,8 @@ from placement.objective import Objective
 from placement.occupancy import TOLERANCE, Occupancy
 from placement.relocation import relocate
 from placement.solvers.interface import Refusal, SolverOptions
-from topologies.errors import InputError
 from topologies.network import Network
+from topologies.reading.errors import InputError
 
 # Runs a function that computes for long, so that other threads can go on meanwhile.
 Offload = Callable[[Callable[[], Any]], Any]

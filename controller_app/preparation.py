@@ -6,7 +6,7 @@ import sys
 import warnings
 from functools import cache
 
-from topologies.errors import require_known
+from topologies.reading.errors import require_known
 
 FRAMEWORKS = ("os-ken", "ryu")
 

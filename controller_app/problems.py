@@ -11,7 +11,7 @@ from controller_app.planner import RefusedError
 from controller_app.reconciler import DeployError
 from controller_app.store import StoreError
 from placement.result import refusal_fields
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 

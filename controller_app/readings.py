@@ -8,8 +8,8 @@ from pydantic import Field, StrictBool, model_validator
 
 from controller_app.deployment import Deployment
 from placement.chain import Chain, Placement, PlacementSpec
-from topologies.errors import InputError
-from topologies.schema import LARGEST_FIGURE, NUMBER, Amount, Schema
+from topologies.reading.errors import InputError
+from topologies.reading.schema import LARGEST_FIGURE, NUMBER, Amount, Schema
 
 _Count = Annotated[int, Field(ge=0, le=int(LARGEST_FIGURE)), NUMBER]
 _Sentence = Annotated[str, Field(max_length=30_000)]

@@ -37,7 +37,7 @@ from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.scenario import load_scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
-from topologies.errors import InputError, quoted
+from topologies.reading.errors import InputError, quoted
 
 _LOG = logging.getLogger(__name__)
 # A change holds a thread while it waits for its turn, so reads need some to spare.

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from controller_app.deployment import Deployment
-from topologies.errors import InputError
-from topologies.schema import Name, Schema, validate
+from topologies.reading.errors import InputError
+from topologies.reading.schema import Name, Schema, validate
 
 FORMAT_VERSION = 2
 _APPLICATION_ID = 0x5FC1AB

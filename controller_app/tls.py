@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from controller_app.address import open_listener
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 _HANDSHAKE_TIMEOUT_S = 10
 _CHUNK_BYTES = 2**16

@@ -12,9 +12,9 @@ from controller_app.headers import Fields
 from controller_app.neighbours import IPAddress
 from controller_app.rules import ETH_TYPES, IN_PORT, TAG_PRESENT, UNTAGGED, Rule, field_matches
 from placement.match import protocol_number
-from topologies.errors import InputError, quoted, suggestion
 from topologies.network import Host, Network
-from topologies.schema import Name, Schema
+from topologies.reading.errors import InputError, quoted, suggestion
+from topologies.reading.schema import Name, Schema
 from topologies.wiring import Wiring
 
 _MOST_STEPS = 10_000

@@ -21,7 +21,7 @@ from emulation.packet_sockets import (
     open_on,
 )
 from emulation.switches.datapath import CapturePoint
-from topologies.errors import InputError, warn
+from topologies.reading.errors import InputError, warn
 
 _FRAME_BYTES = 2**16
 # Nanosecond timestamps, version 2.4, and Ethernet.

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from topologies.errors import InputError, quoted
+from topologies.reading.errors import InputError, quoted
 
 # Debian and Ubuntu packages, with the programs that the testbed uses from each.
 PACKAGES = {

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from controller_app.functions.namespaces import CommandError, Namespace, Popen, run_command
 from emulation.cables import End, QueueCounts, set_interface
 from emulation.delay_line.protocol import lane_seed
-from topologies.errors import warn
+from topologies.reading.errors import warn
 
 _MOST_FRAMES = 2**31 - 1
 

@@ -14,7 +14,7 @@ from controller_app.functions.driver import INSIDE
 from emulation.capture import Capture
 from emulation.switches.datapath import CapturePoint
 from emulation.testbed import Testbed
-from topologies.errors import InputError, require_known
+from topologies.reading.errors import InputError, require_known
 
 # Gives the id of the instance that is a chain's function, or raises `InputError`.
 FindInstance = Callable[[str, str], str]

@@ -29,8 +29,8 @@ from emulation.switches.choice import open_datapath
 from emulation.switches.datapath import CapturePoint
 from emulation.switches.nodes import CableLink, SandboxedHost, SandboxedSwitch, controller_socket
 from emulation.switches.trunk import MOST_MTU
-from topologies.errors import InputError, require_known
 from topologies.network import Host, Link, Network
+from topologies.reading.errors import InputError, require_known
 from topologies.wiring import wiring_of
 
 HOST_INTERFACE = "eth0"

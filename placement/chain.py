@@ -17,9 +17,9 @@ from pydantic import (
 )
 
 from placement.match import Match
-from topologies.errors import InputError, join_place, quoted, suggestion
 from topologies.network import Network
-from topologies.schema import (
+from topologies.reading.errors import InputError, join_place, quoted, suggestion
+from topologies.reading.schema import (
     LARGEST_FIGURE,
     NUMBER,
     SMALLEST_DIVISOR,

@@ -9,14 +9,14 @@ from typing import Annotated, Any
 from pydantic import Field, model_validator
 
 from placement.chain import Chain
-from topologies.errors import InputError, Tally, collected, join_place, quoted
 from topologies.formats import read_topology
-from topologies.headings import Role, Vocabulary
 from topologies.network import Network
-from topologies.schema import NUMBER, Positive, Schema, validate
-from topologies.tables import TABLE_SUFFIXES, read_table
+from topologies.reading.errors import InputError, Tally, collected, join_place, quoted
+from topologies.reading.headings import Role, Vocabulary
+from topologies.reading.schema import NUMBER, Positive, Schema, validate
+from topologies.reading.tables import TABLE_SUFFIXES, read_table
+from topologies.reading.units import PLAIN, RATE, TIME
 from topologies.topology import tidy
-from topologies.units import PLAIN, RATE, TIME
 
 _MATCH = {
     "protocol": Role("protocol proto"),

@@ -14,8 +14,8 @@ from placement.footprint import charge, link_queue_count, queue_name
 from placement.objective import Objective
 from placement.occupancy import TOLERANCE, Occupancy, Pool
 from placement.scenario import Scenario
-from topologies.errors import require_known
 from topologies.network import Network
+from topologies.reading.errors import require_known
 
 COST_TERMS = ("cpu", "memory", "storage", "license", "site", "energy", "bandwidth")
 LATENCY_TERMS = ("propagation", "link_queue", "virtualization", "server_queue", "switching")

@@ -5,7 +5,7 @@ from typing import Any
 from placement.assignment.instances import generate_said
 from placement.instances import FAMILIES, generate_scenario
 from placement.scheduling.instances import generate_thien
-from topologies.errors import InputError, require_known
+from topologies.reading.errors import InputError, require_known
 
 _TAKES = dict.fromkeys(FAMILIES, ("chains", "topology", "functions", "load")) | {
     "said": ("functions", "servers"),

@@ -11,9 +11,9 @@ from placement.footprint import demands
 from placement.scenario import FORMAT_VERSION
 from placement.workload import RequestRanges, Span, Workload, draw
 from topologies.build import build_network
-from topologies.errors import InputError
 from topologies.formats import is_file, read_topology
-from topologies.schema import validate
+from topologies.reading.errors import InputError
+from topologies.reading.schema import validate
 from topologies.spec import NetworkSpec
 
 MOST_CHAINS = 100_000

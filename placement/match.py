@@ -13,8 +13,8 @@ from pydantic import (
     model_validator,
 )
 
-from topologies.errors import InputError, quoted
-from topologies.schema import NUMBER, Schema
+from topologies.reading.errors import InputError, quoted
+from topologies.reading.schema import NUMBER, Schema
 
 PROTOCOL_NUMBERS = {"icmp": 1, "tcp": 6, "udp": 17}
 ICMPV6 = 58

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
-from topologies.errors import InputError
-from topologies.schema import NUMBER, Amount, Schema
+from topologies.reading.errors import InputError
+from topologies.reading.schema import NUMBER, Amount, Schema
 
 _Scale = Annotated[float, Field(ge=1e-9, le=1e15), NUMBER]
 

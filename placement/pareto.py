@@ -14,7 +14,7 @@ from placement.result import Result
 from placement.scenario import Scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 _SAME = 1e-9
 

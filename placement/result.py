@@ -10,9 +10,9 @@ from placement.chain import Chain, Placement, PlacementSpec
 from placement.evaluator import ChainScore, Evaluation
 from placement.scenario import Scenario
 from placement.solvers.interface import Refusal
-from topologies.documents import read_document
-from topologies.errors import InputError
-from topologies.schema import Name, require_unique, validate
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError
+from topologies.reading.schema import Name, require_unique, validate
 
 
 @dataclass(frozen=True)

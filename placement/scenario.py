@@ -13,13 +13,13 @@ from placement.objective import Objective, ObjectiveSpec
 from placement.scales import resolve_objective
 from placement.workload import Workload
 from topologies.build import build_network, describe_network
-from topologies.documents import read_document
-from topologies.errors import InputError
 from topologies.formats import SUFFIXES
 from topologies.network import Network
-from topologies.schema import Schema, require_unique, require_version, validate
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError
+from topologies.reading.schema import Schema, require_unique, require_version, validate
+from topologies.reading.tables import TABLE_SUFFIXES
 from topologies.spec import NetworkSpec
-from topologies.tables import TABLE_SUFFIXES
 
 FORMAT_VERSION = 1
 _TYPICAL_REQUESTS = 10

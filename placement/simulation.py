@@ -18,8 +18,8 @@ from placement.scenario import Scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions, Task
 from placement.workload import Workload
-from topologies.errors import InputError
-from topologies.schema import validate
+from topologies.reading.errors import InputError
+from topologies.reading.schema import validate
 
 # The number of chains in the network forgets its empty start within a few lifetimes.
 _WARM_UP_LIFETIMES = 5

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 from pydantic import Field, StrictBool, ValidationError, WrapValidator
 
 from placement.chain import MAX_FUNCTIONS, Chain, Function
-from topologies.errors import InputError
 from topologies.network import Network
-from topologies.schema import (
+from topologies.reading.errors import InputError
+from topologies.reading.schema import (
     LARGEST_FIGURE,
     NUMBER,
     Amount,

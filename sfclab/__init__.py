@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from placement.solvers.interface import Answer, Settings, Solver, Task
     from sfclab.measuring.results import Measurement
     from sfclab.testbed import Probes, RefusedError, Testbed, measure, open_testbed
-    from topologies.errors import InputError, InputWarning
+    from topologies.reading.errors import InputError, InputWarning
     from topologies.summary import TopologySummary, load_topology
 
 __all__ = [
@@ -78,8 +78,8 @@ _MODULES = {
     "Capture": "emulation.capture",
     "Evaluation": "placement.evaluator",
     "Front": "placement.pareto",
-    "InputError": "topologies.errors",
-    "InputWarning": "topologies.errors",
+    "InputError": "topologies.reading.errors",
+    "InputWarning": "topologies.reading.errors",
     "MachineError": "emulation.machine",
     "Measurement": "sfclab.measuring.results",
     "Placement": "placement.chain",

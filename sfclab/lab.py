@@ -29,7 +29,7 @@ from placement.solvers import SOLVERS
 from placement.solvers.interface import Refusal, SolverOptions
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.progress import Progress
-from topologies.errors import InputError, require_known
+from topologies.reading.errors import InputError, require_known
 
 _CONNECT_TIMEOUT_S = 120
 # A round of LLDP on GEANT takes a third of a second of CPU, and few faults here are silent.

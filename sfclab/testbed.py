@@ -36,8 +36,8 @@ from sfclab.measuring.reporting import report_all
 from sfclab.measuring.results import Measurement, probe_interval_s
 from sfclab.measuring.survey import function_names, measure_idle, pilot
 from sfclab.progress import Progress
-from topologies.errors import InputError, quoted, require_known
-from topologies.schema import validate
+from topologies.reading.errors import InputError, quoted, require_known
+from topologies.reading.schema import validate
 
 _SETTLE_TIMEOUT_S = 30
 

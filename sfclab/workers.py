@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 _JobT = TypeVar("_JobT")
 _OutcomeT = TypeVar("_OutcomeT")

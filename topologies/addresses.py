@@ -6,8 +6,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from topologies.errors import quoted
-from topologies.schema import NUMBER
+from topologies.reading.errors import quoted
+from topologies.reading.schema import NUMBER
 
 # Higher numbers name OpenFlow's reserved ports.
 MAX_PORT = 0xFFFFFF00

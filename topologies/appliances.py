@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from topologies.errors import InputError, quoted
 from topologies.network import Appliance, Link, Network, Node, Server
-from topologies.schema import require_unique
+from topologies.reading.errors import InputError, quoted
+from topologies.reading.schema import require_unique
 from topologies.spec import ApplianceSpec
 
 # A function on an appliance takes one seat, which the model counts as a gigabyte of memory. That is

@@ -10,11 +10,19 @@ from typing import Any
 
 from topologies.addresses import datapath_text
 from topologies.appliances import with_appliances
-from topologies.errors import InputError, Problem, Tally, quoted, require_known, suggestion, warn
 from topologies.formats import read_topology
 from topologies.geography import Place, estimate_places, great_circle_km
 from topologies.network import Host, Link, Network, Node, Server, SharedType
-from topologies.schema import Schema, require_unique
+from topologies.reading.errors import (
+    InputError,
+    Problem,
+    Tally,
+    quoted,
+    require_known,
+    suggestion,
+    warn,
+)
+from topologies.reading.schema import Schema, require_unique
 from topologies.spec import Defaults, HostSpec, NetworkSpec
 from topologies.topology import FIBRE_KM_PER_MS, Topology
 from topologies.wiring import wiring_of

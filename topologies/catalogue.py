@@ -10,7 +10,7 @@ from pathlib import Path
 
 import topohub
 
-from topologies.errors import InputError, quoted, suggestion
+from topologies.reading.errors import InputError, quoted, suggestion
 from topologies.topology import Demand, Topology, looks_like_pixels, unique_names
 
 _OPTICAL = {f"optical/{path.stem}": path for path in Path(__file__).with_name("data").glob("*.csv")}

@@ -6,7 +6,7 @@ from itertools import combinations, product
 from typing import Any
 
 from topologies.catalogue import read_catalogue
-from topologies.errors import InputError, quoted
+from topologies.reading.errors import InputError, quoted
 from topologies.topology import Topology
 
 FAMILIES = {"fat-tree": "fat-tree/K", "mesh": "mesh/N", "waxman": "waxman/N/SEED"}

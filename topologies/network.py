@@ -9,7 +9,7 @@ from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
 from typing import TYPE_CHECKING, Literal
 
-from topologies.errors import InputError, quoted, require_known
+from topologies.reading.errors import InputError, quoted, require_known
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from pydantic import Field, StrictBool, model_validator
 
 from topologies.addresses import AgentAddress, DatapathId, Mac, Port, unicast
-from topologies.errors import InputError
 from topologies.network import Duplex, QueueModel
-from topologies.schema import NUMBER, Amount, Divisor, Name, Positive, Schema, Share
+from topologies.reading.errors import InputError
+from topologies.reading.schema import NUMBER, Amount, Divisor, Name, Positive, Schema, Share
 
 _MOST_BUFFER_PACKETS = 100_000
 

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from topologies.build import LINK_FIGURES, build_network, describe_network
-from topologies.documents import read_document
-from topologies.errors import InputError, collected, escaped
 from topologies.formats import ScenarioGivenError
 from topologies.network import Network
-from topologies.schema import validate
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError, collected, escaped
+from topologies.reading.schema import validate
+from topologies.reading.yaml_dialect import dump_yaml
 from topologies.spec import NetworkSpec
-from topologies.yaml_dialect import dump_yaml
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import chain, count
 from typing import Any, NamedTuple, TypeVar
 
-from topologies.schema import is_control
+from topologies.reading.schema import is_control
 
 FIBRE_KM_PER_MS = 200
 # Leaves room for an id within the longest name.

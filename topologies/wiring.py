@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from itertools import count
 
-from topologies.errors import InputError
 from topologies.network import Network
+from topologies.reading.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field
 
 from placement.match import Match
 from topologies.addresses import unicast
-from topologies.schema import NUMBER, ONE_OR_MORE, Schema
+from topologies.reading.schema import NUMBER, ONE_OR_MORE, Schema
 
 # nftables' token bucket overflows 64 bits a little above this.
 MAX_RATE_MBPS = 100_000

@@ -9,10 +9,10 @@ from pydantic import Field, field_validator
 from controller_app.functions.builtin import BUILTIN_TYPES, MAX_RATE_MBPS, NatConfig
 from controller_app.functions.driver import Command
 from placement.chain import Chain, Function
-from topologies.documents import read_document
-from topologies.errors import InputError, join_place, quoted, suggestion
 from topologies.network import Network
-from topologies.schema import Name, Schema, require_version, validate
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError, join_place, quoted, suggestion
+from topologies.reading.schema import Name, Schema, require_version, validate
 
 FORMAT_VERSION = 1
 # A command gets its config in one environment variable, which Linux limits to 128 kB.

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Protocol
 from pydantic import Field
 
 from topologies.network import Appliance
-from topologies.schema import Amount, Name, Schema
+from topologies.reading.schema import Amount, Name, Schema
 
 # The names of an instance's two interfaces. The first faces the chain's source.
 INSIDE, OUTSIDE = "inside", "outside"

@@ -11,7 +11,7 @@ from controller_app.functions.catalogue import Catalogue
 from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
 from controller_app.functions.runner import FunctionRunner
 from controller_app.functions.sandbox import Sandbox
-from topologies.errors import InputError, quoted, require_known
+from topologies.reading.errors import InputError, quoted, require_known
 
 _LOG = logging.getLogger(__name__)
 

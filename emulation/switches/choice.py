@@ -9,7 +9,7 @@ from emulation.machine import BackEnds, MachineError, has_kernel_datapath
 from emulation.switches.datapath import Datapath
 from emulation.switches.separate import SeparateDaemons
 from emulation.switches.trunk import MOST_MTU, Trunk
-from topologies.errors import warn
+from topologies.reading.errors import warn
 
 _COSTS = {
     "userspace": "adds about 0.2 ms at each switch where xdp adds 0.03, and carries far fewer "

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from placement.assignment.problem import TOLERANCE, AssignmentProblem
-from topologies.errors import InputError, quoted
+from topologies.reading.errors import InputError, quoted
 
 
 @dataclass(frozen=True)

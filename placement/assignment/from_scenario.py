@@ -12,7 +12,7 @@ from placement.batch import place
 from placement.footprint import demands
 from placement.objective import Objective
 from placement.scenario import Scenario
-from topologies.errors import InputError, quoted
+from topologies.reading.errors import InputError, quoted
 
 # A full server's delay is infinite, so this share of each stays free.
 _KEPT_FREE = 1e-6

@@ -6,7 +6,7 @@ import numpy as np
 
 from placement.assignment.problem import require_manageable
 from placement.assignment.problem_file import FORMAT_VERSION
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 
 def generate_said(seed: int, functions: int = 500, servers: int = 300) -> dict[str, Any]:

@@ -10,9 +10,9 @@ from placement.assignment.matrix_file import read_matrix, with_figures
 from placement.assignment.problem import AssignmentProblem
 from placement.assignment.problem_file import problem_from
 from placement.scenario import Scenario, scenario_from
-from topologies.documents import read_document
-from topologies.errors import InputError
-from topologies.tables import TABLE_SUFFIXES
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError
+from topologies.reading.tables import TABLE_SUFFIXES
 
 _Figures = float | Sequence[float] | None
 

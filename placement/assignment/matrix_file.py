@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from placement.assignment.problem import require_manageable
-from topologies.errors import InputError, quoted
-from topologies.headings import Heading, Role, Vocabulary
-from topologies.tables import Table, read_table
-from topologies.units import PLAIN, TIME, AmbiguousError, Kind, has_unit, read_quantity
+from topologies.reading.errors import InputError, quoted
+from topologies.reading.headings import Heading, Role, Vocabulary
+from topologies.reading.tables import Table, read_table
+from topologies.reading.units import PLAIN, TIME, AmbiguousError, Kind, has_unit, read_quantity
 
 _NAMES = "function_names"
 _HEADINGS = Vocabulary(

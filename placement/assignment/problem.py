@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from placement.scenario import Scenario
-from topologies.errors import InputError, require_known
+from topologies.reading.errors import InputError, require_known
 
 CRITERIA = ("assigned", "latency", "servers")
 MOST_PAIRS = 25_000_000

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from placement.assignment.problem import AssignmentProblem, Figures, require_manageable
-from topologies.errors import InputError, join_place
-from topologies.schema import (
+from topologies.reading.errors import InputError, join_place
+from topologies.reading.schema import (
     LARGEST_FIGURE,
     Amount,
     Name,

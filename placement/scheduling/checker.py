@@ -9,8 +9,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from placement.scheduling.problem import Request, SchedulingProblem
-from topologies.errors import InputError, quoted, suggestion
-from topologies.schema import NUMBER, Name, Schema, validate
+from topologies.reading.errors import InputError, quoted, suggestion
+from topologies.reading.schema import NUMBER, Name, Schema, validate
 
 
 class Entry(Schema):

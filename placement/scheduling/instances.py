@@ -5,7 +5,7 @@ from itertools import combinations
 from typing import Any
 
 from placement.scheduling.problem import FORMAT_VERSION, MOST_FUNCTIONS, MOST_MACHINES
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 _TYPES = ("load-balancer", "firewall", "vpn", "transcoder", "nat")
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from pydantic import Field, model_validator
 
-from topologies.documents import read_document
-from topologies.errors import InputError, join_place, quoted, require_known, suggestion
-from topologies.schema import (
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError, join_place, quoted, require_known, suggestion
+from topologies.reading.schema import (
     Amount,
     Divisor,
     Name,

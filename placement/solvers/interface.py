@@ -16,9 +16,9 @@ from placement.chain import Chain, Placement
 from placement.evaluator import Appraisal, appraise
 from placement.objective import Objective
 from placement.occupancy import Occupancy
-from topologies.errors import InputError
 from topologies.network import Network
-from topologies.schema import LARGEST_FIGURE, Schema
+from topologies.reading.errors import InputError
+from topologies.reading.schema import LARGEST_FIGURE, Schema
 
 _RunT = TypeVar("_RunT", bound="Run")
 

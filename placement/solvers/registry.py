@@ -6,8 +6,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from placement.solvers.interface import Settings, Solver, SolverOptions
-from topologies.errors import InputError, quoted, suggestion
-from topologies.schema import validate
+from topologies.reading.errors import InputError, quoted, suggestion
+from topologies.reading.schema import validate
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint

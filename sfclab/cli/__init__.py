@@ -35,7 +35,7 @@ from sfclab.cli import (
     topology,
 )
 from sfclab.cli.exits import reporting_errors
-from topologies.errors import InputWarning
+from topologies.reading.errors import InputWarning
 
 _PYTHON_WORDING = warnings.formatwarning
 

@@ -9,12 +9,12 @@ import typer
 
 from sfclab.cli.exits import REFUSED
 from sfclab.cli.tables import print_json
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 
 def read_answer(path: Path, key: str) -> list[Any]:
     """The list that is in the file, alone or under `key`."""
-    from topologies.documents import read_document
+    from topologies.reading.documents import read_document
 
     data = read_document(path)
     listed = data.get(key) if isinstance(data, Mapping) else data

@@ -23,7 +23,7 @@ from sfclab.cli.options import (
 )
 from sfclab.cli.tables import print_json, print_table
 from sfclab.progress import TerminalProgress
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 _MOST_ROWS = 30
 
@@ -64,7 +64,7 @@ def assign(
     from placement.assignment.checker import check_assignment
     from placement.assignment.loading import load_assignment_problem
     from sfclab.report.folder import check_folder, json_bytes, write_files
-    from topologies.yaml_dialect import dump_yaml
+    from topologies.reading.yaml_dialect import dump_yaml
 
     problem = load_assignment_problem(
         file,

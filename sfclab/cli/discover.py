@@ -20,7 +20,7 @@ from sfclab.cli.options import (
 )
 from sfclab.cli.tables import print_json, print_table
 from sfclab.report.figures import figure
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 
 def discover(
@@ -54,7 +54,7 @@ def discover(
     from controller_app.app import serve_openflow
     from controller_app.explorer import Explorer
     from controller_app.tls import server_context
-    from topologies.yaml_dialect import dump_yaml
+    from topologies.reading.yaml_dialect import dump_yaml
 
     tls = server_context(openflow_cert, openflow_key, openflow_ca, "--openflow-cert")
     explorer = Explorer()

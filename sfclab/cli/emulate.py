@@ -23,7 +23,7 @@ from sfclab.cli.options import (
 )
 from sfclab.cli.tables import print_chains, print_table
 from sfclab.progress import TerminalProgress
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 if TYPE_CHECKING:
     from emulation.prompt import FindInstance

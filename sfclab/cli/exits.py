@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 
 from emulation.machine import MachineError
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 REFUSED, BAD_INPUT, MACHINE_LACKS = 1, 2, 3
 

@@ -38,7 +38,7 @@ def generate(
 ) -> None:
     """Print a random instance in the ranges of a paper's experiments."""
     from placement import generation
-    from topologies.yaml_dialect import dump_yaml
+    from topologies.reading.yaml_dialect import dump_yaml
 
     document = generation.generate(
         family,

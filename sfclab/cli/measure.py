@@ -31,7 +31,7 @@ from sfclab.cli.options import (
 )
 from sfclab.cli.tables import print_json
 from sfclab.progress import TerminalProgress
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 if TYPE_CHECKING:
     from sfclab.lab import ControllerSettings, Lab

@@ -10,7 +10,7 @@ from sfclab.cli.exits import REFUSED
 from sfclab.cli.options import Api, AsJson, DryRun, Iterations, Seed, TotalTimeLimit, api_client
 from sfclab.cli.tables import print_json, print_table
 from sfclab.report.figures import route_text
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 
 def drain(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from controller_app.address import parse_address, token_from_environment
-from topologies.errors import InputError, quoted
+from topologies.reading.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from sfclab.client import Client

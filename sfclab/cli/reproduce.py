@@ -11,7 +11,7 @@ from sfclab.cli.options import AsJson, Workers
 from sfclab.cli.tables import print_json, print_table
 from sfclab.progress import TerminalProgress
 from sfclab.report.figures import figure
-from topologies.errors import InputError, quoted
+from topologies.reading.errors import InputError, quoted
 
 
 def reproduce(

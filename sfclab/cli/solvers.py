@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from sfclab.cli.options import AsJson
 from sfclab.cli.tables import print_json
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 if TYPE_CHECKING:
     from placement.solvers.registry import Registry

@@ -10,7 +10,7 @@ import typer
 
 from sfclab.cli.options import AsJson, file_option
 from sfclab.cli.tables import print_json
-from topologies.errors import InputError, quoted, suggestion
+from topologies.reading.errors import InputError, quoted, suggestion
 
 if TYPE_CHECKING:
     from topologies.summary import TopologySummary

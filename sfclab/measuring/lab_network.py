@@ -25,9 +25,9 @@ from sfclab.measuring.reporting import report_all
 from sfclab.measuring.results import ChainMeasurement, Measurement, probe_interval_s
 from sfclab.measuring.survey import counters_in
 from sfclab.progress import Progress
-from topologies.errors import InputError
 from topologies.network import Host
-from topologies.schema import validate
+from topologies.reading.errors import InputError
+from topologies.reading.schema import validate
 
 _LEAST_GAP_S = 0.01
 # A switch with a flow cache brings its counters up to date about once a second.

@@ -29,8 +29,8 @@ from sfclab.measuring.results import (
 from sfclab.measuring.survey import counters_in, efforts_of, function_names, take_survey
 from sfclab.measuring.validity import machine_faults
 from sfclab.progress import Progress
-from topologies.errors import warn
 from topologies.network import Network
+from topologies.reading.errors import warn
 
 # Seconds of probing before the load starts: for each chain, and for each calibration chain.
 _PILOTS_S, _CALIBRATION_S = 0.05, 0.4

@@ -11,7 +11,7 @@ from sfclab.lab import Lab
 from sfclab.measuring.reporting import report
 from sfclab.measuring.results import probe_interval_s
 from sfclab.measuring.survey import efforts_of, function_names, idle_figures, pilot
-from topologies.schema import validate
+from topologies.reading.schema import validate
 
 _PROBING_S, _AGAIN_AFTER_S, _REST_S = 0.4, 15, 0.3
 

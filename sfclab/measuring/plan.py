@@ -9,8 +9,8 @@ from emulation.frames import least_frame_bytes
 from emulation.machine import BackEnds
 from placement.chain import Chain
 from placement.footprint import demands
-from topologies.errors import InputError, quoted, warn
 from topologies.network import Network
+from topologies.reading.errors import InputError, quoted, warn
 
 DURATIONS_S = {"idle": 4.0, "declared": 30.0}
 _IDLE_ON_XDP_S = 1.0  # its probes scatter far less

@@ -14,8 +14,8 @@ from threading import Timer
 
 from emulation.frames import Header
 from emulation.machine import MachineError
-from topologies.errors import InputError, quoted
 from topologies.network import Host
+from topologies.reading.errors import InputError, quoted
 
 _LOGIN_S = 30
 

@@ -3,7 +3,7 @@
 from placement.chain import Placement
 from sfclab.client import ApiError, Client
 from sfclab.measuring.results import ChainMeasurement, Measurement
-from topologies.errors import warn
+from topologies.reading.errors import warn
 
 
 def report_all(client: Client, run: Measurement) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 
 def check_folder(

@@ -21,7 +21,7 @@ from sfclab.reproductions import (
 from sfclab.reproductions.experiment import Experiment, Outcomes, Size
 from sfclab.reproductions.trials import Trial, run_trial
 from sfclab.workers import Failure, run_jobs
-from topologies.errors import InputError, quoted, suggestion, warn
+from topologies.reading.errors import InputError, quoted, suggestion, warn
 
 EXPERIMENTS: dict[str, Experiment] = {
     name: experiment

@@ -21,7 +21,7 @@ from placement.scenario import Scenario, load_scenario
 from placement.simulation import simulate
 from sfclab.report.figures import route_text
 from sfclab.report.spreadsheet import MEASURED_COLUMNS, measured_rows
-from topologies.errors import collected
+from topologies.reading.errors import collected
 
 _PACKAGES = ("sfclab", "highspy", "mininet", "networkx", "numba", "numpy", "os-ken", "topohub")
 _PLACED = (

@@ -15,7 +15,7 @@ from emulation.machine import MachineError
 from placement.solvers.interface import MissingExtraError
 from sfclab.sweeps.cells import Cell, run_cell
 from sfclab.workers import Failure, attempt
-from topologies.errors import InputError, warn
+from topologies.reading.errors import InputError, warn
 
 _CONNECT_TIMEOUT_S = 10
 _MOST_SUBMITTED = 4096

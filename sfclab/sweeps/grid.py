@@ -26,10 +26,10 @@ from sfclab.sweeps.sweep_file import (
     SweepFile,
     read_sweep_file,
 )
-from topologies.documents import read_document
-from topologies.errors import InputError, Problem, quoted, require_known, suggestion
 from topologies.formats import is_file
-from topologies.schema import validate
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError, Problem, quoted, require_known, suggestion
+from topologies.reading.schema import validate
 
 MOST_CELLS = 100_000
 _SIZES = ("chains", "topology", "functions", "load")

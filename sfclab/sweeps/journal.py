@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from topologies.errors import InputError, warn
+from topologies.reading.errors import InputError, warn
 
 FORMAT_VERSION = 1
 FILE = "cells.jsonl"

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from topologies.errors import InputError, quoted, suggestion
+from topologies.reading.errors import InputError, quoted, suggestion
 
 SECTIONS = ("network", "chains", "objective", "workload")
 _STEP = r"\.(\w+)|\[([^]]+)]"

@@ -13,7 +13,7 @@ from sfclab.sweeps.cells import run_cell
 from sfclab.sweeps.grid import load_grid
 from sfclab.sweeps.outputs import FILES, write_outputs
 from sfclab.workers import Failure, run_jobs, worker_count
-from topologies.errors import InputError, collected, warn
+from topologies.reading.errors import InputError, collected, warn
 
 
 def run_sweep(

@@ -7,9 +7,17 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, model_validator
 
 from placement.budget import DEFAULT_REQUESTS, DEFAULT_TIME_LIMIT_S
-from topologies.documents import read_document
-from topologies.errors import InputError
-from topologies.schema import NUMBER, ONE_OR_MORE, Name, Positive, Schema, require_version, validate
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError
+from topologies.reading.schema import (
+    NUMBER,
+    ONE_OR_MORE,
+    Name,
+    Positive,
+    Schema,
+    require_version,
+    validate,
+)
 
 FORMAT_VERSION = 1
 

@@ -17,7 +17,7 @@ from placement.chain import Chain
 from sfclab import load_scenario
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import appliance, chain, ids, on, ring
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 
 def state(net, name="web"):

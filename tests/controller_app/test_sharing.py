@@ -5,7 +5,7 @@ import pytest
 from controller_app.planner import RefusedError
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import appliance, chain, dual_stack, ids, on, ring
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 
 def port(number):

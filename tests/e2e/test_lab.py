@@ -9,7 +9,7 @@ import pytest
 
 from sfclab import load_scenario
 from tests.samples import ROOT, blocks, certificates, write
-from topologies.documents import read_document
+from topologies.reading.documents import read_document
 from topologies.wiring import wiring_of
 
 pytestmark = pytest.mark.testbed

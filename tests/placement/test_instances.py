@@ -4,8 +4,8 @@ from placement.chain import Chain
 from placement.instances import FAMILIES
 from sfclab import InputError, generate, load_scenario, place
 from tests.samples import ring
-from topologies.documents import parse_document
-from topologies.yaml_dialect import dump_yaml
+from topologies.reading.documents import parse_document
+from topologies.reading.yaml_dialect import dump_yaml
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -2,9 +2,9 @@ import pytest
 
 from placement.scenario import load_scenario
 from topologies.build import build_network, describe_network
-from topologies.errors import InputError
 from topologies.network import Server
-from topologies.schema import validate
+from topologies.reading.errors import InputError
+from topologies.reading.schema import validate
 from topologies.spec import NetworkSpec
 from topologies.wiring import wiring_of
 

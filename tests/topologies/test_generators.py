@@ -4,8 +4,8 @@ import networkx as nx
 import pytest
 
 from sfclab import InputError, load_scenario
-from topologies.documents import parse_document
-from topologies.yaml_dialect import dump_yaml
+from topologies.reading.documents import parse_document
+from topologies.reading.yaml_dialect import dump_yaml
 
 
 def network(topology):

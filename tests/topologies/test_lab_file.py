@@ -2,8 +2,8 @@ import pytest
 
 from sfclab import InputError, load_scenario
 from tests.samples import appliance, block, chain, ring
+from topologies.reading.yaml_dialect import dump_yaml
 from topologies.wiring import wiring_of
-from topologies.yaml_dialect import dump_yaml
 
 
 def test_the_guide_s_file_gives_its_wiring_and_survives_export(tmp_path):

@@ -13,14 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from topologies.catalogue import catalogue_names
-from topologies.documents import parse_text, read_text
-from topologies.errors import InputError, quoted
 from topologies.formats import gml, graphml, link_list, miniedit, node_link, objects, sndlib
 from topologies.formats.interpretation import interpret
 from topologies.formats.markup import parse_xml
 from topologies.formats.source import Source
 from topologies.generators import FAMILIES, named_topology
-from topologies.tables import TABLE_SUFFIXES, parse_table
+from topologies.reading.documents import parse_text, read_text
+from topologies.reading.errors import InputError, quoted
+from topologies.reading.tables import TABLE_SUFFIXES, parse_table
 from topologies.topology import Topology
 
 __all__ = ["SUFFIXES", "ScenarioGivenError", "is_file", "read_topology"]

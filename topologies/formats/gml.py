@@ -4,9 +4,9 @@ import html
 import re
 from typing import Any
 
-from topologies.documents import MAX_DEPTH, MAX_VALUES
-from topologies.errors import InputError, quoted
 from topologies.formats.source import Source
+from topologies.reading.documents import MAX_DEPTH, MAX_VALUES
+from topologies.reading.errors import InputError, quoted
 
 _TOKEN = re.compile(r'#[^\r\n]*|"[^"]*"?|[\[\]]|[^\s\[\]"]+')
 _CHARACTER = re.compile(r"&#?\w{1,8};")

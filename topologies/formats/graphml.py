@@ -2,8 +2,8 @@
 
 from xml.etree.ElementTree import Element
 
-from topologies.errors import InputError, warn
 from topologies.formats.source import Source
+from topologies.reading.errors import InputError, warn
 
 
 def read(root: Element, origin: str) -> Source:

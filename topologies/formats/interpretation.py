@@ -6,13 +6,13 @@ from ipaddress import IPv4Interface
 from numbers import Real
 from typing import Any
 
-from topologies.errors import InputError, Tally, quoted
 from topologies.formats.source import Attributes, Source
-from topologies.headings import Role, Vocabulary
-from topologies.schema import LARGEST_FIGURE, validate
+from topologies.reading.errors import InputError, Tally, quoted
+from topologies.reading.headings import Role, Vocabulary
+from topologies.reading.schema import LARGEST_FIGURE, validate
+from topologies.reading.units import KINDS, LENGTH, PLAIN, RATE, TIME, has_unit, read_quantity
 from topologies.spec import HostSpec
 from topologies.topology import FIBRE_KM_PER_MS, Topology, tidy, unique_names
-from topologies.units import KINDS, LENGTH, PLAIN, RATE, TIME, has_unit, read_quantity
 
 LINK_ROLES = {
     "bandwidth_mbps": Role(

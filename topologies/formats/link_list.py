@@ -2,11 +2,11 @@
 
 import unicodedata
 
-from topologies.errors import InputError, Tally, warn
 from topologies.formats.interpretation import LINK_ROLES
 from topologies.formats.source import Source
-from topologies.headings import Role, Vocabulary
-from topologies.tables import Table
+from topologies.reading.errors import InputError, Tally, warn
+from topologies.reading.headings import Role, Vocabulary
+from topologies.reading.tables import Table
 from topologies.topology import tidy
 
 _COLUMNS = Vocabulary(

@@ -7,8 +7,8 @@ from xml.parsers.expat import ErrorString
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import XMLParser
 
-from topologies.documents import MAX_DEPTH, MAX_VALUES
-from topologies.errors import InputError
+from topologies.reading.documents import MAX_DEPTH, MAX_VALUES
+from topologies.reading.errors import InputError
 
 
 class _Builder(TreeBuilder):

@@ -1,7 +1,7 @@
 """MiniEdit's `.mn`. Its commands, controllers and switch types are never looked at."""
 
-from topologies.errors import InputError
 from topologies.formats.source import Attributes, Source, entries
+from topologies.reading.errors import InputError
 
 
 def read(data: Attributes, origin: str) -> Source:

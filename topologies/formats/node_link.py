@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from topologies.errors import InputError
 from topologies.formats.source import Attributes, Source, entries
+from topologies.reading.errors import InputError
 
 
 def read(data: Attributes, origin: str) -> Source:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from topologies.errors import InputError, quoted
 from topologies.formats.miniedit import link_figures
 from topologies.formats.source import Source
+from topologies.reading.errors import InputError, quoted
 
 
 def read(given: Any, place: str) -> Source:

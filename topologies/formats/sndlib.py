@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping
 from xml.etree.ElementTree import Element
 
-from topologies.errors import InputError, quoted, warn
 from topologies.formats.source import Source
+from topologies.reading.errors import InputError, quoted, warn
+from topologies.reading.units import PLAIN, RATE, read_quantity
 from topologies.topology import Demand, looks_like_pixels
-from topologies.units import PLAIN, RATE, read_quantity
 
 _ENTRY = re.compile(r"([^\s()]+)\s*(?:\(([^()]*)\)(.*))?")
 # So many figures all below .60 are no accident.

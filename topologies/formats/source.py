@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from topologies.errors import InputError, quoted, suggestion
+from topologies.reading.errors import InputError, quoted, suggestion
 from topologies.topology import Demand
 
 MAX_NODES, MAX_LINKS = 100_000, 1_000_000

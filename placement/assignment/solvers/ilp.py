@@ -17,7 +17,7 @@ from placement.assignment.solvers.osvnfp import fill_largest_first
 from placement.compiled import Array
 from placement.solvers.interface import Solver
 from placement.solvers.program.highs import Program
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 _MOST_VARIABLES = 1_000_000
 

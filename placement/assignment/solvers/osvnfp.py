@@ -19,7 +19,7 @@ from placement.assignment.solvers.interface import AssignmentAnswer, AssignmentT
 from placement.compiled import Array, entry_point, inlined
 from placement.solvers.dice import new_dice, uniform
 from placement.solvers.interface import Settings, Solver
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 _ITERATIONS = 300
 _MOST_COORDINATES = 20_000_000

@@ -22,7 +22,7 @@ from placement.scheduling.solvers.interface import (
 )
 from placement.scheduling.solvers.shop import Shop, decode, new_shop, objectives
 from placement.solvers.interface import MissingExtraError, Settings, Solver
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 _GENERATIONS = 300
 _MOST_GENES = 5_000_000

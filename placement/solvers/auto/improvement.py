@@ -18,7 +18,7 @@ from placement.solvers.auto.neighbourhoods import rebuild_some
 from placement.solvers.board.labels import search_layers
 from placement.solvers.interface import Answer, Task
 from placement.solvers.program.formulation import ThesisSettings, count_variables
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 # A batch is small if its integer program has at most this many variables.
 _SMALL = 1500

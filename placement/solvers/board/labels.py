@@ -26,7 +26,7 @@ from placement.solvers.board.steps import (
 )
 from placement.solvers.interface import Answer, Task
 from placement.solvers.paths import NOWHERE
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 # A path: `parent`, and one step more. `position` is its place in the heap, or -1 once it is taken.
 _LABEL = record_type("parent depth choice layer node position", "cost latency key")

@@ -12,7 +12,7 @@ import math
 from placement.solvers.exact.problem import Easing, Weights
 from placement.solvers.exact.search import Search, any_placement
 from placement.solvers.interface import Answer, Solver, Task
-from topologies.errors import InputError, quoted
+from topologies.reading.errors import InputError, quoted
 
 __all__ = ["SOLVER", "refuse_shared_instances", "solve"]
 

@@ -18,7 +18,7 @@ from placement.solvers.board.arrays import new_board
 from placement.solvers.interface import Settings, Task
 from placement.solvers.layout import site_prices
 from placement.solvers.program.highs import Program
-from topologies.errors import InputError
+from topologies.reading.errors import InputError
 
 MOST_VARIABLES = 300_000
 # A queue's delay is at most this many times its delay when idle, as far as the program knows.

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 
-from topologies.errors import InputError, quoted, warn
+from topologies.reading.errors import InputError, quoted, warn
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (

@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from topologies.errors import InputError, Problem, join_place, quoted, suggestion
-from topologies.units import KINDS, PERCENT, AmbiguousError, Kind, read_quantity
+from topologies.reading.errors import InputError, Problem, join_place, quoted, suggestion
+from topologies.reading.units import KINDS, PERCENT, AmbiguousError, Kind, read_quantity
 
 # Far above any real figure, and low enough that sums and products of figures stay finite.
 LARGEST_FIGURE = 1e12

@@ -8,8 +8,8 @@ from sfclab import (
     load_scheduling_problem,
 )
 from tests.samples import chain, ring
-from topologies.documents import read_document
-from topologies.units import KINDS, read_quantity
+from topologies.reading.documents import read_document
+from topologies.reading.units import KINDS, read_quantity
 
 
 @pytest.mark.parametrize(

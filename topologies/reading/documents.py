@@ -5,9 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from topologies.decoding import decode
-from topologies.errors import InputError, quoted
-from topologies.yaml_dialect import parse_yaml
+from topologies.reading.decoding import decode
+from topologies.reading.errors import InputError, quoted
+from topologies.reading.yaml_dialect import parse_yaml
 
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 32

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from topologies.errors import quoted
-from topologies.units import Kind
+from topologies.reading.errors import quoted
+from topologies.reading.units import Kind
 
 _LONGEST = 100
 

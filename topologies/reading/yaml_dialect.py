@@ -10,8 +10,8 @@ from yaml.parser import ParserError
 from yaml.reader import ReaderError
 from yaml.scanner import ScannerError
 
-from topologies.errors import InputError, quoted
-from topologies.schema import SpeltFloat
+from topologies.reading.errors import InputError, quoted
+from topologies.reading.schema import SpeltFloat
 
 _MOST_KEYS = 100_000
 

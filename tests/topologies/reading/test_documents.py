@@ -1,8 +1,8 @@
 import pytest
 
-from topologies import documents
-from topologies.documents import read_document
-from topologies.errors import InputError
+from topologies.reading import documents
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError
 
 
 def read(tmp_path, content, name="file.yaml"):

@@ -10,10 +10,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from topologies.documents import read_text
-from topologies.errors import InputError, quoted, suggestion, warn
-from topologies.headings import Heading, Vocabulary
-from topologies.units import PLAIN, AmbiguousError, Kind, decimal_mark, has_unit, read_quantity
+from topologies.reading.documents import read_text
+from topologies.reading.errors import InputError, quoted, suggestion, warn
+from topologies.reading.headings import Heading, Vocabulary
+from topologies.reading.units import (
+    PLAIN,
+    AmbiguousError,
+    Kind,
+    decimal_mark,
+    has_unit,
+    read_quantity,
+)
 
 TABLE_SUFFIXES = (".csv", ".tsv")
 _DELIMITERS = "\t;,"
