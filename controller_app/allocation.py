@@ -12,9 +12,9 @@ from controller_app.functions.catalogue import Catalogue
 from controller_app.functions.driver import Instance, appliance_instance
 from controller_app.traffic import ClaimIndex
 from placement.admission import Decision
-from placement.chain import Chain
-from placement.footprint import demands
-from placement.occupancy import TOLERANCE
+from placement.model.chain import Chain
+from placement.model.footprint import demands
+from placement.model.occupancy import TOLERANCE
 from topologies.network import Network
 from topologies.wiring import Wiring
 

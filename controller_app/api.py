@@ -20,7 +20,7 @@ from controller_app.openapi import describe_api
 from controller_app.problems import problem_response
 from controller_app.readings import Reading
 from controller_app.trace import Packet
-from placement.chain import Chain, Placement, PlacementSpec
+from placement.model.chain import Chain, Placement, PlacementSpec
 from topologies.reading.documents import parse_document
 from topologies.reading.errors import InputError, quoted, require_known, suggestion
 from topologies.reading.schema import validate

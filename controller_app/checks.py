@@ -6,7 +6,7 @@ from ipaddress import IPv4Address
 from controller_app.functions.catalogue import Catalogue
 from controller_app.headers import MOST_LISTED_PORTS, match_fields, port_combinations
 from controller_app.traffic import forward_claims
-from placement.chain import Chain
+from placement.model.chain import Chain
 from topologies.network import Network
 from topologies.reading.errors import InputError, join_place, quoted
 

@@ -31,9 +31,9 @@ from controller_app.switch import Switch
 from controller_app.trace import Tracer
 from controller_app.view import View, chain_row
 from controller_app.watch import Watch
-from placement.chain import Chain, Placement
-from placement.evaluator import score_chain
-from placement.scenario import Scenario
+from placement.model.chain import Chain, Placement
+from placement.model.evaluator import score_chain
+from placement.model.scenario import Scenario
 from placement.solvers.interface import Refusal, SolverOptions
 from topologies.reading.errors import quoted
 from topologies.wiring import wiring_of

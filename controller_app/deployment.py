@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from controller_app.functions.driver import Instance
 from placement.admission import Decision
-from placement.chain import Chain, Placement
+from placement.model.chain import Chain, Placement
 from topologies.reading.schema import Schema
 
 

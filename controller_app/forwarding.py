@@ -27,7 +27,7 @@ from controller_app.rules import (
     make_rule,
 )
 from controller_app.traffic import host_prefix
-from placement.match import ICMPV6
+from placement.model.match import ICMPV6
 from topologies.network import Host, Network
 from topologies.wiring import Wiring
 

@@ -6,7 +6,7 @@ from math import prod
 from typing import Any
 
 from controller_app.rules import ETH_TYPES
-from placement.match import IPNetwork, Match, PortRange, protocol_number
+from placement.model.match import IPNetwork, Match, PortRange, protocol_number
 
 # OpenFlow 1.3 has no mask for a port, so a range takes a rule for each. Open vSwitch has masks.
 MOST_LISTED_PORTS = 1024

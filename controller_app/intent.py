@@ -9,9 +9,9 @@ from controller_app.metrics import Timing
 from controller_app.reconciler import Reconciler
 from controller_app.store import Store
 from controller_app.view import View
-from placement.evaluator import evaluate, score_chain
-from placement.occupancy import Occupancy
-from placement.scenario import Scenario
+from placement.model.evaluator import evaluate, score_chain
+from placement.model.occupancy import Occupancy
+from placement.model.scenario import Scenario
 from topologies.reading.errors import InputError
 
 _LEAST_DRAIN_S, _MOST_DRAIN_S = 0.05, 2.0

@@ -13,9 +13,9 @@ from controller_app.deployment import Deployment
 from controller_app.planner import RefusedError, avoiding
 from controller_app.reconciler import DeployError
 from placement.admission import Decision, warm_up
-from placement.evaluator import appraise, evaluate
+from placement.model.evaluator import appraise, evaluate
+from placement.model.scenario import Scenario
 from placement.reoptimisation import Move, reoptimise
-from placement.scenario import Scenario
 from placement.solvers.interface import SolverOptions
 from topologies.reading.schema import NUMBER, Schema
 

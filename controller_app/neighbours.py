@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 
 from controller_app.rules import ADVERTISEMENT, ARP, ARP_REQUEST, IPV4, IPV6, SOLICITATION
-from placement.match import ICMPV6
+from placement.model.match import ICMPV6
 
 IPAddress = IPv4Address | IPv6Address
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from controller_app.link_control import LinkControl
 from controller_app.reconciler import Reconciler
-from placement.footprint import link_queue
-from placement.occupancy import Occupancy
+from placement.model.footprint import link_queue
+from placement.model.occupancy import Occupancy
 from topologies.network import Appliance, Link, Network, Node
 from topologies.wiring import Wiring
 

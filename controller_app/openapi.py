@@ -8,7 +8,7 @@ from controller_app.link_control import LinkSetting
 from controller_app.maintenance import Reoptimisation
 from controller_app.readings import Reading
 from controller_app.trace import Packet
-from placement.chain import Chain
+from placement.model.chain import Chain
 
 _TEXT, _NUMBER, _FLAG = {"type": "string"}, {"type": "number"}, {"type": "boolean"}
 _TEXT_OR_NULL, _NUMBER_OR_NULL = {"type": ["string", "null"]}, {"type": ["number", "null"]}

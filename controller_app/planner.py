@@ -13,10 +13,10 @@ from controller_app.deployment import Deployment
 from controller_app.health import Faults
 from controller_app.intent import Intent
 from placement.admission import LEAST_EXPLAINING_S, Decision, decide
-from placement.chain import Chain, Placement
-from placement.evaluator import appraise, shape_violations
-from placement.objective import Objective
-from placement.occupancy import TOLERANCE, Occupancy
+from placement.model.chain import Chain, Placement
+from placement.model.evaluator import appraise, shape_violations
+from placement.model.objective import Objective
+from placement.model.occupancy import TOLERANCE, Occupancy
 from placement.relocation import relocate
 from placement.solvers.interface import Refusal, SolverOptions
 from topologies.network import Network

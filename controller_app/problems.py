@@ -10,7 +10,7 @@ from werkzeug.exceptions import HTTPException
 from controller_app.planner import RefusedError
 from controller_app.reconciler import DeployError
 from controller_app.store import StoreError
-from placement.result import refusal_fields
+from placement.model.result import refusal_fields
 from topologies.reading.errors import InputError
 
 _LOG = logging.getLogger(__name__)

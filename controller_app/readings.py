@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, StrictBool, model_validator
 
 from controller_app.deployment import Deployment
-from placement.chain import Chain, Placement, PlacementSpec
+from placement.model.chain import Chain, Placement, PlacementSpec
 from topologies.reading.errors import InputError
 from topologies.reading.schema import LARGEST_FIGURE, NUMBER, Amount, Schema
 

@@ -34,7 +34,7 @@ from controller_app.store import Store
 from controller_app.tls import client_context, handshake, relay, server_context
 from placement.admission import warm_up
 from placement.budget import DEFAULT_TIME_LIMIT_S
-from placement.scenario import load_scenario
+from placement.model.scenario import load_scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
 from topologies.reading.errors import InputError, quoted

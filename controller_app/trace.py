@@ -11,7 +11,7 @@ from controller_app.fabric import Fabric
 from controller_app.headers import Fields
 from controller_app.neighbours import IPAddress
 from controller_app.rules import ETH_TYPES, IN_PORT, TAG_PRESENT, UNTAGGED, Rule, field_matches
-from placement.match import protocol_number
+from placement.model.match import protocol_number
 from topologies.network import Host, Network
 from topologies.reading.errors import InputError, quoted, suggestion
 from topologies.reading.schema import Name, Schema

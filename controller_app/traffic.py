@@ -10,8 +10,8 @@ from ipaddress import IPv4Network, ip_network
 
 from controller_app.deployment import Deployment
 from controller_app.neighbours import IPAddress
-from placement.chain import Chain
-from placement.match import IPNetwork, Match
+from placement.model.chain import Chain
+from placement.model.match import IPNetwork, Match
 from topologies.network import Network
 
 

@@ -14,9 +14,9 @@ from controller_app.network_view import NetworkView
 from controller_app.readings import FiledReading, Reading
 from controller_app.reconciler import Reconciler, Status
 from controller_app.rules import Stage
-from placement.evaluator import ChainScore, score_chain
-from placement.occupancy import Occupancy
-from placement.result import accepted_row
+from placement.model.evaluator import ChainScore, score_chain
+from placement.model.occupancy import Occupancy
+from placement.model.result import accepted_row
 from topologies.network import Network
 from topologies.wiring import Wiring
 

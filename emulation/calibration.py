@@ -15,7 +15,7 @@ import numpy as np
 
 from controller_app.functions.rulesets import RULESETS
 from emulation.probes import Probe
-from placement.chain import Chain, Placement
+from placement.model.chain import Chain, Placement
 from topologies.network import Network
 
 

@@ -12,8 +12,8 @@ import networkx as nx
 
 from controller_app.functions.builtin import BUILTIN_TYPES, MAX_RATE_MBPS
 from controller_app.functions.rulesets import RULESETS
-from placement.chain import MAX_PRIORITY, Chain, Function
-from placement.match import Match
+from placement.model.chain import MAX_PRIORITY, Chain, Function
+from placement.model.match import Match
 from topologies.network import Network
 
 # Each chain's functions in the kernel and in processes, and whether they join a server in use.

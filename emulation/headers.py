@@ -5,8 +5,8 @@ from itertools import product
 
 from controller_app.functions.builtin import FirewallConfig
 from emulation.frames import Header
-from placement.chain import Chain
-from placement.match import IPNetwork, Match, PortRange
+from placement.model.chain import Chain
+from placement.model.match import IPNetwork, Match, PortRange
 from topologies.network import Host, Network
 
 _MOST_HEADERS = 12

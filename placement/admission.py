@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 from functools import cache
 
-from placement.chain import Chain, Placement
-from placement.evaluator import Appraisal, appraise
-from placement.objective import Objective
-from placement.occupancy import Occupancy
-from placement.result import gap
-from placement.scenario import Scenario, load_scenario
+from placement.model.chain import Chain, Placement
+from placement.model.evaluator import Appraisal, appraise
+from placement.model.objective import Objective
+from placement.model.occupancy import Occupancy
+from placement.model.result import gap
+from placement.model.scenario import Scenario, load_scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import Answer, Refusal, SolverError, SolverOptions, Task
 from placement.solvers.registry import WARMING_UP

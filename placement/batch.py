@@ -16,10 +16,10 @@ from placement.admission import (
     warm_up,
 )
 from placement.budget import DEFAULT_TIME_LIMIT_S
-from placement.evaluator import evaluate
-from placement.occupancy import Occupancy
-from placement.result import Result
-from placement.scenario import Scenario
+from placement.model.evaluator import evaluate
+from placement.model.occupancy import Occupancy
+from placement.model.result import Result
+from placement.model.scenario import Scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import Answer, Refusal, SolverError, SolverOptions, Task
 

@@ -21,7 +21,7 @@ Record = Any
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-_CONSTANTS = str(Path(__file__).with_name("occupancy.py"))
+_CONSTANTS = str(Path(__file__).parent / "model" / "occupancy.py")
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 

@@ -4,9 +4,9 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from placement.admission import Decision, admit, decide, new_task
-from placement.chain import Chain, Placement
-from placement.objective import Objective
-from placement.occupancy import Occupancy
+from placement.model.chain import Chain, Placement
+from placement.model.objective import Objective
+from placement.model.occupancy import Occupancy
 from placement.solvers.interface import Refusal, SolverOptions
 
 # For each attempt. Traffic is waiting, and nearly every attempt takes a millisecond or two.

@@ -14,10 +14,10 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from placement.admission import ask, new_task
-from placement.chain import Chain, Placement
-from placement.evaluator import appraise
-from placement.objective import Objective
-from placement.occupancy import Occupancy
+from placement.model.chain import Chain, Placement
+from placement.model.evaluator import appraise
+from placement.model.objective import Objective
+from placement.model.occupancy import Occupancy
 from placement.solvers.interface import SolverOptions, Task
 
 # A saving below this share of a chain's own objective is rounding, and not worth a move.

@@ -17,16 +17,16 @@ if TYPE_CHECKING:
     from placement.assignment.loading import load_assignment_problem
     from placement.assignment.solving import Assignment, assign
     from placement.batch import place
-    from placement.chain import Placement
-    from placement.evaluator import Evaluation, evaluate
-    from placement.generation import generate
-    from placement.pareto import Front, pareto
-    from placement.result import Result
-    from placement.scenario import Scenario, load_scenario
+    from placement.experiments.generation import generate
+    from placement.experiments.pareto import Front, pareto
+    from placement.experiments.simulation import Simulation, simulate
+    from placement.model.chain import Placement
+    from placement.model.evaluator import Evaluation, evaluate
+    from placement.model.result import Result
+    from placement.model.scenario import Scenario, load_scenario
     from placement.scheduling.checker import check_schedule
     from placement.scheduling.problem import load_scheduling_problem
     from placement.scheduling.solving import Schedule, schedule
-    from placement.simulation import Simulation, simulate
     from placement.solvers.interface import Answer, Settings, Solver, Task
     from sfclab.measuring.results import Measurement
     from sfclab.testbed import Probes, RefusedError, Testbed, measure, open_testbed
@@ -76,20 +76,20 @@ _MODULES = {
     "Answer": "placement.solvers.interface",
     "Assignment": "placement.assignment.solving",
     "Capture": "emulation.capture",
-    "Evaluation": "placement.evaluator",
-    "Front": "placement.pareto",
+    "Evaluation": "placement.model.evaluator",
+    "Front": "placement.experiments.pareto",
     "InputError": "topologies.reading.errors",
     "InputWarning": "topologies.reading.errors",
     "MachineError": "emulation.machine",
     "Measurement": "sfclab.measuring.results",
-    "Placement": "placement.chain",
+    "Placement": "placement.model.chain",
     "Probes": "sfclab.testbed",
     "RefusedError": "sfclab.testbed",
-    "Result": "placement.result",
-    "Scenario": "placement.scenario",
+    "Result": "placement.model.result",
+    "Scenario": "placement.model.scenario",
     "Schedule": "placement.scheduling.solving",
     "Settings": "placement.solvers.interface",
-    "Simulation": "placement.simulation",
+    "Simulation": "placement.experiments.simulation",
     "Solver": "placement.solvers.interface",
     "Task": "placement.solvers.interface",
     "Testbed": "sfclab.testbed",
@@ -97,18 +97,18 @@ _MODULES = {
     "assign": "placement.assignment.solving",
     "check_assignment": "placement.assignment.checker",
     "check_schedule": "placement.scheduling.checker",
-    "evaluate": "placement.evaluator",
-    "generate": "placement.generation",
+    "evaluate": "placement.model.evaluator",
+    "generate": "placement.experiments.generation",
     "load_assignment_problem": "placement.assignment.loading",
-    "load_scenario": "placement.scenario",
+    "load_scenario": "placement.model.scenario",
     "load_scheduling_problem": "placement.scheduling.problem",
     "load_topology": "topologies.summary",
     "measure": "sfclab.testbed",
     "open_testbed": "sfclab.testbed",
-    "pareto": "placement.pareto",
+    "pareto": "placement.experiments.pareto",
     "place": "placement.batch",
     "schedule": "placement.scheduling.solving",
-    "simulate": "placement.simulation",
+    "simulate": "placement.experiments.simulation",
 }
 
 

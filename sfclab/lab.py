@@ -21,10 +21,10 @@ from emulation.machine import BackEnds, MachineError
 from emulation.testbed import Testbed
 from placement.admission import Decision
 from placement.batch import summarise
-from placement.chain import Placement
-from placement.evaluator import evaluate
-from placement.result import Result
-from placement.scenario import Scenario
+from placement.model.chain import Placement
+from placement.model.evaluator import evaluate
+from placement.model.result import Result
+from placement.model.scenario import Scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import Refusal, SolverOptions
 from sfclab.client import ApiError, Client, refusal_in

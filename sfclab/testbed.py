@@ -16,9 +16,9 @@ from emulation.machine import BackEnds, watch_stolen_time
 from emulation.probes import Prober
 from placement.batch import summarise
 from placement.budget import DEFAULT_TIME_LIMIT_S
-from placement.chain import Chain, Placement
-from placement.result import Result
-from placement.scenario import Scenario
+from placement.model.chain import Chain, Placement
+from placement.model.result import Result
+from placement.model.scenario import Scenario
 from placement.solvers.interface import Refusal, SolverOptions
 from sfclab.client import ApiError, refusal_in
 from sfclab.lab import (

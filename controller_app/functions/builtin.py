@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field
 
-from placement.match import Match
+from placement.model.match import Match
 from topologies.addresses import unicast
 from topologies.reading.schema import NUMBER, ONE_OR_MORE, Schema
 

@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 
 from controller_app.functions.builtin import BUILTIN_TYPES, MAX_RATE_MBPS, NatConfig
 from controller_app.functions.driver import Command
-from placement.chain import Chain, Function
+from placement.model.chain import Chain, Function
 from topologies.network import Network
 from topologies.reading.documents import read_document
 from topologies.reading.errors import InputError, join_place, quoted, suggestion

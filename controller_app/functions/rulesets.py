@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from controller_app.functions.builtin import FirewallConfig, NatConfig, RateLimiterConfig
 from controller_app.functions.driver import INSIDE, OUTSIDE, Instance
-from placement.match import ICMPV6, Match, protocol_number
+from placement.model.match import ICMPV6, Match, protocol_number
 
 # Connection tracking needs the IP stack, so these types route packets. The others pass frames on.
 ROUTED_TYPES = ("firewall", "nat")

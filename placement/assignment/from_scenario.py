@@ -9,9 +9,9 @@ import numpy as np
 
 from placement.assignment.problem import AssignmentProblem, Figures, require_manageable
 from placement.batch import place
-from placement.footprint import demands
-from placement.objective import Objective
-from placement.scenario import Scenario
+from placement.model.footprint import demands
+from placement.model.objective import Objective
+from placement.model.scenario import Scenario
 from topologies.reading.errors import InputError, quoted
 
 # A full server's delay is infinite, so this share of each stays free.

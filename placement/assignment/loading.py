@@ -9,7 +9,7 @@ from placement.assignment.from_scenario import problem_of
 from placement.assignment.matrix_file import read_matrix, with_figures
 from placement.assignment.problem import AssignmentProblem
 from placement.assignment.problem_file import problem_from
-from placement.scenario import Scenario, scenario_from
+from placement.model.scenario import Scenario, scenario_from
 from topologies.reading.documents import read_document
 from topologies.reading.errors import InputError
 from topologies.reading.tables import TABLE_SUFFIXES

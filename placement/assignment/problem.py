@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
 from topologies.reading.errors import InputError, require_known
 
 CRITERIA = ("assigned", "latency", "servers")

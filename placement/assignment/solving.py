@@ -14,7 +14,7 @@ from placement.assignment.problem_file import problem_from
 from placement.assignment.solvers import SOLVERS
 from placement.assignment.solvers.interface import AssignmentTask, meets
 from placement.budget import DEFAULT_TIME_LIMIT_S
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
 from placement.solvers.interface import SolverError, SolverOptions
 
 _TINY = {"capacity": [3, 3, 3], "demand": [2, 2, 1], "latency_ms": [[1, 2, 2]] * 3}

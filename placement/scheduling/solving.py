@@ -7,7 +7,7 @@ from typing import Any
 
 from placement.budget import DEFAULT_TIME_LIMIT_S, NSGA3_TIME_LIMIT_S
 from placement.fronts import non_dominated
-from placement.result import gap
+from placement.model.result import gap
 from placement.scheduling.checker import Entry, ScheduleScore, check_schedule
 from placement.scheduling.problem import SchedulingProblem, load_scheduling_problem
 from placement.scheduling.solvers import SOLVERS

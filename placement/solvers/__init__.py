@@ -1,4 +1,9 @@
-"""The solvers of chain placement, and what the solvers of all three problems share."""
+"""The solvers of chain placement, and what the solvers of all three problems share.
+
+`interface` says what a solver is, and `registry` finds one by name. `auto/` and `exact/` are ours,
+and `papers/` has the published ones. They build on `kernels/`, the model compiled with numba, and
+on `program/`, the model as a mixed-integer program.
+"""
 
 from placement.solvers.registry import Registry
 
@@ -10,19 +15,19 @@ SOLVERS = Registry(
     {
         "auto": "auto",
         "exact": "exact",
-        "milp": "milp",
-        "benders": "benders",
-        "layered": "layered",
-        "kmsph": "kmsph",
-        "csph": "csph",
-        "csp": "csp",
-        "knapsack-ga": "knapsack_ga",
-        "exhaustive": "exhaustive",
-        "bcha": "bcha",
-        "gaha": "gaha",
-        "ffd": "ffd",
-        "pso": "pso",
-        "random": "random_placement",
+        "milp": "papers.milp",
+        "benders": "papers.benders",
+        "layered": "papers.layered",
+        "kmsph": "papers.kmsph",
+        "csph": "papers.csph",
+        "csp": "papers.csp",
+        "knapsack-ga": "papers.knapsack_ga",
+        "exhaustive": "papers.exhaustive",
+        "bcha": "papers.bcha",
+        "gaha": "papers.gaha",
+        "ffd": "papers.ffd",
+        "pso": "papers.pso",
+        "random": "papers.random_placement",
     },
     group="sfclab.solvers",
 )

@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from placement.budget import DEFAULT_TIME_LIMIT_S, GRACE_S
-from placement.chain import Chain, Placement
-from placement.evaluator import Appraisal, appraise
-from placement.objective import Objective
-from placement.occupancy import Occupancy
+from placement.model.chain import Chain, Placement
+from placement.model.evaluator import Appraisal, appraise
+from placement.model.objective import Objective
+from placement.model.occupancy import Occupancy
 from topologies.network import Network
 from topologies.reading.errors import InputError
 from topologies.reading.schema import LARGEST_FIGURE, Schema

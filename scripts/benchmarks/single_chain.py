@@ -16,11 +16,11 @@ from itertools import islice
 import numpy as np
 
 from placement.admission import Decision, decide, warm_up
-from placement.chain import Chain
-from placement.generation import generate
-from placement.objective import Objective
-from placement.occupancy import Occupancy
-from placement.scenario import load_scenario
+from placement.experiments.generation import generate
+from placement.model.chain import Chain
+from placement.model.objective import Objective
+from placement.model.occupancy import Occupancy
+from placement.model.scenario import load_scenario
 from placement.solvers.interface import Refusal, SolverOptions
 from sfclab.cli.measure import DEMO_SCENARIO
 

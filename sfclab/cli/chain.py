@@ -94,8 +94,8 @@ def _counters_text(counters: dict[str, int] | None) -> str:
 
 
 def _submit(file: Path, client: "Client", *, replace: bool, dry_run: bool, as_json: bool) -> None:
-    from placement.result import refused_row
-    from placement.scenario import load_chains
+    from placement.model.result import refused_row
+    from placement.model.scenario import load_chains
     from sfclab.client import ApiError, refusal_in
 
     chains, is_list = load_chains(file)

@@ -57,8 +57,8 @@ def emulate(
     Without --controller it starts one of its own, and deploys the scenario's chains.
     """
     from emulation.testbed import Testbed
-    from placement.result import load_placements
-    from placement.scenario import load_scenario
+    from placement.model.result import load_placements
+    from placement.model.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
     from sfclab.lab import ControllerSettings, build_testbed, check_placed, deploy, open_lab
 

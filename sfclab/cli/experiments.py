@@ -42,8 +42,8 @@ def pareto(
     as_json: AsJson = False,
 ) -> None:
     """Sweep alpha, and plot the front of cost against latency with its knee."""
-    from placement import pareto as sweeping
-    from placement.scenario import load_scenario
+    from placement.experiments import pareto as sweeping
+    from placement.model.scenario import load_scenario
     from sfclab.report.folder import check_folder, write_files
     from sfclab.report.front import FILES, render_front
 
@@ -114,8 +114,8 @@ def simulate(
 
     Requests follow the scenario's `workload`, or are copies of its chains.
     """
-    from placement import simulation
-    from placement.scenario import load_scenario
+    from placement.experiments import simulation
+    from placement.model.scenario import load_scenario
 
     span = parse_figures(lifetime, "--lifetime")
     loaded = load_scenario(scenario)

@@ -37,7 +37,7 @@ def generate(
     as_json: AsJson = False,
 ) -> None:
     """Print a random instance in the ranges of a paper's experiments."""
-    from placement import generation
+    from placement.experiments import generation
     from topologies.reading.yaml_dialect import dump_yaml
 
     document = generation.generate(

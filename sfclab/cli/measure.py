@@ -125,8 +125,8 @@ def measure(
 
     With --api and --run, it measures round trips on a lab network instead.
     """
-    from placement.result import load_placements
-    from placement.scenario import load_scenario
+    from placement.model.result import load_placements
+    from placement.model.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
     from sfclab.lab import ControllerSettings
     from sfclab.measuring.lab_network import measure_on_lab_network

@@ -32,7 +32,7 @@ def place(
 ) -> None:
     """Place a scenario's chains offline, and say how good the placement is."""
     from placement import batch
-    from placement.scenario import load_scenario
+    from placement.model.scenario import load_scenario
     from placement.solvers import SOLVERS
 
     loaded = load_scenario(scenario)

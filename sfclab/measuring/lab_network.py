@@ -13,9 +13,9 @@ from typing import Any
 from emulation.frames import Header
 from emulation.headers import candidate_headers, endpoints
 from placement.batch import summarise
-from placement.chain import Chain, Placement
-from placement.evaluator import evaluate
-from placement.scenario import Scenario
+from placement.model.chain import Chain, Placement
+from placement.model.evaluator import evaluate
+from placement.model.scenario import Scenario
 from placement.solvers.interface import Refusal
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.lab import decision_in

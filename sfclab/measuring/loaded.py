@@ -11,11 +11,11 @@ from emulation.calibration import wires_ms
 from emulation.frames import reply_header
 from emulation.probes import Prober, Series
 from emulation.traffic import Offer, Stream, run_traffic, warm_up_s
-from placement.chain import Chain
-from placement.evaluator import evaluate
-from placement.footprint import queue_name
-from placement.occupancy import Occupancy
-from placement.result import Result, finite
+from placement.model.chain import Chain
+from placement.model.evaluator import evaluate
+from placement.model.footprint import queue_name
+from placement.model.occupancy import Occupancy
+from placement.model.result import Result, finite
 from sfclab.lab import Lab
 from sfclab.measuring.losses import expected_loss, lost_on_links
 from sfclab.measuring.plan import MOST_DILATION, Plan, warn_of_unreserved_work

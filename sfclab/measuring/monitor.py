@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from emulation.calibration import Calibration
 from emulation.probes import Prober
-from placement.chain import Chain, Placement
+from placement.model.chain import Chain, Placement
 from sfclab.lab import Lab
 from sfclab.measuring.reporting import report
 from sfclab.measuring.results import probe_interval_s

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 from emulation.frames import least_frame_bytes
 from emulation.machine import BackEnds
-from placement.chain import Chain
-from placement.footprint import demands
+from placement.model.chain import Chain
+from placement.model.footprint import demands
 from topologies.network import Network
 from topologies.reading.errors import InputError, quoted, warn
 

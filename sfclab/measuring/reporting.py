@@ -1,6 +1,6 @@
 """Tells the controller what was measured, for the live view to show."""
 
-from placement.chain import Placement
+from placement.model.chain import Placement
 from sfclab.client import ApiError, Client
 from sfclab.measuring.results import ChainMeasurement, Measurement
 from topologies.reading.errors import warn

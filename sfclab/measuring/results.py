@@ -10,9 +10,9 @@ import numpy as np
 from controller_app.functions.builtin import RateLimiterConfig
 from emulation.calibration import Calibration
 from emulation.frames import Header
-from placement.chain import Chain, Function
-from placement.estimates import correlated_mean
-from placement.result import Result, finite
+from placement.experiments.estimates import correlated_mean
+from placement.model.chain import Chain, Function
+from placement.model.result import Result, finite
 from topologies.network import Network
 
 

@@ -12,8 +12,8 @@ from emulation.frames import Header
 from emulation.headers import candidate_headers, endpoints
 from emulation.machine import MachineError
 from emulation.probes import Prober, Series
-from placement.chain import Chain, Placement
-from placement.result import Result
+from placement.model.chain import Chain, Placement
+from placement.model.result import Result
 from sfclab.client import ApiError, Client, UnreachableError
 from sfclab.lab import Lab
 from sfclab.measuring.losses import expected_loss, lost_on_links

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from placement.evaluator import LATENCY_TERMS
+from placement.model.evaluator import LATENCY_TERMS
 from sfclab.report.figures import route_text
 
 _MEASURED = ("median_ms", "mean_ms", "p5_ms", "p95_ms", "p99_ms", "sent", "received")

@@ -11,8 +11,8 @@ from statistics import fmean
 from typing import Any
 
 from emulation.machine import require_machine, watch_stolen_time
+from placement.experiments.pareto import knee
 from placement.fronts import non_dominated
-from placement.pareto import knee
 from sfclab.report.figures import stolen_text
 from sfclab.reproductions.experiment import (
     Claim,

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from emulation.machine import MachineError
-from placement.result import finite
+from placement.model.result import finite
 from placement.solvers.interface import MissingExtraError, SolverError
 from sfclab.progress import Progress
 from sfclab.reproductions import (

@@ -9,11 +9,11 @@ from placement.admission import warm_up
 from placement.assignment.loading import load_assignment_problem
 from placement.assignment.solving import assign
 from placement.batch import place
-from placement.generation import generate
-from placement.scenario import Scenario, load_scenario
+from placement.experiments.generation import generate
+from placement.experiments.simulation import simulate
+from placement.model.scenario import Scenario, load_scenario
 from placement.scheduling.problem import load_scheduling_problem
 from placement.scheduling.solving import schedule
-from placement.simulation import simulate
 from sfclab.sweeps.overrides import overridden
 
 _OWN_KEYS = ("set", "first")

@@ -17,8 +17,8 @@ from typing import Any
 
 from placement.admission import warm_up
 from placement.batch import place
-from placement.scenario import Scenario, load_scenario
-from placement.simulation import simulate
+from placement.experiments.simulation import simulate
+from placement.model.scenario import Scenario, load_scenario
 from sfclab.report.figures import route_text
 from sfclab.report.spreadsheet import MEASURED_COLUMNS, measured_rows
 from topologies.reading.errors import collected

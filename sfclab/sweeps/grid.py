@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from controller_app.functions.catalogue import load_catalogue
-from placement.generation import generate
-from placement.instances import FAMILIES
-from placement.scenario import load_scenario, scenario_from
+from placement.experiments.generation import generate
+from placement.experiments.instances import FAMILIES
+from placement.model.scenario import load_scenario, scenario_from
 from placement.solvers import SOLVERS
 from sfclab.measuring.plan import plan_for
 from sfclab.sweeps.cells import Cell

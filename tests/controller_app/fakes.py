@@ -10,7 +10,7 @@ from controller_app.functions.driver import FunctionError, appliance_instance
 from controller_app.rules import CONTROLLER_PORT, IN_PORT, TAG_PRESENT
 from controller_app.store import Store
 from controller_app.switch import Port, Survey
-from placement.chain import Chain
+from placement.model.chain import Chain
 from sfclab import load_scenario
 from topologies.wiring import wiring_of
 

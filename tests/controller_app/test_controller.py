@@ -13,7 +13,7 @@ from controller_app.planner import RefusedError
 from controller_app.reconciler import DeployError
 from controller_app.rules import Stage
 from controller_app.store import Store, StoreError
-from placement.chain import Chain
+from placement.model.chain import Chain
 from sfclab import load_scenario
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import appliance, chain, ids, on, ring

@@ -7,7 +7,7 @@ from itertools import combinations, product
 import pytest
 
 from placement.admission import decide, warm_up
-from placement.occupancy import Occupancy
+from placement.model.occupancy import Occupancy
 from placement.reoptimisation import reoptimise
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions

@@ -9,8 +9,8 @@ import pytest
 from emulation.cables import QueueCounts
 from emulation.machine import BackEnds
 from emulation.traffic import Offer, Stream
-from placement.estimates import correlated_mean
-from placement.result import load_placements
+from placement.experiments.estimates import correlated_mean
+from placement.model.result import load_placements
 from sfclab import InputError, InputWarning, RefusedError, load_scenario, measure, place
 from sfclab.client import ApiError
 from sfclab.measuring.loaded import layers, least_dilation

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import networkx as nx
 import pytest
 
-from placement.scenario import load_chains
+from placement.model.scenario import load_chains
 from sfclab import InputError, InputWarning, load_scenario, load_topology
 from tests.samples import block, blocks, sfclab, write
 from tests.topologies import writers

@@ -1,6 +1,6 @@
 import pytest
 
-from placement.scenario import load_scenario
+from placement.model.scenario import load_scenario
 from topologies.build import build_network, describe_network
 from topologies.network import Server
 from topologies.reading.errors import InputError

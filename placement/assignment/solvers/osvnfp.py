@@ -17,8 +17,8 @@ from pydantic import Field
 from placement.assignment.problem import CRITERIA, AssignmentProblem
 from placement.assignment.solvers.interface import AssignmentAnswer, AssignmentTask, Hosts
 from placement.compiled import Array, entry_point, inlined
-from placement.solvers.dice import new_dice, uniform
 from placement.solvers.interface import Settings, Solver
+from placement.solvers.kernels.rng import new_dice, uniform
 from topologies.reading.errors import InputError
 
 _ITERATIONS = 300

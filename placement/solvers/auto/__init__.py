@@ -18,8 +18,8 @@ def solve(task: Task) -> Answer:
     if _suits_exact(task):
         return exact.solve(task)
     # Imported late, so that a single chain does not wait for HiGHS and the other kernels to load.
-    from placement.solvers import exhaustive
     from placement.solvers.auto.improvement import Improvement
+    from placement.solvers.papers import exhaustive
 
     tried = exhaustive.try_everything(task.share(0.5)) if len(task.chains) == 1 else Answer()
     if tried.optimal:

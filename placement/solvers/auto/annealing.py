@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from placement.chain import Placement
+from placement.model.chain import Placement
 from placement.solvers.auto.moves import (
     DISTANCE,
     RUN,
@@ -16,10 +16,10 @@ from placement.solvers.auto.moves import (
     measure_distances,
     seat,
 )
-from placement.solvers.board.arrays import laid_placements, new_board, new_routes
-from placement.solvers.board.scoring import lay_what_fits, set_up
-from placement.solvers.dice import new_dice
 from placement.solvers.interface import Task
+from placement.solvers.kernels.arrays import laid_placements, new_board, new_routes
+from placement.solvers.kernels.rng import new_dice
+from placement.solvers.kernels.scoring import lay_what_fits, set_up
 
 # Its tables grow with the square of this.
 MOST_NODES = 2500

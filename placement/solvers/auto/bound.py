@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from placement.compiled import Array
-from placement.footprint import demands
+from placement.model.footprint import demands
 from placement.solvers.auto.relaxation import (
     ALONE,
     ITEM,
@@ -17,11 +17,11 @@ from placement.solvers.auto.relaxation import (
     price_alone,
     route_chains,
 )
-from placement.solvers.board.arrays import new_board, new_routes
-from placement.solvers.board.scoring import set_up
 from placement.solvers.interface import Task
-from placement.solvers.layout import common_unit, site_prices
-from placement.solvers.paths import LABEL
+from placement.solvers.kernels.arrays import new_board, new_routes
+from placement.solvers.kernels.layout import common_unit, site_prices
+from placement.solvers.kernels.paths import LABEL
+from placement.solvers.kernels.scoring import set_up
 
 _MOST_SIZES = 128
 # Past this many functions times nodes, there is time for one round only, with rents by the core.

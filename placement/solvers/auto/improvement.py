@@ -8,15 +8,16 @@ cuts work short.
 from collections.abc import Sequence
 from dataclasses import replace
 
-from placement.chain import Chain, Placement
-from placement.footprint import demands
-from placement.solvers import exact, milp
+from placement.model.chain import Chain, Placement
+from placement.model.footprint import demands
+from placement.solvers import exact
 from placement.solvers.auto import annealing
 from placement.solvers.auto.bound import LowerBound
-from placement.solvers.auto.draft import Draft
+from placement.solvers.auto.incumbent import Draft
 from placement.solvers.auto.neighbourhoods import rebuild_some
-from placement.solvers.board.labels import search_layers
 from placement.solvers.interface import Answer, Task
+from placement.solvers.kernels.k_paths import search_layers
+from placement.solvers.papers import milp
 from placement.solvers.program.formulation import ThesisSettings, count_variables
 from topologies.reading.errors import InputError
 

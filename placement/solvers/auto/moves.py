@@ -8,11 +8,11 @@ from math import inf, log
 from typing import NamedTuple
 
 from placement.compiled import Array, Record, entry_point, inlined, kernel, record_type
-from placement.solvers.board.arrays import Board, Routes
-from placement.solvers.board.holding import host, may_host, price_per_mbps, site_price, unhost
-from placement.solvers.board.routes import route
-from placement.solvers.dice import below, uniform
-from placement.solvers.layout import ROOM
+from placement.solvers.kernels.arrays import Board, Routes
+from placement.solvers.kernels.delta_cost import host, may_host, price_per_mbps, site_price, unhost
+from placement.solvers.kernels.layout import ROOM
+from placement.solvers.kernels.rng import below, uniform
+from placement.solvers.kernels.routes import route
 
 DISTANCE = record_type(floats="flat per_mbps latency")
 # `mark` is the last move that had the function, and `grouped` whether it is `together` with any.

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from placement.chain import Chain
-from placement.solvers.auto.draft import Draft
+from placement.model.chain import Chain
+from placement.solvers.auto.incumbent import Draft
 
 _MOST_TAKEN = 4
 

@@ -11,11 +11,11 @@ from math import inf
 from typing import NamedTuple
 
 from placement.compiled import Array, entry_point, inlined, kernel, record_type
-from placement.solvers.board.arrays import Board, Routes
-from placement.solvers.board.holding import host, price_function, site_price, unhost
-from placement.solvers.board.routes import price_arcs
-from placement.solvers.layout import FULL, ROOM, inverse
-from placement.solvers.paths import gather
+from placement.solvers.kernels.arrays import Board, Routes
+from placement.solvers.kernels.delta_cost import host, price_function, site_price, unhost
+from placement.solvers.kernels.layout import FULL, ROOM, inverse
+from placement.solvers.kernels.paths import gather
+from placement.solvers.kernels.routes import price_arcs
 
 # A function alone on a server, and how many from it on fit there together.
 ALONE = record_type("longest", "cost latency")

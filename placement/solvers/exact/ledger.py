@@ -8,7 +8,7 @@ from math import inf
 
 from placement.compiled import Array, entry_point, inlined, kernel
 from placement.solvers.exact.problem import Problem
-from placement.solvers.layout import FULL, ROOM, inverse, most_load
+from placement.solvers.kernels.layout import FULL, ROOM, inverse, most_load
 
 
 @inlined

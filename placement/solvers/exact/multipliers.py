@@ -15,8 +15,8 @@ from placement.compiled import Array, inlined, kernel, record_type
 from placement.solvers.exact.ledger import queue_price, site_price, stores_fit
 from placement.solvers.exact.problem import Problem
 from placement.solvers.exact.tables import DUAL, Tables, next_stop, route_so_far, sweep
-from placement.solvers.layout import ROOM
-from placement.solvers.paths import Paths
+from placement.solvers.kernels.layout import ROOM
+from placement.solvers.kernels.paths import Paths
 
 _MOST_SUBSETS = 4000
 _MOMENTUM = 0.5

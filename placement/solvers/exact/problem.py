@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placement.chain import Chain
 from placement.compiled import Array, Record, record_type
-from placement.footprint import demands
-from placement.objective import Objective
-from placement.occupancy import Occupancy
-from placement.solvers.layout import allowed_nodes, free_servers, layout_of, site_prices
-from placement.solvers.paths import PRICE
+from placement.model.chain import Chain
+from placement.model.footprint import demands
+from placement.model.objective import Objective
+from placement.model.occupancy import Occupancy
+from placement.solvers.kernels.layout import allowed_nodes, free_servers, layout_of, site_prices
+from placement.solvers.kernels.paths import PRICE
 from topologies.network import Network
 
 # `others` is the sum of the admitted chains' numerators, and `limit` the most load that this queue

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from placement.chain import Chain, Placement
-from placement.evaluator import Constraint, Violation, appraise, score_chain
-from placement.footprint import demands
-from placement.objective import Objective
-from placement.occupancy import TOLERANCE, Occupancy
+from placement.model.chain import Chain, Placement
+from placement.model.evaluator import Constraint, Violation, appraise, score_chain
+from placement.model.footprint import demands
+from placement.model.objective import Objective
+from placement.model.occupancy import TOLERANCE, Occupancy
 from placement.solvers.exact.problem import Easing, Weights, build_problem
 from placement.solvers.exact.search import Search, any_placement
 from placement.solvers.interface import Refusal

@@ -14,8 +14,8 @@ import numpy as np
 from placement.compiled import Array, Record, inlined, kernel, record_type
 from placement.solvers.exact.ledger import cross, crossing_price
 from placement.solvers.exact.problem import Problem
-from placement.solvers.layout import ROOM
-from placement.solvers.paths import PRICE, Paths, spread
+from placement.solvers.kernels.layout import ROOM
+from placement.solvers.kernels.paths import PRICE, Paths, spread
 
 # A placement must beat the best one by this share to count as better.
 PRECISION = 1e-9

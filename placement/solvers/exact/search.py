@@ -13,10 +13,10 @@ from itertools import count
 
 import numpy as np
 
-from placement.chain import Chain, Placement
 from placement.compiled import Array
-from placement.occupancy import Occupancy
-from placement.solvers.exact.descent import explore, new_workspace
+from placement.model.chain import Chain, Placement
+from placement.model.occupancy import Occupancy
+from placement.solvers.exact.branch_and_bound import explore, new_workspace
 from placement.solvers.exact.ledger import prepare
 from placement.solvers.exact.problem import Easing, Weights, build_problem
 from placement.solvers.exact.routing import PRECISION

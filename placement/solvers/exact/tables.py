@@ -13,7 +13,7 @@ import numpy as np
 from placement.compiled import Array, Record, constant, inlined, kernel, record_type
 from placement.solvers.exact.ledger import price_runs, site_price
 from placement.solvers.exact.problem import Problem
-from placement.solvers.paths import LABEL, PRICE, Paths, gather, spread
+from placement.solvers.kernels.paths import LABEL, PRICE, Paths, gather, spread
 
 # The three measures that are bounded. DUAL is the cost with the Lagrange multipliers added.
 COST, LATENCY, DUAL = constant(0), constant(1), constant(2)

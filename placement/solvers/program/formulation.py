@@ -11,12 +11,12 @@ from itertools import pairwise
 import numpy as np
 from pydantic import Field
 
-from placement.chain import Placement
 from placement.compiled import Array, record_type
-from placement.occupancy import TOLERANCE
-from placement.solvers.board.arrays import new_board
+from placement.model.chain import Placement
+from placement.model.occupancy import TOLERANCE
 from placement.solvers.interface import Settings, Task
-from placement.solvers.layout import site_prices
+from placement.solvers.kernels.arrays import new_board
+from placement.solvers.kernels.layout import site_prices
 from placement.solvers.program.highs import Program
 from topologies.reading.errors import InputError
 

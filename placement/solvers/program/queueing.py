@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from placement.compiled import Array
-from placement.occupancy import TOLERANCE
-from placement.solvers.layout import common_unit
+from placement.model.occupancy import TOLERANCE
+from placement.solvers.kernels.layout import common_unit
 from placement.solvers.program.formulation import MOST_INFLATION, Formulation
 
 

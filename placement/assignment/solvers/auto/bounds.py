@@ -7,7 +7,7 @@ import numpy as np
 from placement.assignment.problem import TOLERANCE, AssignmentProblem
 from placement.compiled import Array
 from placement.solvers.interface import Run
-from placement.solvers.layout import common_unit
+from placement.solvers.kernels.layout import common_unit
 
 _ROUNDS = 400
 

@@ -7,7 +7,7 @@ from math import inf, log
 from typing import NamedTuple
 
 from placement.compiled import Array, Record, entry_point, inlined, record_type
-from placement.solvers.dice import below, uniform
+from placement.solvers.kernels.rng import below, uniform
 
 FUNCTION = record_type("host position choices", "demand")
 # `crowded` is a server's place in the list of those that overflow, or -1. Its `weight` multiplies

@@ -13,7 +13,7 @@ from placement.assignment.solvers.auto.moves import (
 )
 from placement.assignment.solvers.interface import AssignmentTask, Hosts
 from placement.compiled import Array
-from placement.solvers.dice import new_dice
+from placement.solvers.kernels.rng import new_dice
 
 _MOST_CHOICES = 48
 _STAGES = 100

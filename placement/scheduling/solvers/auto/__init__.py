@@ -14,8 +14,8 @@ from placement.scheduling.solvers.auto.appending import new_growing
 from placement.scheduling.solvers.auto.dispatching import dispatch, sidney_ratios
 from placement.scheduling.solvers.interface import Plan, SchedulingAnswer, SchedulingTask
 from placement.scheduling.solvers.shop import Shop, new_shop, weights_of
-from placement.solvers.dice import new_dice
 from placement.solvers.interface import Solver
+from placement.solvers.kernels.rng import new_dice
 
 __all__ = ["SOLVER"]
 

@@ -5,7 +5,7 @@ from math import inf, log
 from placement.compiled import Array, entry_point, inlined
 from placement.scheduling.solvers.auto.appending import Growing, append
 from placement.scheduling.solvers.shop import Shop
-from placement.solvers.dice import below, uniform
+from placement.solvers.kernels.rng import below, uniform
 
 
 @entry_point

@@ -1,0 +1,315 @@
+"""Scores and checks any placement, term by term. Every solver's answer passes through here."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from placement.model.chain import Chain, Placement
+from placement.model.footprint import charge, link_queue_count, queue_name
+from placement.model.objective import Objective
+from placement.model.occupancy import TOLERANCE, Occupancy, Pool
+from placement.model.scenario import Scenario
+from topologies.network import Network
+from topologies.reading.errors import require_known
+
+COST_TERMS = ("cpu", "memory", "storage", "license", "site", "energy", "bandwidth")
+LATENCY_TERMS = ("propagation", "link_queue", "virtualization", "server_queue", "switching")
+
+Constraint = Literal[
+    "path",
+    "server",
+    "types",
+    "allowed_nodes",
+    "together",
+    "apart",
+    "cpu",
+    "memory",
+    "storage",
+    "bandwidth",
+    "latency",
+]
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A broken constraint. `excess` is in the constraint's own unit, where it has one."""
+
+    constraint: Constraint
+    subject: str
+    message: str
+    excess: float | None = None
+
+
+@dataclass(frozen=True)
+class ChainScore:
+    """A chain's own terms. Sites, energy and shared instances appear only in the total."""
+
+    cost_terms: dict[str, float]
+    latency_terms_ms: dict[str, float]
+    idle_latency_terms_ms: dict[str, float]
+
+    @property
+    def latency_ms(self) -> float:
+        return sum(self.latency_terms_ms.values())
+
+    @property
+    def idle_latency_ms(self) -> float:
+        return sum(self.idle_latency_terms_ms.values())
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    objective: float
+    cost_terms: dict[str, float]
+    latency_terms_ms: dict[str, float]
+    chains: dict[str, ChainScore]
+    violations: tuple[Violation, ...]
+    servers_used: int
+    mean_link_utilisation: float
+    pools: dict[str, list[Pool]]  # of shared instances, by node
+
+    @property
+    def cost(self) -> float:
+        return sum(self.cost_terms.values())
+
+    @property
+    def latency_ms(self) -> float:
+        return sum(self.latency_terms_ms.values())
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """What one more chain would break, and add. That counts the delay it causes other chains."""
+
+    violations: tuple[Violation, ...]
+    added_objective: float
+    added_cost: float
+
+
+def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluation:
+    """Score the chains named in `placements` together, and list every constraint they break.
+
+    A chain whose placement is malformed is reported and left out of the score.
+    """
+    chains = {chain.name: chain for chain in scenario.chains}
+    occupancy = Occupancy(scenario.network)
+    violations: list[Violation] = []
+    for name, placement in placements.items():
+        require_known("chain", name, chains, "placements")
+        malformed = list(shape_violations(scenario.network, chains[name], placement))
+        violations += malformed or _rule_violations(scenario.network, chains[name], placement)
+        if not malformed:
+            occupancy.add(chains[name], placement)
+    violations += _load_violations(occupancy, scenario.objective, range(len(occupancy.load)))
+
+    scores = {name: score_chain(occupancy, name) for name in occupancy.footprints}
+    used = np.flatnonzero(occupancy.in_use).tolist()
+    cost = Counter[str]()
+    latency_ms = Counter[str]()
+    cost.update(_server_costs(occupancy, used))
+    for score in scores.values():
+        cost.update(score.cost_terms)
+        latency_ms.update(score.latency_terms_ms)
+    utilisation = sum(taken.utilisation for taken in occupancy.footprints.values())
+    totals = sum(cost.values()), sum(latency_ms.values())
+    return Evaluation(
+        objective=scenario.objective.value(
+            *totals, len(used), utilisation, latency_ms["propagation"]
+        ),
+        cost_terms={term: float(cost[term]) for term in COST_TERMS},
+        latency_terms_ms={term: float(latency_ms[term]) for term in LATENCY_TERMS},
+        chains=scores,
+        violations=tuple(violations),
+        servers_used=len(used),
+        mean_link_utilisation=utilisation / max(link_queue_count(scenario.network), 1),
+        pools={
+            scenario.network.nodes[node].name: pools
+            for node, pools in sorted(occupancy.pools.items())
+            if pools
+        },
+    )
+
+
+def appraise(
+    occupancy: Occupancy,
+    objective: Objective,
+    chain: Chain,
+    placement: Placement,
+    *,
+    admit: bool = False,
+) -> Appraisal:
+    """Check and price `chain` beside the chains in `occupancy`, which must break nothing.
+
+    With `admit` it stays in `occupancy` if it breaks nothing either.
+    """
+    malformed = tuple(shape_violations(occupancy.network, chain, placement))
+    if malformed:
+        return Appraisal(malformed, math.inf, math.inf)
+    taken = occupancy.footprint(chain, placement)
+
+    def shared_part() -> tuple[float, float]:
+        used = [node for node in taken.memory_gb if occupancy.in_use[node]]
+        cost = sum(_server_costs(occupancy, used).values())
+        queues = taken.load if objective.counts_latency else ()
+        waits_ms = sum(occupancy.wait_ms(q, occupancy.numerator.item(q)) for q in queues)
+        return objective.value(cost, waits_ms, len(used)), cost
+
+    objective_before, cost_before = shared_part()
+    occupancy.add(chain, placement)
+    objective_after, cost_after = shared_part()
+    violations = (
+        *_rule_violations(occupancy.network, chain, placement),
+        *_closure_violations(occupancy, chain, placement),
+        *_load_violations(occupancy, objective, taken.load),
+    )
+    if violations or not admit:
+        occupancy.remove(chain.name)
+    cost, fixed_ms = sum(taken.cost.values()), taken.fixed_ms
+    own = objective.value(
+        cost, sum(fixed_ms.values()), 0, taken.utilisation, fixed_ms["propagation"]
+    )
+    return Appraisal(
+        violations, objective_after - objective_before + own, cost_after - cost_before + cost
+    )
+
+
+def score_chain(occupancy: Occupancy, name: str) -> ChainScore:
+    taken = occupancy.footprints[name]
+    servers = len(occupancy.network.nodes)
+
+    def latency_terms(*, idle: bool) -> dict[str, float]:
+        terms = dict.fromkeys(LATENCY_TERMS, 0.0) | taken.fixed_ms
+        for queue, numerator in taken.numerator.items():
+            term = "server_queue" if queue < servers else "link_queue"
+            terms[term] += occupancy.wait_ms(queue, numerator, idle=idle)
+        return terms
+
+    return ChainScore(taken.cost, latency_terms(idle=False), latency_terms(idle=True))
+
+
+def shape_violations(network: Network, chain: Chain, placement: Placement) -> Iterator[Violation]:
+    """Faults that leave a placement without a score: it does not describe a walk."""
+
+    def fault(constraint: Constraint, message: str) -> Violation:
+        return Violation(constraint, chain.name, f"{chain.name}: {message}")
+
+    count = len(chain.functions)
+    if len(placement.nodes) != count or len(placement.segments) != count + 1:
+        yield fault("path", f"needs {count} nodes and {count + 1} segments")
+        return
+    for function, name in zip(chain.functions, placement.nodes, strict=True):
+        if name not in network.node_index or network.node(name).server is None:
+            yield fault("server", f"{function.name} is on {name}, which has no server")
+    stops = (chain.source, *placement.nodes, chain.destination)
+    for index, path in enumerate(placement.segments):
+        if not path or (path[0], path[-1]) != stops[index : index + 2]:
+            yield fault("path", f"segment {index} must go {stops[index]} to {stops[index + 1]}")
+        if len(set(path)) < len(path):
+            yield fault("path", f"segment {index} has a loop")
+        for a, b in pairwise(path):
+            if (a, b) not in network.link_index:
+                yield fault("path", f"segment {index} needs a link from {a} to {b}")
+
+
+def _rule_violations(network: Network, chain: Chain, placement: Placement) -> Iterator[Violation]:
+    def fault(constraint: Constraint, message: str) -> Violation:
+        return Violation(constraint, chain.name, f"{chain.name}: {message}")
+
+    nodes = placement.nodes
+    for function, name in zip(chain.functions, nodes, strict=True):
+        server = network.node(name).server
+        if server is not None and not server.runs(function.type):
+            yield fault("types", f"server {name} does not run the type {function.type}")
+        if function.allowed_nodes is not None and name not in function.allowed_nodes:
+            yield fault("allowed_nodes", f"{function.name} is not allowed on {name}")
+    names = [function.name for function in chain.functions]
+    for a, b in chain.pairs(chain.together):
+        if nodes[a] != nodes[b]:
+            yield fault("together", f"{names[a]} and {names[b]} must share a server")
+    for a, b in chain.pairs(chain.apart):
+        if nodes[a] == nodes[b]:
+            yield fault("apart", f"{names[a]} and {names[b]} must not share a server")
+
+
+def _closure_violations(
+    occupancy: Occupancy, chain: Chain, placement: Placement
+) -> Iterator[Violation]:
+    for path in placement.segments if occupancy.closed_links else ():
+        for a, b in pairwise(path):
+            if occupancy.network.link_index[a, b] in occupancy.closed_links:
+                yield Violation("path", chain.name, f"{chain.name}: the link {a} - {b} is down")
+
+
+def _load_violations(
+    occupancy: Occupancy, objective: Objective, queues: Iterable[int]
+) -> Iterator[Violation]:
+    """Those at `queues`, and every broken latency bound."""
+    network = occupancy.network
+    for queue in queues:
+        capacity, load = occupancy.capacity.item(queue), occupancy.load.item(queue)
+        server = network.nodes[queue].server if queue < len(network.nodes) else None
+        if load > 0 and capacity - load <= TOLERANCE:
+            constraint: Constraint = "cpu" if server else "bandwidth"
+            unit, subject = "cores" if server else "Mbit/s", queue_name(network, queue)
+            if capacity - load < -TOLERANCE:
+                yield _overload(constraint, subject, load, capacity, unit)
+            elif objective.counts_latency and occupancy.numerator[queue] > 0:
+                message = f"{subject} needs all its {capacity:g} {unit}, so its delay is infinite"
+                yield Violation(constraint, subject, message, 0.0)
+        if server is None:
+            continue
+        stores: tuple[tuple[Constraint, float, float | None], ...] = (
+            ("memory", occupancy.memory_gb.item(queue), server.memory_gb),
+            ("storage", occupancy.storage_gb.item(queue), server.storage_gb),
+        )
+        for constraint, used, limit in stores:
+            if limit is not None and used > limit + TOLERANCE:
+                subject = queue_name(network, queue)
+                if network.nodes[queue].name in network.appliance_named:
+                    message = f"{subject} is not shared, and {used:g} functions need it"
+                    yield Violation(constraint, subject, message, used - limit)
+                else:
+                    yield _overload(constraint, subject, used, limit, f"GB of {constraint}")
+
+    if not occupancy.bounded:
+        return
+    slack_ms = occupancy.slack_ms()
+    for slot in np.flatnonzero(slack_ms < -TOLERANCE):
+        name = occupancy.bounded[slot]
+        bound = occupancy.footprints[name].chain.max_latency_ms
+        assert bound is not None
+        excess = -float(slack_ms[slot])
+        message = f"chain {name} passes a full queue, so it breaks its bound of {bound:g} ms"
+        if math.isfinite(excess):
+            message = (
+                f"chain {name} takes {bound + excess:.6g} ms, "
+                f"{excess:.4g} over its bound of {bound:g} ms"
+            )
+        yield Violation("latency", name, message, excess)
+
+
+def _overload(
+    constraint: Constraint, subject: str, used: float, limit: float, unit: str
+) -> Violation:
+    message = f"{subject} needs {used:g} {unit}, {used - limit:.4g} more than its {limit:g}"
+    return Violation(constraint, subject, message, used - limit)
+
+
+def _server_costs(occupancy: Occupancy, used: Iterable[int]) -> dict[str, float]:
+    """The terms that chains share, on some of the servers in use."""
+    cost = dict.fromkeys(COST_TERMS, 0.0)
+    for node in used:
+        server = occupancy.network.nodes[node].server
+        assert server is not None
+        share = occupancy.load.item(node) / server.cpu
+        watts = server.idle_watts + (server.peak_watts - server.idle_watts) * share
+        cost["site"] += server.site_price
+        cost["energy"] += occupancy.network.watt_price * watts
+        for pool in occupancy.pools.get(node, ()):
+            charge(cost, server, pool.shared, pool.instances)
+    return cost

@@ -1,0 +1,162 @@
+"""The load that admitted chains put on a network, kept up to date one chain at a time."""
+
+import copy
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from placement.model.chain import Chain, Placement
+from placement.model.footprint import Footprint, footprint
+from topologies.network import Network, SharedType
+
+# Capacities and bounds are compared with this much room, so that 0.1 + 0.2 fits in 0.3.
+TOLERANCE = 1e-9
+
+# Totals are kept in whole numbers of this part of a unit. Taking a chain away again is then exact.
+_PARTS = 2.0**128
+
+WAIT = np.dtype([("slot", np.int64), ("queue", np.int64), ("numerator", np.float64)])
+
+
+class Pool(NamedTuple):
+    """The instances of one shared type on one server. They share its traffic."""
+
+    shared: SharedType
+    load_mbps: float
+
+    @property
+    def instances(self) -> int:
+        return max(math.ceil(self.load_mbps / self.shared.capacity_mbps - TOLERANCE), 1)
+
+
+class Occupancy:
+    """Arrays by queue and by node. It checks nothing; `placement.model.evaluator` does."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        # Positions in `network.links` that no further chain may cross. Admitted ones may stay.
+        self.closed_links: frozenset[int] = frozenset()
+        self.layouts: dict[frozenset[int], Any] = {}  # `solvers.layout` keeps its arrays here
+        self.footprints: dict[str, Footprint] = {}
+        self.capacity = np.array(
+            [node.server.cpu if node.server else 0 for node in network.nodes]
+            + [link.bandwidth_mbps for link in network.links for _direction in range(2)],
+            dtype=np.float64,
+        )
+        self.load = np.zeros_like(self.capacity)
+        self.numerator = np.zeros_like(self.capacity)
+        self.memory_gb = np.zeros(len(network.nodes))
+        self.storage_gb = np.zeros(len(network.nodes))
+        self.in_use = np.zeros(len(network.nodes), dtype=np.bool_)
+        self.pools: dict[int, list[Pool]] = {}  # by node
+        self._latest: Footprint | None = None
+        # Load, numerator, memory and storage by queue; chains by node; Mbit/s by node and type.
+        self._totals = tuple([0] * len(array) for array in self._arrays())
+        self._hosted = [0] * len(network.nodes)
+        self._pooled: dict[int, dict[str, int]] = {}
+
+        # Each chain with a latency bound has a slot, so that all bounds are checked at once.
+        self.bounded: list[str] = []
+        self.waits: NDArray[np.void] = np.empty(0, WAIT)  # by slot; replaced, never changed
+        self.allowance_ms = np.empty(0)  # by slot: the bound less the fixed terms
+
+    def copy(self) -> "Occupancy":
+        twin = copy.copy(self)
+        for key, value in vars(self).items():
+            if isinstance(value, np.ndarray | dict | list) and key not in ("layouts", "waits"):
+                setattr(twin, key, value.copy())
+        twin._totals = tuple(totals.copy() for totals in self._totals)
+        return twin
+
+    def footprint(self, chain: Chain, placement: Placement) -> Footprint:
+        """Remembers the last one, since a placement is checked, priced and then added."""
+        latest = self._latest
+        if latest is None or latest.chain is not chain or latest.placement is not placement:
+            latest = self._latest = footprint(self.network, chain, placement)
+        return latest
+
+    def add(self, chain: Chain, placement: Placement) -> None:
+        if chain.name in self.footprints:
+            raise ValueError(f"chain {chain.name} is already admitted")
+        taken = self.footprints[chain.name] = self.footprint(chain, placement)
+        self._count(taken, 1)
+        if chain.max_latency_ms is not None:
+            slot = len(self.bounded)
+            self.bounded.append(chain.name)
+            waits = np.array([(slot, *wait) for wait in taken.numerator.items() if wait[1]], WAIT)
+            self.waits = _joined(self.waits, waits)
+            allowance_ms = chain.max_latency_ms - sum(taken.fixed_ms.values())
+            self.allowance_ms = np.append(self.allowance_ms, allowance_ms)
+
+    def remove(self, name: str) -> Footprint:
+        taken = self.footprints.pop(name)
+        self._count(taken, -1)
+        if taken.chain.max_latency_ms is not None:
+            slot = self.bounded.index(name)
+            del self.bounded[slot]
+            first, end = (bisect_left(self.waits["slot"], each) for each in (slot, slot + 1))
+            self.waits = _joined(self.waits[:first], self.waits[end:])
+            self.waits["slot"][first:] -= 1
+            self.allowance_ms = np.delete(self.allowance_ms, slot)
+        return taken
+
+    @contextmanager
+    def trying(self, chain: Chain, placement: Placement) -> Iterator[None]:
+        self.add(chain, placement)
+        try:
+            yield
+        finally:
+            self.remove(chain.name)
+
+    def users(self, queue: int) -> list[str]:
+        return [name for name, taken in self.footprints.items() if queue in taken.load]
+
+    def wait_ms(self, queue: int, numerator: float, *, idle: bool = False) -> float:
+        if numerator == 0:
+            return 0.0
+        spare: float = self.capacity.item(queue) - (0 if idle else self.load.item(queue))
+        return numerator / spare if spare > TOLERANCE else math.inf
+
+    def slack_ms(self) -> NDArray[np.float64]:
+        """For each chain in `bounded`, its bound less its latency."""
+        spare = self.capacity - self.load
+        inverse = np.divide(1, spare, out=np.full_like(spare, np.inf), where=spare > TOLERANCE)
+        waits_ms = self.waits["numerator"] * inverse[self.waits["queue"]]
+        return self.allowance_ms - np.bincount(self.waits["slot"], waits_ms, len(self.bounded))
+
+    def _arrays(self) -> tuple[NDArray[np.float64], ...]:
+        return self.load, self.numerator, self.memory_gb, self.storage_gb
+
+    def _count(self, taken: Footprint, sign: int) -> None:
+        amounts = taken.load, taken.numerator, taken.memory_gb, taken.storage_gb
+        for array, totals, by_queue in zip(self._arrays(), self._totals, amounts, strict=True):
+            for queue, amount in by_queue.items():
+                totals[queue] += sign * int(amount * _PARTS)
+                array[queue] = totals[queue] / _PARTS
+        for node in taken.memory_gb:
+            self._hosted[node] += sign
+            self.in_use[node] = self._hosted[node] > 0
+            if self.network.shared_instances:
+                self._count_pools(node, taken.pooled_mbps.get(node, {}), sign)
+
+    def _count_pools(self, node: int, pooled_mbps: dict[str, float], sign: int) -> None:
+        totals = dict(self._pooled.get(node, {}))  # a copy of the occupancy may hold it too
+        for kind, mbps in pooled_mbps.items():
+            totals[kind] = totals.get(kind, 0) + sign * int(mbps * _PARTS)
+        self._pooled[node] = totals = {kind: total for kind, total in totals.items() if total}
+        types = self.network.shared_types
+        self.pools[node] = [Pool(types[kind], total / _PARTS) for kind, total in totals.items()]
+        for pool in self.pools[node]:
+            self.load[node] += pool.instances * pool.shared.cpu
+            self.memory_gb[node] += pool.instances * pool.shared.memory_gb
+            self.storage_gb[node] += pool.instances * pool.shared.storage_gb
+
+
+def _joined(first: NDArray[np.void], second: NDArray[np.void]) -> NDArray[np.void]:
+    """As bytes, since numpy copies records one field at a time."""
+    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(WAIT)

@@ -1,0 +1,134 @@
+"""The outcome of placing a scenario, and its JSON form."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from placement.model.chain import Chain, Placement, PlacementSpec
+from placement.model.evaluator import ChainScore, Evaluation
+from placement.model.scenario import Scenario
+from placement.solvers.interface import Refusal
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError
+from topologies.reading.schema import Name, require_unique, validate
+
+
+@dataclass(frozen=True)
+class Result:
+    scenario: Scenario
+    solver: str
+    status: Literal["optimal", "feasible", "infeasible"]
+    lower_bound: float | None
+    placements: dict[str, Placement]
+    refusals: dict[str, Refusal]
+    evaluation: Evaluation
+
+    @property
+    def gap(self) -> float | None:
+        """How far above the optimum the objective can be, as a share of the objective."""
+        return gap(self.evaluation.objective, self.lower_bound)
+
+    @property
+    def admitted(self) -> list[Chain]:
+        return [chain for chain in self.scenario.chains if chain.name in self.placements]
+
+    def document(self) -> dict[str, Any]:
+        """What `sfclab place --json` prints."""
+        evaluation, objective = self.evaluation, self.scenario.objective
+        return {
+            "solver": self.solver,
+            "status": self.status,
+            "objective": evaluation.objective,
+            "lower_bound": self.lower_bound,
+            "gap": self.gap,
+            "cost": evaluation.cost,
+            "latency_ms": finite(evaluation.latency_ms),
+            **dict.fromkeys(("alpha", "cost_scale", "latency_scale_ms")),
+            **objective.document(),
+            "servers_used": evaluation.servers_used,
+            "mean_link_utilisation": evaluation.mean_link_utilisation,
+            "cost_terms": evaluation.cost_terms,
+            "latency_terms_ms": _finite_terms(evaluation.latency_terms_ms),
+            "shared_instances": [
+                {
+                    "node": node,
+                    "type": pool.shared.type,
+                    "instances": pool.instances,
+                    "load_mbps": pool.load_mbps,
+                }
+                for node, pools in evaluation.pools.items()
+                for pool in pools
+            ],
+            "chains": [
+                refused_row(chain.name, self.refusals[chain.name])
+                if chain.name in self.refusals
+                else accepted_row(chain, self.placements[chain.name], evaluation.chains[chain.name])
+                for chain in self.scenario.chains
+            ],
+        }
+
+
+class _PlacedRow(PlacementSpec):
+    name: Name
+
+
+def load_placements(path: Path) -> dict[str, Placement]:
+    """The admitted chains in a result's JSON. Keys that say nothing of a place are passed over."""
+    document = read_document(path)
+    listed = document.get("chains") if isinstance(document, Mapping) else None
+    if not isinstance(listed, list) or not all(isinstance(row, Mapping) for row in listed):
+        raise InputError(str(path), "should be what `sfclab place --json` prints")
+    rows = [
+        validate(
+            _PlacedRow,
+            {k: row[k] for k in _PlacedRow.model_fields if k in row},
+            f"{path}: chains[{index}]",
+        )
+        for index, row in enumerate(listed)
+        if row.get("accepted") is not False
+    ]
+    require_unique([row.name for row in rows], f"{path}: chains")
+    return {row.name: Placement(row.nodes, row.segments) for row in rows}
+
+
+def gap(value: float, lower_bound: float | None) -> float | None:
+    if lower_bound is None:
+        return None
+    return max(1 - lower_bound / value, 0.0) if value > 0 else 0.0
+
+
+def accepted_row(chain: Chain, placement: Placement, score: ChainScore) -> dict[str, Any]:
+    return {
+        "name": chain.name,
+        "accepted": True,
+        "functions": [function.name for function in chain.functions],
+        **placement.document(),
+        "latency_ms": finite(score.latency_ms),
+        "idle_latency_ms": finite(score.idle_latency_ms),
+        "max_latency_ms": chain.max_latency_ms,
+        "latency_terms_ms": _finite_terms(score.latency_terms_ms),
+        "cost_terms": score.cost_terms,
+    }
+
+
+def refused_row(name: str, refusal: Refusal) -> dict[str, Any]:
+    return {"name": name, "accepted": False} | refusal_fields(refusal)
+
+
+def refusal_fields(refusal: Refusal) -> dict[str, Any]:
+    return {
+        "reason": refusal.reason,
+        "constraint": refusal.constraint,
+        "shortfall": finite(refusal.shortfall),
+    }
+
+
+def finite(value: float | None) -> float | None:
+    """JSON has no infinity, so the delay of a full queue is `null`."""
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _finite_terms(terms: dict[str, float]) -> dict[str, float | None]:
+    return {term: finite(value) for term, value in terms.items()}

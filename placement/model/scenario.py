@@ -1,0 +1,123 @@
+"""A scenario: a network, the chains to place on it, and the objective."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from placement.model.chain import Chain
+from placement.model.chain_files import ChainFile, read_chains
+from placement.model.objective import Objective, ObjectiveSpec
+from placement.model.scales import resolve_objective
+from placement.model.workload import Workload
+from topologies.build import build_network, describe_network
+from topologies.formats import SUFFIXES
+from topologies.network import Network
+from topologies.reading.documents import read_document
+from topologies.reading.errors import InputError
+from topologies.reading.schema import Schema, require_unique, require_version, validate
+from topologies.reading.tables import TABLE_SUFFIXES
+from topologies.spec import NetworkSpec
+
+FORMAT_VERSION = 1
+_TYPICAL_REQUESTS = 10
+
+
+class _ScenarioSpec(Schema):
+    version: int = FORMAT_VERSION
+    network: NetworkSpec
+    chains: tuple[Chain, ...] | None = None
+    objective: ObjectiveSpec | None = None
+    workload: Workload | None = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    network: Network
+    chains: tuple[Chain, ...]
+    objective: Objective
+    workload: Workload | None = None
+
+    def document(self) -> dict[str, Any]:
+        """Plain data that reads back as this scenario, with every default filled in."""
+        return {
+            "version": FORMAT_VERSION,
+            "network": describe_network(self.network),
+            "chains": [chain.document() for chain in self.chains],
+            "objective": self.objective.document(),
+        } | ({"workload": self.workload.document()} if self.workload else {})
+
+
+def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
+    """Read a scenario from a YAML or JSON file, or from the same data as a mapping.
+
+    A topology or a file of chains is found from the scenario's folder, or from the current one.
+
+    Raises `InputError`, which names the place and the cause of each fault.
+    """
+    if isinstance(source, Mapping):
+        return scenario_from(source, Path())
+    path = Path(source)
+    try:
+        data = read_document(path)
+        if not isinstance(data, Mapping):
+            raise InputError(
+                str(source), "should be a mapping with the keys `network` and `chains`"
+            )
+    except InputError:
+        if (
+            path.suffix.lower() not in SUFFIXES
+            or path.suffix.lower() == ".txt"
+            or not os.path.isfile(path)
+        ):
+            raise
+        advice = "name it as network.topology in one, or use `sfclab topology show --export`"
+        raise InputError(str(source), f"is not a scenario; if it is a topology, {advice}") from None
+    return scenario_from(data, path.parent)
+
+
+def scenario_from(data: Mapping[str, Any], folder: Path) -> Scenario:
+    """The files that it names are found from `folder`."""
+    require_version(data, FORMAT_VERSION)
+    file = _chain_file(data)
+    spec = validate(_ScenarioSpec, data if file is None else {**data, "chains": None})
+    network = build_network(spec.network, folder)
+    listed = spec.chains or () if file is None else read_chains(file, folder, network)
+    chains = tuple(chain.fitted_to(network) for chain in listed)
+    require_unique([chain.name for chain in chains], "chains")
+    for index, chain in enumerate(chains):
+        chain.check_against(network, f"chains[{index}]")
+    typical = chains
+    if spec.workload and spec.workload.requests and not chains:
+        typical = spec.workload.requests.sample(network, _TYPICAL_REQUESTS, seed=0)
+    objective = resolve_objective(spec.objective or ObjectiveSpec(), network, typical)
+    return Scenario(network, chains, objective, spec.workload)
+
+
+def _chain_file(data: Mapping[str, Any]) -> ChainFile | None:
+    given = data.get("chains")
+    if isinstance(given, str | Path) or (isinstance(given, Mapping) and "file" in given):
+        return validate(ChainFile, given, "chains")
+    return None
+
+
+def load_chains(path: Path) -> tuple[list[Chain], bool]:
+    """The chains in a file that holds one, a list or a scenario; and whether it has a list."""
+    if path.suffix.lower() in (*TABLE_SUFFIXES, ".xml"):
+        return read_chains(ChainFile(file=path.name), path.parent), True
+    data = read_document(path)
+    if isinstance(data, Mapping) and (file := _chain_file(data)):
+        return read_chains(file, path.parent), True
+    if isinstance(data, Mapping) and not {"chains", "network"} & set(data):
+        return [validate(Chain, data)], False
+    require_version(data, FORMAT_VERSION)
+    listed = data.get("chains") if isinstance(data, Mapping) else data
+    if not isinstance(listed, list) or not listed:
+        raise InputError(
+            str(path), "should hold a chain, a list of chains, or a scenario with some"
+        )
+    chains = [validate(Chain, entry, f"chains[{index}]") for index, entry in enumerate(listed)]
+    require_unique([chain.name for chain in chains], "chains")
+    return chains, True

@@ -1,0 +1,64 @@
+"""A feasible placement of some of a batch, changed one chain at a time."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from placement.model.chain import Chain, Placement
+from placement.model.evaluator import appraise
+from placement.solvers import exact
+from placement.solvers.interface import Task
+from placement.solvers.kernels.k_paths import search_layers
+
+# Enough for nearly every chain's optimum, though not always for its proof.
+_EXACT_STEPS = 3
+_PATHS_KEPT = 10
+
+
+class Draft:
+    """It has an occupancy of its own, and every change passes the evaluator."""
+
+    def __init__(self, task: Task, placements: Mapping[str, Placement] | None = None) -> None:
+        """Of `placements`, those that fit are taken, while there is time."""
+        self.task = replace(task, occupancy=task.occupancy.copy())
+        self.placements: dict[str, Placement] = {}
+        self.value = 0.0
+        for chain in task.chains:
+            if placements and chain.name in placements and task.seconds_left:
+                self.put(chain, placements[chain.name])
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        """Smaller is better."""
+        return -len(self.placements), self.value
+
+    def refused(self) -> list[Chain]:
+        return [chain for chain in self.task.chains if chain.name not in self.placements]
+
+    def put(self, chain: Chain, placement: Placement | None) -> bool:
+        if placement is None:
+            return False
+        task = self.task
+        appraisal = appraise(task.occupancy, task.objective, chain, placement, admit=True)
+        if not appraisal.violations:
+            self.placements[chain.name] = placement
+            self.value += appraisal.added_objective
+        return not appraisal.violations
+
+    def take(self, chain: Chain) -> Placement:
+        placement = self.placements.pop(chain.name)
+        self.task.occupancy.remove(chain.name)
+        self.value -= self.task.appraise(chain, placement).added_objective
+        return placement
+
+    def insert_quickly(self, chain: Chain, k: int) -> bool:
+        answer = search_layers(replace(self.task, chains=(chain,)), k, virtual=False)
+        return self.put(chain, answer.placements.get(chain.name))
+
+    def insert(self, chain: Chain) -> bool:
+        """At its best place beside the others."""
+        task = replace(self.task, chains=(chain,), iterations=_EXACT_STEPS)
+        if not chain.shared_types(task.network):
+            answer = exact.solve(task)
+            if answer.placements or answer.optimal:
+                return self.put(chain, answer.placements.get(chain.name))
+        return self.insert_quickly(chain, _PATHS_KEPT)

@@ -1,0 +1,99 @@
+"""`bcha`: the bee colony (Khoshkholghi et al. 2020, Algorithm 1).
+
+A food source has a real coordinate for each function, which rounds to its server. Segments take
+shortest paths.
+
+Departures: the paper gives no colony size, limit or convergence test. A bee changes one coordinate,
+as in the bee colony that the paper builds on, and a coordinate that leaves its range wraps round.
+The bees of one phase fly at once. One that finds no feasible source in ten tries gives up. Starts
+are repaired (`board.drawing`). The answer is the source with the least objective ever seen, since
+the paper's fitness is only relative to the population.
+"""
+
+import numpy as np
+from pydantic import Field
+
+from placement.compiled import Array
+from placement.solvers.interface import Answer, Settings, Solver, Task
+from placement.solvers.papers.fitness import fitness, roulette_wheel
+from placement.solvers.papers.population import Habitat
+
+_TRIES = 10
+
+
+class BchaSettings(Settings):
+    colony: int = Field(default=50, ge=6, le=10_000, description="Bees; half as many food sources")
+    limit: int = Field(default=500, ge=1, description="Failures before a source is abandoned")
+    patience: int = Field(default=1000, ge=1, description="Iterations without gain before it stops")
+
+
+class _Hive:
+    def __init__(self, habitat: Habitat, population: Array) -> None:
+        self.habitat = habitat
+        self.sources = population.astype(float)
+        self.scores = habitat.score(population)
+        self.failures = np.zeros(len(population), int)
+
+    def fitness(self) -> Array:
+        return fitness(self.habitat.task.objective, self.scores, self.scores)
+
+    def elite(self) -> Array:
+        """Equation 29: the source whose neighbours in fitness lie furthest apart."""
+        values = self.fitness()
+        order = np.argsort(values, kind="stable")
+        distances = values[order[2:]] - values[order[:-2]]
+        return self.sources[order[1 + distances.argmax()]].copy()
+
+    def send(self, bees: Array, elite: Array) -> None:
+        """Equation 28, for a bee at each source in `bees`. The better source stays."""
+        habitat, rng, count = self.habitat, self.habitat.rng, len(self.sources)
+        for _ in range(_TRIES):
+            rows, axes = np.arange(len(bees)), rng.integers(len(elite), size=len(bees))
+            others = (bees + rng.integers(1, count, len(bees))) % count
+            new, (r1, r2) = self.sources[bees], rng.random((2, len(bees)))
+            x = new[rows, axes]
+            moved = x + r1 * (x - self.sources[others, axes]) + r2 * (x - elite[axes])
+            new[rows, axes] = (moved + 0.5) % habitat.ranges[axes] - 0.5
+            scores = habitat.score(np.rint(new).astype(int) % habitat.ranges)
+            feasible = scores["violations"] == 0
+
+            old = self.fitness()
+            values = fitness(habitat.task.objective, scores, self.scores)
+            for row, bee in zip(rows[feasible].tolist(), bees[feasible].tolist(), strict=True):
+                self.failures[bee] = 0 if values[row] < old[bee] else self.failures[bee] + 1
+                if values[row] <= old[bee]:
+                    self.sources[bee], self.scores[bee] = new[row], scores[row]
+                    old[bee] = values[row]
+            bees = bees[~feasible]
+            if not len(bees) or not habitat.task.seconds_left:
+                return
+        np.add.at(self.failures, bees, 1)
+
+    def scout(self, limit: int) -> None:
+        tired = self.failures.argmax()
+        if self.failures[tired] > limit and (genes := self.habitat.draw()) is not None:
+            self.sources[tired], self.failures[tired] = genes, 0
+            self.scores[tired] = self.habitat.score(genes[np.newaxis])[0]
+
+
+def solve(task: Task) -> Answer:
+    habitat, settings = Habitat(task), task.settings
+    hive = _Hive(habitat, habitat.populate(settings.colony // 2))
+    count = len(hive.sources)
+    for _ in habitat.rounds(settings.patience) if count > 2 and len(habitat.ranges) else ():
+        elite = hive.elite()
+        hive.send(np.arange(count), elite)
+        hive.send(habitat.rng.choice(count, count, p=roulette_wheel(hive.fitness())), elite)
+        hive.scout(settings.limit)
+    return habitat.answer()
+
+
+SOLVER = Solver(
+    solve,
+    "Artificial bee colony over all chains' servers",
+    "Khoshkholghi et al. 2020, section 4.1",
+    joint=True,
+    settings=BchaSettings,
+    iteration="iterations",
+    warm_up=solve,
+)

@@ -1,0 +1,77 @@
+"""`ffd`: first fit, on servers in decreasing order of capacity (Khoshkholghi et al. 2020, 5.2).
+
+Each function takes the first server that has room and keeps its affinity rules. Segments take
+shortest paths.
+
+Departures: servers are sorted by cores, then memory, then storage. The paper's baseline ignores
+latency bounds and links; here a chain that breaks one starts again from the next server down.
+"""
+
+import math
+from math import inf
+
+import numpy as np
+
+from placement.compiled import Array, constant, entry_point, kernel
+from placement.solvers.interface import Answer, Solver, Task
+from placement.solvers.kernels.arrays import Board, Routes, laid_placements, new_board, new_routes
+from placement.solvers.kernels.delta_cost import host, lift_chain, price_function, unhost
+from placement.solvers.kernels.routes import prepare
+from placement.solvers.kernels.scoring import try_chain
+from topologies.network import Server
+
+_ONLY = constant(0)  # the board's one chain
+
+
+def solve(task: Task) -> Answer:
+    servers = {index: node.server for index, node in enumerate(task.network.nodes) if node.server}
+    order = sorted(servers, key=lambda index: _capacity(servers[index]), reverse=True)
+    board = new_board(task)
+    hosts, ways = np.zeros(len(board.functions), int), np.zeros(len(board.segments), int)
+    _first_fit(board, new_routes(board), np.array(order, int), hosts, ways)
+    return Answer(laid_placements(task, board))
+
+
+def _capacity(server: Server) -> tuple[float, ...]:
+    stores = (server.cpu, server.memory_gb, server.storage_gb)
+    return tuple(math.inf if store is None else store for store in stores)
+
+
+@entry_point
+def _first_fit(b: Board, r: Routes, order: Array, hosts: Array, ways: Array) -> None:
+    prepare(b, r)
+    for top in range(max(len(order), 1)):
+        housed = True
+        for index in range(len(hosts)):
+            position = 0
+            while housed and b.functions[index].host < 0:
+                housed = position < len(order)
+                if housed:
+                    _host_group(b, index, order[(top + position) % len(order)])
+                position += 1
+            hosts[index] = b.functions[index].host
+        lift_chain(b, _ONLY)
+        if housed and try_chain(b, r, _ONLY, hosts, ways):
+            return
+
+
+@kernel
+def _host_group(b: Board, leader: int, node: int) -> None:
+    """Host a function and all that must be together with it, or none of them."""
+    for index in range(leader, len(b.functions)):
+        if b.functions[index].leader != leader:
+            continue
+        if price_function(b, index, node)[0] == inf:
+            for member in range(leader, index):
+                if b.functions[member].leader == leader:
+                    unhost(b, member)
+            return
+        host(b, index, node)
+
+
+SOLVER = Solver(
+    solve,
+    "First fit on the largest servers; a baseline",
+    "Khoshkholghi et al. 2020, section 5.2",
+    warm_up=solve,
+)
