@@ -1,6 +1,7 @@
 """The controller: admits chains over REST and steers packets through them with OpenFlow 1.3.
 
-A request goes one way: `api` -> `controller` -> `planner` (place) -> `intent` (book, `store`) ->
-`reconciler` (start functions, `compiler`, flow-mods, barrier) -> `app`, the Ryu app. A failure
-comes from `app` or `watch`, becomes one of `health`'s faults, and joins that way at `repairs`.
+`service` runs one, and `app` does so under `ryu-manager`. A request goes down the packages:
+`rest/` -> `operation/` (takes turns) -> `intent/` (places, stores, reconciles) -> `steering/`
+(compiles rules) -> `openflow/` (installs them) and `functions/` (starts them). `discovery/` finds
+the wiring, `transport/` has the sockets, and `live/` is the page.
 """

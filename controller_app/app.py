@@ -6,11 +6,19 @@ import socket
 import ssl
 from typing import Any, ClassVar
 
-from controller_app.address import accept_each
-from controller_app.connection import Connection
-from controller_app.framework import App, AppManager, Datapath, OFPHandler, handler, ofp, ofp_event
-from controller_app.switch import Owner
-from controller_app.tls import decrypted
+from controller_app.openflow.connection import Connection
+from controller_app.openflow.framework import (
+    App,
+    AppManager,
+    Datapath,
+    OFPHandler,
+    handler,
+    ofp,
+    ofp_event,
+)
+from controller_app.openflow.switch import Owner
+from controller_app.transport.address import accept_each
+from controller_app.transport.tls import decrypted
 
 _LOG = logging.getLogger(__name__)
 _MAIN, _DEAD = handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER

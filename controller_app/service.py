@@ -13,8 +13,15 @@ from typing import Any
 
 from waitress.server import create_server
 
-from controller_app import framework
-from controller_app.address import (
+from controller_app.app import serve_openflow
+from controller_app.functions.agent import remote_drivers
+from controller_app.functions.catalogue import load_catalogue
+from controller_app.intent.store import Store
+from controller_app.openflow import framework
+from controller_app.operation.controller import Controller
+from controller_app.rest.api import MAX_BODY_BYTES, MOST_WAITING, create_api
+from controller_app.steering.checks import check_all_deployable
+from controller_app.transport.address import (
     DEFAULT_API,
     Address,
     accept_each,
@@ -24,14 +31,7 @@ from controller_app.address import (
     require_token,
     token_from_environment,
 )
-from controller_app.api import MAX_BODY_BYTES, MOST_WAITING, create_api
-from controller_app.app import serve_openflow
-from controller_app.checks import check_all_deployable
-from controller_app.controller import Controller
-from controller_app.functions.agent import remote_drivers
-from controller_app.functions.catalogue import load_catalogue
-from controller_app.store import Store
-from controller_app.tls import client_context, handshake, relay, server_context
+from controller_app.transport.tls import client_context, handshake, relay, server_context
 from placement.admission import warm_up
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.model.scenario import load_scenario

@@ -13,10 +13,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from controller_app.address import ANY_LOOPBACK_PORT, Address, parse_address
-from controller_app.checks import check_all_deployable
 from controller_app.functions.catalogue import load_catalogue
 from controller_app.functions.sandbox import Sandbox
+from controller_app.steering.checks import check_all_deployable
+from controller_app.transport.address import ANY_LOOPBACK_PORT, Address, parse_address
 from emulation.machine import BackEnds, MachineError
 from emulation.testbed import Testbed
 from placement.admission import Decision

@@ -17,10 +17,10 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from controller_app.address import accept_each
 from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
-from controller_app.link_control import LinkControl
-from controller_app.tls import handshake
+from controller_app.functions.link_control import LinkControl
+from controller_app.transport.address import accept_each
+from controller_app.transport.tls import handshake
 from topologies.addresses import AGENT_PATTERN
 from topologies.network import Network
 

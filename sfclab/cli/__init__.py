@@ -14,7 +14,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controller_app.preparation import prepare_framework
+from controller_app.openflow.preparation import prepare_framework
 from placement.budget import LEFT_RUNNING
 from sfclab.cli import (
     assign,

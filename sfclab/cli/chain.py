@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller_app.address import DEFAULT_API
+from controller_app.transport.address import DEFAULT_API
 from sfclab.cli.exits import REFUSED, api_status, complain
 from sfclab.cli.options import Api, AsJson, DryRun, api_client
 from sfclab.cli.tables import print_chains, print_json, print_table

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from controller_app.address import DEFAULT_OPENFLOW, Address, listen, parse_address
-from controller_app.preparation import prepare_framework
+from controller_app.openflow.preparation import prepare_framework
+from controller_app.transport.address import DEFAULT_OPENFLOW, Address, listen, parse_address
 from sfclab.cli.exits import REFUSED, complain
 from sfclab.cli.options import (
     AsJson,
@@ -52,8 +52,8 @@ def discover(
         raise InputError("--duration", f"should be above 0 and at most an hour, not {duration:g} s")
     prepare_framework(framework)
     from controller_app.app import serve_openflow
-    from controller_app.explorer import Explorer
-    from controller_app.tls import server_context
+    from controller_app.discovery.explorer import Explorer
+    from controller_app.transport.tls import server_context
     from topologies.reading.yaml_dialect import dump_yaml
 
     tls = server_context(openflow_cert, openflow_key, openflow_ca, "--openflow-cert")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller_app.address import parse_address, token_from_environment
+from controller_app.transport.address import parse_address, token_from_environment
 from emulation.machine import BackEnds
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.options import (

@@ -20,8 +20,8 @@ def reporting_errors() -> Iterator[None]:
         yield
     except Exception as error:
         from controller_app.functions.namespaces import CommandError
-        from controller_app.preparation import MissingFrameworkError
-        from controller_app.store import StoreError
+        from controller_app.intent.store import StoreError
+        from controller_app.openflow.preparation import MissingFrameworkError
         from placement.solvers.interface import MissingExtraError, SolverError
         from sfclab.client import ApiError, UnreachableError
 

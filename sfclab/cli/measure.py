@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
-from controller_app.address import listen as listen_on
-from controller_app.address import parse_address, token_from_environment
+from controller_app.transport.address import listen as listen_on
+from controller_app.transport.address import parse_address, token_from_environment
 from emulation.machine import BackEnds
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.exits import REFUSED

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controller_app.address import DEFAULT_API
+from controller_app.transport.address import DEFAULT_API
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.exits import REFUSED
 from sfclab.cli.options import Api, AsJson, DryRun, Iterations, Seed, TotalTimeLimit, api_client

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller_app.address import parse_address, token_from_environment
+from controller_app.transport.address import parse_address, token_from_environment
 from topologies.reading.errors import InputError, quoted
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ OpenFlowCa = Annotated[Path | None, file_option("Admit only switches that it has
 
 
 def api_client(api: str) -> "Client":
-    from controller_app.tls import client_context
+    from controller_app.transport.tls import client_context
     from sfclab.client import Client
 
     scheme = "https" if api.startswith("https://") else "http"

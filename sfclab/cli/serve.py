@@ -9,7 +9,8 @@ from typing import Annotated
 
 import typer
 
-from controller_app.address import (
+from controller_app.openflow.preparation import prepare_framework
+from controller_app.transport.address import (
     DEFAULT_AGENT,
     DEFAULT_API,
     DEFAULT_OPENFLOW,
@@ -20,7 +21,6 @@ from controller_app.address import (
     require_token,
     token_from_environment,
 )
-from controller_app.preparation import prepare_framework
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.options import (
     Config,
@@ -83,7 +83,7 @@ def serve(
     """Run the controller alone, for a scenario or a lab file. Port 0 takes any free port."""
     prepare_framework(framework)
     from controller_app.service import ServiceSettings, running
-    from controller_app.tls import server_context
+    from controller_app.transport.tls import server_context
     from placement.solvers.interface import SolverOptions
 
     settings = ServiceSettings(
@@ -134,7 +134,7 @@ def agent(
     from controller_app.functions.agent import serve_agent
     from controller_app.functions.catalogue import load_catalogue
     from controller_app.functions.server import lab_server
-    from controller_app.tls import server_context
+    from controller_app.transport.tls import server_context
     from emulation.machine import require_machine
 
     where, token = parse_address(address, "--listen"), token_from_environment("SFCLAB_AGENT_TOKEN")

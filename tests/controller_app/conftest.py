@@ -2,7 +2,8 @@ import threading
 
 import pytest
 
-from controller_app import intent, planner
+from controller_app.intent import chains as intent
+from controller_app.intent import planner
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import ring
 

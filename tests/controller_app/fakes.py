@@ -5,11 +5,11 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 
-from controller_app.controller import Controller
 from controller_app.functions.driver import FunctionError, appliance_instance
-from controller_app.rules import CONTROLLER_PORT, IN_PORT, TAG_PRESENT
-from controller_app.store import Store
-from controller_app.switch import Port, Survey
+from controller_app.intent.store import Store
+from controller_app.openflow.rules import CONTROLLER_PORT, IN_PORT, TAG_PRESENT
+from controller_app.openflow.switch import Port, Survey
+from controller_app.operation.controller import Controller
 from placement.model.chain import Chain
 from sfclab import load_scenario
 from topologies.wiring import wiring_of

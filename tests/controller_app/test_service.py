@@ -10,10 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from controller_app.address import Address, listen, parse_address
 from controller_app.functions.agent import remote_drivers, serve_agent
 from controller_app.functions.driver import FunctionError
-from controller_app.tls import client_context, server_context
+from controller_app.transport.address import Address, listen, parse_address
+from controller_app.transport.tls import client_context, server_context
 from sfclab import generate, load_scenario
 from sfclab.client import Client
 from tests.controller_app.fakes import FakeDriver
@@ -100,10 +100,10 @@ def test_tls_for_the_api_and_for_switches_with_a_certificate(tmp_path, framework
 
 STOPPING = """
 import sys
-from controller_app.preparation import prepare_framework
+from controller_app.openflow.preparation import prepare_framework
 prepare_framework(sys.argv[1])
 import socket, time
-from controller_app.address import ANY_LOOPBACK_PORT as free
+from controller_app.transport.address import ANY_LOOPBACK_PORT as free
 from controller_app.service import ServiceSettings, running
 with running(ServiceSettings(sys.argv[2], free, free)) as service:
     time.sleep(0.1)

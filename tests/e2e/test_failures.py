@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 import requests
 
-from controller_app.address import parse_address
+from controller_app.transport.address import parse_address
 from emulation.machine import BackEnds
 from emulation.testbed import Testbed
 from sfclab import load_scenario

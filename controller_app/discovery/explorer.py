@@ -1,0 +1,128 @@
+"""Stands in for the controller on a network that has no lab file yet, and drafts one."""
+
+import time
+from typing import Any
+
+from controller_app.discovery.lldp import End, Sightings, describe_links, is_lldp
+from controller_app.openflow.flow_tables import replies
+from controller_app.openflow.rules import CONTROLLER_PORT, LLDP
+from controller_app.openflow.switch import Switch
+from controller_app.steering.forwarding import ARP_REQUESTS, SOLICITATIONS, trap
+from controller_app.steering.neighbours import read_question
+from topologies.addresses import datapath_text
+
+_ROUND_S = 0.25
+_MOST_HOSTS = 10_000
+# For a port that does not tell its speed.
+_USUAL_MBPS = 1000
+
+
+class Explorer:
+    """An `Owner` of any switch. It adds three rules to each, and takes away only those."""
+
+    def __init__(self) -> None:
+        self._ids: dict[str, int] = {}
+        self._switches: dict[str, Switch] = {}
+        self._added: dict[str, tuple[Switch, set[int]]] = {}
+        self._sightings = Sightings()
+        self._hosts: dict[tuple[End, bytes], dict[str, str]] = {}
+
+    def node_of(self, datapath_id: int) -> str:
+        name = f"s{datapath_id:x}"
+        self._ids[name] = datapath_id
+        return name
+
+    def switch_connected(self, node: str, switch: Switch) -> None:
+        self._switches[node] = switch
+
+    def switch_changed(self) -> None:
+        pass
+
+    def rule_removed(self, node: str, cookie: int) -> None:
+        pass
+
+    def packet_in(self, node: str, port: int, frame: bytes) -> None:
+        if is_lldp(frame):
+            self._sightings.hear(End(node, port), frame)
+        elif (question := read_question(frame)) and len(self._hosts) < _MOST_HOSTS:
+            sender = question.sender
+            if sender.version == 4 or not sender.is_link_local:
+                addresses = self._hosts.setdefault((End(node, port), question.mac), {})
+                addresses.setdefault("ip" if sender.version == 4 else "ip6", str(sender))
+
+    def explore(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        try:
+            while time.monotonic() < deadline:
+                switches = {n: s for n, s in self._switches.copy().items() if s.connected}
+                self._trap(
+                    {n: s for n, s in switches.items() if self._added.get(n, (None,))[0] is not s}
+                )
+                senders = [
+                    End(node, port)
+                    for node, switch in switches.items()
+                    for port in (CONTROLLER_PORT, *switch.ports)
+                ]
+                for sender in senders:
+                    self._sightings.send(switches[sender.node], sender)
+                    time.sleep(_ROUND_S / len(senders))
+                time.sleep(0 if senders else _ROUND_S)
+        finally:
+            switches = {node: switch for node, (switch, _) in self._added.items()}
+            sent = {node: switch.change((), added) for node, (switch, added) in self._added.items()}
+            list(replies(switches, sent))
+
+    def draft(self) -> tuple[dict[str, Any], list[str]]:
+        """A lab file's content, and notes on what is left out of it or assumed."""
+        names = sorted(self._added, key=self._ids.__getitem__)
+        links: dict[object, dict[str, Any]] = {}
+        notes, trunks = [], set()
+        for link in describe_links(self._sightings, self._switches):
+            a, b = End(link["a"], link["a_port"]), End(link["b"], link["b_port"])
+            trunks |= {a, b}
+            if a.node == b.node:
+                notes.append(f"{a} leads back to its port {b.port}: an appliance, or a loop")
+            elif links.setdefault((a.node, b.node), link) is not link:
+                notes.append(f"{a} to {b} is left out, since two nodes have one link at most")
+            else:
+                for key, usual in (("bandwidth_mbps", _USUAL_MBPS), ("delay_ms", 0)):
+                    if link[key] is None:
+                        link[key] = usual
+                        notes.append(f"{a} to {b}: its {key} is not known, and {usual} is written")
+        hosts: dict[End, dict[str, Any]] = {}
+        for (end, mac), addresses in sorted(self._hosts.copy().items()):
+            taken = {value for host in hosts.values() for value in host.values()}
+            if end in trunks or end.port not in self._switches[end.node].ports:
+                continue
+            if end in hosts or "ip" not in addresses or taken & {mac.hex(":"), *addresses.values()}:
+                notes.append(
+                    f"{mac.hex(':')} at {end} is left out: "
+                    "a host needs a port and an IPv4 address of its own"
+                )
+            else:
+                place = {"name": f"h{len(hosts) + 1}", "node": end.node, "port": end.port}
+                hosts[end] = place | addresses | {"mac": mac.hex(":")}
+        for node in names:
+            ports = self._switches[node].ports
+            if quiet := [
+                f"{number} ({ports[number].name})"
+                for number in sorted(ports)
+                if ports[number].up and End(node, number) not in trunks | hosts.keys()
+            ]:
+                notes.append(f"nothing was heard on these ports of {node}: {', '.join(quiet)}")
+        network = {
+            "nodes": [{"name": n, "datapath_id": datapath_text(self._ids[n])} for n in names],
+            "links": list(links.values()),
+            "hosts": list(hosts.values()),
+        }
+        return {"version": 1, "network": network}, notes
+
+    def _trap(self, switches: dict[str, Switch]) -> None:
+        sent = {}
+        for node, survey in replies(switches, {n: s.survey() for n, s in switches.items()}):
+            traps = (trap(node, each) for each in ({"eth_type": LLDP}, ARP_REQUESTS, SOLICITATIONS))
+            rules = [rule for rule in traps if rule.cookie not in survey.rules]
+            earlier = self._added[node][1] if node in self._added else set()
+            self._added[node] = switches[node], earlier | {rule.cookie for rule in rules}
+            sent[node] = switches[node].change(rules, ())
+        list(replies(switches, sent))

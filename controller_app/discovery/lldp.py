@@ -1,0 +1,103 @@
+"""Finds what each port is cabled to, and how long the cable takes, with LLDP frames.
+
+A frame carries a random number that is good once, so a host cannot forge one. Its time from
+controller to controller includes both switches' connections. Each of those is taken as half the
+time of a frame that the switch is told to send straight back.
+"""
+
+import secrets
+import struct
+import time
+from collections import Counter, defaultdict, deque
+from typing import Any, NamedTuple
+
+from controller_app.openflow.rules import CONTROLLER_PORT, LLDP
+from controller_app.openflow.switch import Switch
+
+# To the nearest bridge, which no standard one passes on.
+_HEADER = bytes.fromhex("0180c200000e 025fc0000003") + LLDP.to_bytes(2, "big")
+_CHASSIS, _PORT, _TIME_TO_LIVE, _DESCRIPTION, _END = 1, 2, 3, 6, 0
+_LOCALLY_ASSIGNED = b"\x07"
+_MARK, _NUMBER_DIGITS = b"sfclab ", 24
+_SAMPLES = 30
+_MOST_AWAITED = 100_000
+
+
+class End(NamedTuple):
+    node: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"port {self.port} of {self.node}"
+
+
+def _frame(sender: End, number: bytes) -> bytes:
+    items = (
+        (_CHASSIS, _LOCALLY_ASSIGNED + sender.node.encode("ascii", "replace")[:64]),
+        (_PORT, _LOCALLY_ASSIGNED + b"%d" % sender.port),
+        (_TIME_TO_LIVE, struct.pack("!H", 120)),
+        (_DESCRIPTION, _MARK + number),
+        (_END, b""),
+    )
+    return _HEADER + b"".join(struct.pack("!H", k << 9 | len(value)) + value for k, value in items)
+
+
+class Sightings:
+    """One thread sends, another hears, and any may read."""
+
+    def __init__(self) -> None:
+        self._awaited: dict[bytes, tuple[End, float]] = {}
+        self._seconds: dict[End, deque[float]] = defaultdict(lambda: deque(maxlen=_SAMPLES))
+        self.leads_to: dict[End, End] = {}  # where each port's frames last arrived
+        self.unanswered = Counter[End]()  # frames sent since then
+
+    def send(self, switch: Switch, sender: End) -> None:
+        if len(self._awaited) > _MOST_AWAITED:  # most go to hosts, and never return
+            self._awaited = {}
+        number = secrets.token_hex(_NUMBER_DIGITS // 2).encode()
+        self.unanswered[sender] += 1
+        self._awaited[number] = sender, time.perf_counter()
+        switch.send(sender.port, _frame(sender, number))
+
+    def hear(self, receiver: End, frame: bytes) -> bool:
+        """Returns whether it is news."""
+        now = time.perf_counter()
+        awaited = self._awaited.pop(frame.rpartition(_MARK)[2][:_NUMBER_DIGITS], None)
+        if awaited is None:
+            return False
+        sender, sent = awaited
+        is_news = self.unanswered.pop(sender, 0) > 1
+        if sender.port != CONTROLLER_PORT and self.leads_to.get(sender) != receiver:
+            self.leads_to[sender], is_news = receiver, True
+            self._seconds.pop(sender, None)
+        self._seconds[sender].append(now - sent)
+        return is_news
+
+    def cables(self) -> list[tuple[End, End]]:
+        """Each whose frames have arrived, once."""
+        return sorted({(min(ends), max(ends)) for ends in self.leads_to.copy().items()})
+
+    def delay_ms(self, a: End, b: End) -> float | None:
+        """From the quickest recent frames each way, which waited behind nothing."""
+        ends = (a, b, End(a.node, CONTROLLER_PORT), End(b.node, CONTROLLER_PORT))
+        samples = [list(self._seconds.get(end, ())) for end in ends]
+        if not all(samples):
+            return None
+        there, back, at_a, at_b = map(min, samples)
+        return round(max(there + back - at_a - at_b, 0) / 2 * 1000, 3)
+
+
+def is_lldp(frame: bytes) -> bool:
+    return frame[12:14] == _HEADER[12:14]
+
+
+def describe_links(sightings: Sightings, switches: dict[str, Switch]) -> list[dict[str, Any]]:
+    links = []
+    for a, b in sightings.cables():
+        ports = [switches[e.node].ports.get(e.port) for e in (a, b) if e.node in switches]
+        speeds = [port.speed_mbps for port in ports if port and port.speed_mbps]
+        links.append(
+            {"a": a.node, "b": b.node, "a_port": a.port, "b_port": b.port}
+            | {"bandwidth_mbps": min(speeds, default=None), "delay_ms": sightings.delay_ms(a, b)}
+        )
+    return links

@@ -1,0 +1,162 @@
+"""The admitted chains: what they book, what is stored, and how a change to them is carried out."""
+
+from collections.abc import Mapping
+
+from controller_app.functions.driver import appliance_instance
+from controller_app.intent.metrics import Timing
+from controller_app.intent.reconciler import Reconciler
+from controller_app.intent.store import Store
+from controller_app.intent.view import View
+from controller_app.steering.allocation import Allocator
+from controller_app.steering.deployment import Deployment
+from placement.model.evaluator import evaluate, score_chain
+from placement.model.occupancy import Occupancy
+from placement.model.scenario import Scenario
+from topologies.reading.errors import InputError
+
+_LEAST_DRAIN_S, _MOST_DRAIN_S = 0.05, 2.0
+
+
+class Intent:
+    """A change is booked chain by chain, and then carried out or abandoned as a whole."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        store: Store,
+        allocator: Allocator,
+        reconciler: Reconciler,
+        view: View,
+    ) -> None:
+        self._store, self._reconciler, self._view = store, reconciler, view
+        self.allocator = allocator
+        self.occupancy = Occupancy(scenario.network)
+        self.deployments: dict[str, Deployment] = {}
+        self.version = 0  # counts the changes carried out
+        self.freed = 0  # and those of them that gave something back
+        self._replaced: dict[str, Deployment | None] = {}
+        self._in_flight_ms = 0.0
+        for deployment in _stored(scenario, store):
+            allocator.hold(deployment)
+            self._occupy(deployment.chain.name, deployment)
+        self._announce(self.deployments)
+
+    def book(self, name: str, new: Deployment | None) -> None:
+        """The old deployment's tags and ports stay held, since packets are still using them."""
+        assert name not in self._replaced
+        self._replaced[name] = self.deployments.get(name)
+        if name in self.deployments:
+            latency_ms = score_chain(self.occupancy, name).latency_ms
+            self._in_flight_ms = max(self._in_flight_ms, latency_ms)
+        if new is not None:
+            self.allocator.hold(new)
+        self._occupy(name, new)
+
+    def abandon(self) -> None:
+        for name, old in self._take_booked().items():
+            if name in self.deployments:
+                self.allocator.release(self.deployments[name])
+            self._occupy(name, old)
+
+    def carry_out(self, on_trial: str | None = None) -> Timing:
+        """Store what is booked, and reconcile. If the chain `on_trial` fails, go back and raise."""
+        olds, drain_s = self._replaced, self._drain_s()
+        news = {name: self.deployments.get(name) for name in olds}
+        timing = Timing()
+        try:
+            self._pause(olds, news, drain_s)
+            if news:
+                with timing.of("store"):
+                    self._store.save(news)
+        except Exception:
+            self.abandon()
+            self._reconciler.reconcile()
+            raise
+        self.version += bool(news)
+        with timing.of("compile"):
+            self._announce(news)
+        try:
+            timing |= self._reconciler.reconcile(drain_s=drain_s, on_trial=on_trial)
+        except Exception:
+            if on_trial is not None:
+                self._store.save(olds)
+                self._pause(news, olds, drain_s)
+                self.abandon()
+                self._announce(olds)
+                self._reconciler.reconcile(drain_s=drain_s)
+            raise
+        else:
+            self.freed += any(olds.values())
+        finally:
+            for old in self._take_booked().values():
+                if old is not None:
+                    self.allocator.release(old)
+        return timing
+
+    def _drain_s(self) -> float:
+        return min(_LEAST_DRAIN_S + 2 * self._in_flight_ms / 1000, _MOST_DRAIN_S)
+
+    def _take_booked(self) -> dict[str, Deployment | None]:
+        booked, self._replaced, self._in_flight_ms = self._replaced, {}, 0.0
+        return booked
+
+    def _pause(
+        self,
+        olds: Mapping[str, Deployment | None],
+        news: Mapping[str, Deployment | None],
+        drain_s: float,
+    ) -> None:
+        """Break before making, where a packet could otherwise miss a function."""
+        unsafe = [
+            name
+            for name, old in olds.items()
+            if old is not None and (new := news[name]) is not None and not old.can_overlap(new)
+        ]
+        if unsafe:
+            self._reconciler.pause(unsafe, drain_s)
+
+    def _occupy(self, name: str, deployment: Deployment | None) -> None:
+        if self.deployments.pop(name, None) is not None:
+            self.occupancy.remove(name)
+        if deployment is not None:
+            self.deployments[name] = deployment
+            self.occupancy.add(deployment.chain, deployment.placement)
+
+    def _announce(self, changes: Mapping[str, Deployment | None]) -> None:
+        for name, deployment in changes.items():
+            self._reconciler.intend(name, deployment)
+            self._view.publish(name, deployment)
+
+
+def _stored(scenario: Scenario, store: Store) -> list[Deployment]:
+    """With each appliance as the lab file now has it, since it may have been cabled anew."""
+    network, stored = scenario.network, store.load()
+    chains = tuple(deployment.chain for deployment in stored)
+    placements = {deployment.chain.name: deployment.placement for deployment in stored}
+    evaluation = evaluate(Scenario(network, chains, scenario.objective), placements)
+    faults = [violation.message for violation in evaluation.violations]
+    current = []
+    for deployment in stored:
+        chain, instances = deployment.chain, []
+        faults += [
+            f"{chain.name}: {node} has no host"
+            for node in (chain.source, chain.destination)
+            if not network.hosts_at.get(node)
+        ]
+        for node, instance in zip(deployment.placement.nodes, deployment.instances, strict=False):
+            appliance = network.appliance_named.get(node)
+            instances.append(appliance_instance(appliance) if appliance else instance)
+            pooled = instance.shared and not instance.appliance
+            if bool(appliance) != bool(instance.appliance) or pooled != (
+                instance.type in network.shared_types
+            ):
+                faults.append(f"{chain.name}: its {instance.type} on {node} is of another kind")
+        if len(instances) != len(chain.functions) or len(deployment.tags) != len(
+            deployment.crossings
+        ):
+            raise InputError(store.origin, f"is damaged: chain {chain.name} is incomplete")
+        current.append(deployment.model_copy(update={"instances": tuple(instances)}))
+    if faults:
+        cause = f"does not fit this network: {faults[0]}; serve it with its own scenario"
+        raise InputError(store.origin, cause)
+    return current

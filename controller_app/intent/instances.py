@@ -1,0 +1,152 @@
+"""Keeps the function instances on each server in step with the intent."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Collection
+
+from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
+from controller_app.openflow.flow_tables import Fabric
+from controller_app.openflow.switch import port_fault
+from controller_app.steering.deployment import Deployment
+
+_LOG = logging.getLogger(__name__)
+_PORTS_TIMEOUT_S = 5.0
+NO_AGENT = "it has no agent; give its node one in the lab file"
+
+
+class StartError(FunctionError):
+    def __init__(self, message: str, index: int) -> None:
+        super().__init__(message)
+        self.index = index
+
+
+class Instances:
+    """Appliances are not its business. `unreachable` and `suspects` are written by any thread."""
+
+    def __init__(self, fabric: Fabric) -> None:
+        self._fabric = fabric
+        self._by_chain: dict[str, list[Instance]] = {}
+        self._holders = Counter[str]()
+        self._instances: dict[str, Instance] = {}  # wanted, or yet to be stopped
+        self._unwanted: set[str] = set()
+        self._running: dict[str, set[str]] = {}  # by node, where its agent has been asked
+        self.unreachable: dict[str, str] = {}  # why, by node
+        self.suspects: set[str] = set()  # nodes whose agent should be asked again
+
+    def want(self, name: str, deployment: Deployment | None) -> None:
+        for instance in self._by_chain.pop(name, ()):
+            self._holders[instance.id] -= 1
+            if not self._holders[instance.id]:
+                del self._holders[instance.id]
+                self._unwanted.add(instance.id)
+        if deployment is not None:
+            self._by_chain[name] = [each for each in deployment.instances if not each.appliance]
+            for instance in self._by_chain[name]:
+                self._holders[instance.id] += 1
+                self._instances[instance.id] = instance
+                self._unwanted.discard(instance.id)
+
+    def believed(self, node: str) -> set[str]:
+        return set(self._running.get(node, ()))
+
+    def survey(self, nodes: Collection[str]) -> list[str]:
+        """Ask again what runs on these nodes and the suspects, and stop what no chain accounts for.
+
+        Returns the chains that have lost an instance.
+        """
+        lost = set()
+        asked = set(nodes)
+        while self.suspects:
+            asked.add(self.suspects.pop())
+        for node in asked:
+            before = self._running.pop(node, set())
+            if self._fabric.driver(node) is not None and node not in self.unreachable:
+                try:
+                    lost |= before - self._running_on(node)
+                except FunctionError:
+                    continue
+        return self._users(lost)
+
+    def unplugged(self) -> list[str]:
+        """Stop each instance that has lost a port, and return the chains that use one."""
+        lost = set()
+        for node, running in list(self._running.items()):
+            if self._fabric.switch(node) is not None:
+                for key in [key for key in running if self._port_fault(self._instances[key])]:
+                    self._stop(self._instances[key])
+                    lost.add(key)
+        return self._users(lost)
+
+    def start(self, deployment: Deployment) -> None:
+        """Start the chain's instances that are not running. Raises `StartError`."""
+        for index, instance in enumerate(deployment.instances):
+            try:
+                if not instance.appliance and instance.id not in self._running_on(instance.node):
+                    self._driver(instance.node).start(instance)
+                    self._running[instance.node].add(instance.id)
+                    self._await_ports(instance)
+            except FunctionError as error:
+                # It may have started after all, with only the answer lost.
+                self._stop(instance)
+                name = deployment.chain.functions[index].name
+                message = f"function {name} did not start on {instance.node}: {error}"
+                raise StartError(message, index) from error
+
+    def stop_unwanted(self) -> None:
+        while self._unwanted:
+            self._stop(self._instances.pop(self._unwanted.pop()))
+
+    def _stop(self, instance: Instance) -> None:
+        """What cannot be stopped now is found again when its node is next surveyed."""
+        node = instance.node
+        self._running.get(node, set()).discard(instance.id)
+        if self._fabric.driver(node) is not None and node not in self.unreachable:
+            try:
+                self._driver(node).stop(instance.id)
+            except FunctionError as error:
+                self.suspects.add(node)
+                _LOG.warning("cannot stop a function on %s: %s", node, error)
+
+    def _users(self, lost: set[str]) -> list[str]:
+        for instance in (self._instances[key] for key in lost & self._holders.keys()):
+            _LOG.warning("a %s on %s has died", instance.type, instance.node)
+        return [
+            name
+            for name, instances in (self._by_chain.items() if lost else ())
+            if any(instance.id in lost for instance in instances)
+        ]
+
+    def _port_fault(self, instance: Instance) -> str | None:
+        switch = self._fabric.switch(instance.node)
+        if switch is None:
+            return None
+        inside = port_fault(switch, instance.node, instance.inside_port)
+        return inside or port_fault(switch, instance.node, instance.outside_port)
+
+    def _await_ports(self, instance: Instance) -> None:
+        deadline = time.monotonic() + _PORTS_TIMEOUT_S
+        while fault := self._port_fault(instance):
+            if time.monotonic() > deadline:
+                raise FunctionError(f"{fault}; is its agent attached to another switch?")
+            time.sleep(0.001)
+
+    def _running_on(self, node: str) -> set[str]:
+        if node not in self._running:
+            driver = self._driver(node)
+            try:
+                running = driver.running(node)
+                # A stray may hold ports that are about to be given out.
+                for stray in running - self._instances.keys():
+                    driver.stop(stray)
+            except FunctionError as error:
+                self.unreachable[node] = str(error)
+                raise
+            self._running[node] = running & self._instances.keys()
+        return self._running[node]
+
+    def _driver(self, node: str) -> FunctionDriver:
+        driver = self._fabric.driver(node)
+        if driver is None or node in self.unreachable:
+            raise FunctionError(self.unreachable.get(node, NO_AGENT))
+        return driver

@@ -1,0 +1,58 @@
+"""A chain's measured latency, as whoever measured it reports it to the controller."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, StrictBool, model_validator
+
+from controller_app.steering.deployment import Deployment
+from placement.model.chain import Chain, Placement, PlacementSpec
+from topologies.reading.errors import InputError
+from topologies.reading.schema import LARGEST_FIGURE, NUMBER, Amount, Schema
+
+_Count = Annotated[int, Field(ge=0, le=int(LARGEST_FIGURE)), NUMBER]
+_Sentence = Annotated[str, Field(max_length=30_000)]
+
+
+class Reading(Schema):
+    sent: _Count
+    received: _Count
+    median_ms: Amount | None = None
+    mean_ms: Amount | None = None
+    p99_ms: Amount | None = None
+    model_ms: Amount | None = None
+    calibrated_model_ms: Amount | None = None
+    load: Literal["idle", "declared"] = "idle"
+    round_trip: StrictBool = False
+    faults: tuple[_Sentence, ...] = Field(default=(), max_length=100)
+    placement: PlacementSpec | None = Field(
+        default=None, description="Where the chain was. The default is where it is."
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Reading":
+        if self.received > self.sent:
+            raise InputError("received", f"is more than the {self.sent} sent")
+        return self
+
+
+@dataclass(frozen=True)
+class FiledReading:
+    """With the time that it came, and the chain and placement that it is of."""
+
+    reading: Reading
+    at: datetime
+    chain: Chain
+    placement: Placement
+
+    @classmethod
+    def of(cls, reading: Reading, deployment: Deployment, at: datetime) -> "FiledReading":
+        stated = reading.placement and Placement(**dict(reading.placement))
+        return cls(reading, at, deployment.chain, stated or deployment.placement)
+
+    def document(self, now: Deployment) -> dict[str, Any]:
+        return self.reading.model_dump(mode="json", exclude={"placement"}) | {
+            "measured_at": self.at.isoformat(timespec="milliseconds"),
+            "current": (self.chain, self.placement) == (now.chain, now.placement),
+        }

@@ -1,0 +1,251 @@
+"""Turns the intent into switch state. A new chain, a change, a failure and a restart all use it.
+
+One pass makes before it breaks: start functions, add rules stage by stage with a barrier after
+each, remove the old classifiers, let packets drain, then remove the old rules and functions.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Literal
+
+from controller_app.functions.driver import FunctionDriver
+from controller_app.intent.instances import Instances, StartError
+from controller_app.intent.metrics import Metrics, Timing
+from controller_app.openflow.flow_tables import Fabric
+from controller_app.openflow.rules import Rule, Stage
+from controller_app.openflow.switch import Switch
+from controller_app.steering.compiler import compile_chain
+from controller_app.steering.deployment import Deployment
+from controller_app.steering.forwarding import PlainForwarding
+from controller_app.steering.health import Fault, Faults
+from topologies.network import Network
+from topologies.wiring import Wiring
+
+_LOG = logging.getLogger(__name__)
+RETRY_S = 5.0
+
+
+class DeployError(RuntimeError):
+    """A switch refused a rule, or a function did not start."""
+
+
+@dataclass(frozen=True)
+class Status:
+    state: Literal["active", "pending", "down", "planned"]  # the last only in a dry run
+    reason: str | None = None
+
+
+@dataclass
+class _Chain:
+    deployment: Deployment
+    rules: list[Rule]
+    served: bool = False  # it has been active
+
+
+class Reconciler:
+    """Not thread-safe: the controller runs one pass at a time. `status` may be read at any time."""
+
+    def __init__(
+        self,
+        network: Network,
+        wiring: Wiring,
+        switches: Mapping[str, Switch],
+        agents: Mapping[str, FunctionDriver],
+        metrics: Metrics,
+        clock: Callable[[], float],
+    ) -> None:
+        self._network, self._wiring, self._switches = network, wiring, switches
+        self._metrics, self._clock = metrics, clock
+        self._plain = PlainForwarding(network, wiring)
+        self.fabric = Fabric(agents, metrics.repairs.labels("table").inc)
+        self.instances = Instances(self.fabric)
+        self._chains: dict[str, _Chain] = {}
+        self._unsettled: dict[str, None] = {}  # the chains that the next pass looks at, in order
+        self._retry_at: dict[str, float] = {}
+        self._last_errors: set[str] = set()
+        self.faults = Faults()
+        self.troubled: dict[str, Fault] = {}  # the chains that should be placed again
+        self.failed_starts: dict[str, set[tuple[int, str]]] = {}  # by chain: function and node
+        self.status: dict[str, Status] = {}
+        self.programmed: set[str] = set()  # nodes that have confirmed their plain forwarding
+
+    def intend(self, name: str, deployment: Deployment | None) -> None:
+        """Record what a chain should be, or that it should be gone. The next pass acts on it."""
+        self.instances.want(name, deployment)
+        self._retry_at.pop(name, None)
+        self.troubled.pop(name, None)
+        if deployment is None:
+            self.fabric.want(name, ())
+            for record in (self._chains, self._unsettled, self.failed_starts, self.status):
+                record.pop(name, None)
+            return
+        self._chains[name] = _Chain(
+            deployment, compile_chain(self._network, self._wiring, deployment)
+        )
+        self._unsettled[name] = None
+        self.status[name] = Status("pending", "its rules are being installed")
+        if fault := self.faults.of(self._network, deployment):
+            self.troubled[name] = fault
+
+    def rules(self, name: str) -> list[Rule]:
+        chain = self._chains.get(name)
+        return chain.rules if chain else []
+
+    def face(self, faults: Faults) -> None:
+        if faults != self.faults:
+            self.faults = faults
+            for name, chain in self._chains.items():
+                fault = faults.of(self._network, chain.deployment)
+                if fault != self.troubled.get(name):
+                    self.troubled.pop(name, None)
+                    self._unsettled[name] = None
+                if fault is not None:
+                    self.troubled[name] = fault
+
+    def take_in(self) -> None:
+        """Read the switches and agents that have changed, and note the chains that they touch."""
+        changed = self.fabric.refresh(dict(self._switches))
+        for name in self.instances.survey(changed):
+            self._metrics.repairs.labels("function").inc()
+            self._unsettled[name] = None
+        for name, chain in self._chains.items() if changed else ():
+            if not changed.isdisjoint(chain.deployment.switches):
+                self._unsettled[name] = None
+
+    def check_ports(self) -> None:
+        for name in self.instances.unplugged():
+            self._metrics.repairs.labels("function").inc()
+            self._unsettled[name] = None
+
+    def pause(self, names: Collection[str], drain_s: float) -> None:
+        """Drop these chains' traffic until the next pass, and let what is in flight arrive."""
+        for name in names:
+            self._hold(name, Status("pending", "its functions are being changed"), drop=True)
+            self._unsettled[name] = None
+        self.fabric.add_missing(Stage.CLASSIFIER, replacing=True)
+        self.fabric.remove_stale([Stage.CLASSIFIER])
+        self.fabric.await_changes()
+        time.sleep(drain_s)
+
+    def reconcile(self, *, drain_s: float = 0, on_trial: str | None = None) -> Timing:
+        """One pass. If the chain `on_trial` fails, raise `DeployError` and remove nothing."""
+        fabric, timing = self.fabric, Timing()
+        self.take_in()
+        for route, rules in self._plain.changes(fabric.connected(), self.faults):
+            fabric.want(route, rules)
+        for name in [name for name, due in self._retry_at.items() if due <= self._clock()]:
+            self._unsettled[name] = None
+        with timing.of("functions"):
+            ready = [name for name in list(self._unsettled) if self._prepare(name, on_trial)]
+
+        with timing.of("rules"):
+            for name in ready:
+                fabric.want(name, self._chains[name].rules)
+            if fabric.clear_leftovers():
+                fabric.await_changes()
+                time.sleep(drain_s)
+            errors: set[str] = set()
+            for stage, replacing in product(Stage, (False, True)):
+                errors |= self._install(stage, replacing, ready, on_trial)
+            for error in errors - self._last_errors:
+                _LOG.error("%s", error)
+            self._last_errors = errors
+            fabric.remove_stale([Stage.CLASSIFIER, Stage.PLAIN])
+            fabric.await_changes()
+        for name in ready:
+            if absent := self._absent(name):
+                self._set_status(name, absent)
+            else:
+                self._set_status(name, Status("active"))
+                self._chains[name].served = True
+                self.failed_starts.pop(name, None)
+        self._unsettled.clear()
+        self.programmed = set(fabric.connected())
+
+        if fabric.has_stale([Stage.TRANSIT, Stage.RETURN]):
+            time.sleep(drain_s)
+            fabric.remove_stale([Stage.TRANSIT, Stage.RETURN])
+            fabric.await_changes()
+        self.instances.stop_unwanted()
+        return timing
+
+    def _prepare(self, name: str, on_trial: str | None) -> bool:
+        """Start the chain's functions, or else hold it. Returns whether its rules can go in."""
+        chain = self._chains[name]
+        self._retry_at.pop(name, None)
+        fault = self.troubled.get(name)
+        if fault is not None and fault.cause == "function":  # it is being tried again
+            fault = self.faults.of(self._network, chain.deployment)
+            self.troubled.pop(name)
+            self.troubled |= {name: fault} if fault else {}
+        if fault and fault.cause != "drain" and (chain.served or fault.cause != "switch"):
+            self._hold(name, Status("down", fault.reason), drop=True)
+        elif absent := self._absent(name):
+            self._hold(name, absent, drop=False)
+        else:
+            try:
+                self.instances.start(chain.deployment)
+            except StartError as error:
+                self._fail(name, str(error), on_trial)
+                self.troubled[name] = Fault("function", str(error))
+                failure = error.index, chain.deployment.placement.nodes[error.index]
+                self.failed_starts.setdefault(name, set()).add(failure)
+            else:
+                return True
+        return False
+
+    def _install(
+        self, stage: Stage, replacing: bool, ready: list[str], on_trial: str | None
+    ) -> set[str]:
+        """Returns the errors that are no ready chain's."""
+        # A switch that fell away during an earlier stage may lack rules that this one leads to.
+        if len(self.fabric.connected()) < len(self._wiring.datapath_id):
+            for name in list(ready):
+                if absent := self._absent(name):
+                    ready.remove(name)
+                    self._hold(name, absent, drop=False)
+        errors = self.fabric.add_missing(stage, replacing=replacing)
+        failed = [name for name in ready if name in errors]
+        for name in failed:
+            ready.remove(name)
+            self._fail(name, errors.pop(name), on_trial)
+        if failed and stage == Stage.CLASSIFIER:
+            self.fabric.add_missing(stage, replacing=True)  # the drops
+        return set(errors.values())
+
+    def _absent(self, name: str) -> Status | None:
+        switches = self._chains[name].deployment.switches
+        absent = sorted(node for node in switches if self.fabric.switch(node) is None)
+        return Status("pending", f"waiting for switch {', '.join(absent)}") if absent else None
+
+    def _fail(self, name: str, reason: str, on_trial: str | None) -> None:
+        if name == on_trial:
+            self.fabric.distrust(self._chains[name].deployment.switches)
+            raise DeployError(reason)
+        self._retry_at[name] = self._clock() + RETRY_S
+        self._hold(name, Status("down", reason), drop=True)
+
+    def _hold(self, name: str, status: Status, *, drop: bool) -> None:
+        """Fail closed: the chain keeps the rules it has, gains none, and drops its other traffic.
+
+        Keeping them lets traffic flow while switches reconnect one by one to a new controller.
+        With `drop`, all its traffic is dropped.
+        """
+        wanted = []
+        for rule in self._chains[name].rules:
+            if rule.stage == Stage.CLASSIFIER and (drop or not self.fabric.has(rule)):
+                wanted.append(rule.dropping())
+            elif self.fabric.has(rule):
+                wanted.append(rule)
+        self.fabric.want(name, wanted)
+        self._set_status(name, status)
+
+    def _set_status(self, name: str, status: Status) -> None:
+        if status.state != self.status[name].state:
+            level = logging.WARNING if status.state == "down" else logging.INFO
+            reason = f": {status.reason}" if status.reason else ""
+            _LOG.log(level, "chain %s is %s%s", name, status.state, reason)
+        self.status[name] = status

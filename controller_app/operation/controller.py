@@ -1,0 +1,265 @@
+"""Takes requests and the switches' news, and gives each its turn at changing the network."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+from prometheus_client import CollectorRegistry
+
+from controller_app.discovery.comparison import Discovery
+from controller_app.discovery.lldp import End, is_lldp
+from controller_app.functions.catalogue import Catalogue
+from controller_app.functions.driver import FunctionDriver
+from controller_app.intent.chains import Intent
+from controller_app.intent.instances import NO_AGENT
+from controller_app.intent.metrics import Metrics, Timing, TrafficCollector
+from controller_app.intent.planner import Offload, Planner, RefusedError
+from controller_app.intent.reconciler import Reconciler, Status
+from controller_app.intent.store import Store, StoreError
+from controller_app.intent.view import View, chain_row
+from controller_app.openflow.switch import Switch
+from controller_app.operation.repairs import Repairs
+from controller_app.operation.watch import Watch
+from controller_app.steering.allocation import Allocator
+from controller_app.steering.checks import check_deployable
+from controller_app.steering.deployment import Deployment
+from controller_app.steering.forwarding import routed_ports
+from controller_app.steering.health import Faults, Health
+from controller_app.steering.neighbours import answer
+from controller_app.steering.trace import Tracer
+from placement.model.chain import Chain, Placement
+from placement.model.evaluator import score_chain
+from placement.model.scenario import Scenario
+from placement.solvers.interface import Refusal, SolverOptions
+from topologies.reading.errors import quoted
+from topologies.wiring import wiring_of
+
+_LOG = logging.getLogger(__name__)
+# How often graces and retries are looked at, when nothing else happens.
+_TICK_S = 0.5
+
+
+class Controller:
+    """An `Owner` of switches. Reads use `view`, and wait for no change.
+
+    Requests go one after another, so two can never book the same capacity. Each holds the turn
+    only while it changes something, so a repair need not wait for a solve.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        store: Store,
+        *,
+        catalogue: Catalogue | None = None,
+        solver: str = "auto",
+        options: SolverOptions | None = None,
+        agents: Mapping[str, FunctionDriver] | None = None,
+        offload: Offload = lambda work: work(),
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.scenario, self.offload = scenario, offload
+        self.network = network = scenario.network
+        self.wiring = wiring = wiring_of(network)
+        self.metrics = metrics = Metrics(CollectorRegistry())
+        self._store, self.catalogue = store, catalogue or Catalogue()
+        self._solver, self._options = solver, options or SolverOptions()
+        self._nodes = {number: node for node, number in wiring.datapath_id.items()}
+        self._switches: dict[str, Switch] = {}
+        self._requests, self._turn = threading.Lock(), threading.Lock()
+        self._wake, self.closed = threading.Event(), threading.Event()
+
+        down = {
+            network.link_index[a, b]: reason
+            for a, b, reason in store.facts.down_links
+            if (a, b) in network.link_index
+        }
+        self._health = Health(network, wiring, Faults(down), clock)
+        self.discovery = Discovery(network, wiring, down)
+        self._reconciler = reconciler = Reconciler(
+            network, wiring, self._switches, agents or {}, metrics, clock
+        )
+        self.view = view = View(network, wiring, reconciler)
+        self.tracer = Tracer(network, wiring, reconciler.fabric, view.deployment)
+        self.watch = Watch(network, self._switches, reconciler, self.discovery, self._wake.set)
+        allocator = Allocator(network, wiring, self.catalogue)
+        self.intent = Intent(scenario, store, allocator, reconciler, view)
+        self.planner = Planner(self.intent, scenario.objective, self._turn, offload)
+        self.repairs = Repairs(
+            wiring, self.intent, self.planner, reconciler, metrics, view.obstacles, clock
+        )
+        self._assess()
+
+        for state in ("active", "pending", "down"):
+            metrics.chains.labels(state).set_function(partial(view.count, state))
+        metrics.switches.set_function(lambda: len(reconciler.programmed))
+        metrics.links_down.set_function(lambda: len(reconciler.faults.links))
+        metrics.registry.register(TrafficCollector(lambda: view.traffic(view.names())))
+
+    def submit(
+        self,
+        chain: Chain,
+        *,
+        placement: Placement | None = None,
+        replace: bool = False,
+        dry_run: bool = False,
+        timing: Timing | None = None,
+    ) -> tuple[dict[str, Any], bool]:
+        """Admit a chain, at `placement` if given. Returns its row, and whether the name is new.
+
+        Raises `InputError`, `RefusedError` or `DeployError`, and has then changed nothing.
+        """
+        check_deployable(self.network, self.catalogue, chain)
+        chain, timing = chain.fitted_to(self.network), Timing() if timing is None else timing
+        with self.request():
+            old = self.intent.deployments.get(chain.name)
+            if old is not None and not replace:
+                reason = f"a chain named {quoted(chain.name)} exists; use PUT to replace it"
+                raise RefusedError(Refusal("name", reason))
+            if old is not None and old.chain == chain and placement in (None, old.placement):
+                return self.view.row(chain.name), False
+            outcome = "refused"
+            try:
+                with self.metrics.solve_seconds.time(), timing.of("solve"):
+                    if placement is not None:
+                        new = self.planner.adopt(chain, placement, self._reconciler.faults)
+                    else:
+                        new = self.planner.admit(
+                            chain, lambda: self._reconciler.faults, self._solver, self._options
+                        )
+                if dry_run:
+                    return self._planned_row(new), old is None
+                outcome = "failed"
+                with self.metrics.install_seconds.time():
+                    self.intent.book(chain.name, new)
+                    timing |= self.intent.carry_out(on_trial=chain.name)
+                outcome = "accepted"
+            finally:
+                self.metrics.admissions.labels("dry_run" if dry_run else outcome).inc()
+            return self.view.row(chain.name), old is None
+
+    def admit_first(self, chains: Sequence[Chain]) -> None:
+        """The scenario's own chains, once in the life of a state file, even across a crash."""
+        for chain in chains if self._store.facts.new else ():
+            try:
+                self.submit(chain, replace=True)
+            except RefusedError as error:
+                _LOG.warning("chain %s is refused: %s", chain.name, error)
+        self._store.note(new=False)
+
+    def delete(self, name: str) -> bool:
+        """Returns whether there was such a chain."""
+        with self.request():
+            if name not in self.intent.deployments:
+                return False
+            self.intent.book(name, None)
+            self.intent.carry_out()
+            _LOG.info("chain %s is deleted", name)
+            return True
+
+    @contextmanager
+    def request(self) -> Iterator[None]:
+        with self._requests, self._turn:
+            try:
+                yield
+            finally:
+                if self._reconciler.troubled:  # there may be room for one of them now
+                    self._wake.set()
+
+    def give_way(self) -> None:
+        """Between the steps of a long request, mend whatever has failed meanwhile."""
+        self._tend(evacuating=False)
+
+    def set_drained(self, node: str, drained: bool) -> None:
+        others = set(self._store.facts.drained) - {node}
+        self._store.note(drained=tuple(sorted(others | {node} if drained else others)))
+        self._assess()
+
+    def reconcile(self) -> None:
+        """Take in the news, and mend all that can be mended."""
+        more = True
+        while more:
+            with self._turn:
+                more = not self.closed.is_set() and self._tend(evacuating=True)
+            time.sleep(0.001 * more)  # a lock does not take turns by itself
+
+    def run(self) -> None:
+        while not self.closed.is_set():
+            self._wake.wait(_TICK_S)
+            self._wake.clear()
+            try:
+                self.reconcile()
+            except Exception:
+                _LOG.exception("reconciling failed, and will be tried again")
+
+    def close(self) -> None:
+        """Switches keep their rules and functions keep running, so traffic goes on."""
+        with self._turn:
+            self.closed.set()
+            self._store.close()
+
+    def node_of(self, datapath_id: int) -> str | None:
+        if datapath_id not in self._nodes:
+            self.discovery.note_stranger(datapath_id)
+        return self._nodes.get(datapath_id)
+
+    def switch_connected(self, node: str, switch: Switch) -> None:
+        previous = self._switches.get(node)
+        self._switches[node] = switch
+        if previous is not None:
+            previous.close()
+        self._wake.set()
+
+    def switch_changed(self) -> None:
+        self._wake.set()
+
+    def rule_removed(self, node: str, cookie: int) -> None:
+        if self._reconciler.fabric.rule_removed(node, cookie):
+            self._wake.set()
+
+    def packet_in(self, node: str, port: int, frame: bytes) -> bytes | None:
+        if is_lldp(frame):
+            if self.discovery.sightings.hear(End(node, port), frame):
+                self._wake.set()
+            return None
+        if port in routed_ports(self.network, node):
+            return answer(frame, lambda address: True)
+        return answer(frame, partial(self.intent.allocator.claims.leads_to, node))
+
+    def wiring_report(self) -> dict[str, Any]:
+        return self.discovery.document(self._reconciler.fabric.connected())
+
+    def _tend(self, *, evacuating: bool) -> bool:
+        self._reconciler.take_in()
+        self._reconciler.check_ports()
+        self._assess()
+        more = self.repairs.step(evacuating=evacuating)
+        self.view.repairing &= more
+        # After the repair, which should not wait for the disk. It only spares a restart a detour.
+        links = self.network.links
+        down = self._reconciler.faults.links.items()
+        with suppress(StoreError):
+            self._store.note(down_links=tuple((links[i].a, links[i].b, why) for i, why in down))
+        return more
+
+    def _assess(self) -> None:
+        fabric, switches = self._reconciler.fabric, self._reconciler.fabric.connected()
+        servers = dict(self._reconciler.instances.unreachable) | {
+            node: NO_AGENT
+            for node in switches
+            if self.network.node(node).server and fabric.driver(node) is None
+        }
+        drained = [node for node in self._store.facts.drained if node in self.network.node_index]
+        unheard = self.discovery.faulty_links()
+        faults = self._health.assess(switches, unheard, servers, drained)
+        self.view.repairing |= faults != self._reconciler.faults
+        self._reconciler.face(faults)
+
+    def _planned_row(self, new: Deployment) -> dict[str, Any]:
+        occupancy = self.planner.snapshot(Faults(), new.chain.name)
+        occupancy.add(new.chain, new.placement)
+        return chain_row(new, score_chain(occupancy, new.chain.name), Status("planned"))

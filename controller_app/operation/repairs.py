@@ -1,0 +1,143 @@
+"""Places again the chains that a failure touches, and moves those on drained servers."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from controller_app.intent.chains import Intent
+from controller_app.intent.metrics import Metrics
+from controller_app.intent.planner import Planner, RefusedError
+from controller_app.intent.reconciler import DeployError, Reconciler
+from controller_app.steering.deployment import Deployment
+from controller_app.steering.health import Faults
+from placement.solvers.interface import Refusal
+from topologies.wiring import Wiring
+
+_LOG = logging.getLogger(__name__)
+# The first chains are mended after this long, even if others have yet to be placed.
+_BATCH_S = 1.0
+# A chain that could not be placed is tried again whenever something changes, and this often.
+_RETRY_S = 30.0
+# A function that starts on none of so many servers is itself at fault.
+_MOST_FAILED_STARTS = 3
+
+
+class Repairs:
+    """Its methods are called with the turn held."""
+
+    def __init__(
+        self,
+        wiring: Wiring,
+        intent: Intent,
+        planner: Planner,
+        reconciler: Reconciler,
+        metrics: Metrics,
+        obstacles: dict[str, str],
+        clock: Callable[[], float],
+    ) -> None:
+        self._wiring, self._intent, self._planner = wiring, intent, planner
+        self._reconciler, self._metrics, self._clock = reconciler, metrics, clock
+        self._tried: dict[str, tuple[object, float]] = {}  # in which circumstances, and when
+        self.obstacles = obstacles  # why each could not be placed again
+
+    def step(self, *, evacuating: bool) -> bool:
+        """Mend a batch of broken chains, or else move one drained one. Returns if more is due."""
+        troubled = self._reconciler.troubled
+        for name in [name for name in self._tried if name not in troubled]:
+            del self._tried[name]
+            self.obstacles.pop(name, None)
+        due = self._due()
+        broken = [name for name in due if troubled[name].cause != "drain"]
+        ends, faults = time.monotonic() + _BATCH_S, self.usable()
+        for name in broken:
+            fault = troubled[name]
+            if self._book(name, faults):
+                _LOG.info("chain %s is placed again, as %s", name, fault.reason)
+                self._metrics.repairs.labels(fault.cause).inc()
+            if time.monotonic() > ends:
+                break
+        self._intent.carry_out()
+        if due and evacuating and not broken:
+            self.evacuate(due[0])
+        return bool(self._due())
+
+    def evacuate(self, name: str) -> None:
+        """The chain still works, so it is moved on trial."""
+        if self._book(name, self.usable()):
+            try:
+                self._intent.carry_out(on_trial=name)
+            except DeployError as error:
+                self._give_up(name, str(error))
+            else:
+                _LOG.info("chain %s has left a drained server", name)
+
+    def rehearse(self, names: list[str], faults: Faults) -> dict[str, Deployment | str]:
+        """Where each chain would go in turn, or why it could not. Nothing is changed."""
+        outcomes: dict[str, Deployment | str] = {}
+        try:
+            for name in names:
+                try:
+                    outcomes[name] = new = self._planner.move(name, faults)
+                except RefusedError as error:
+                    outcomes[name] = str(error)
+                else:
+                    self._intent.book(name, new)
+        finally:
+            self._intent.abandon()
+        return outcomes
+
+    def usable(self) -> Faults:
+        """A chain is not moved onto a switch that is away, even for a moment."""
+        away = self._wiring.datapath_id.keys() - self._reconciler.fabric.connected().keys()
+        return replace(self._reconciler.faults, switches=frozenset(away))
+
+    def _due(self) -> list[str]:
+        """Those that have not been tried come first."""
+        if not self._reconciler.troubled:
+            return []
+        circumstances, now = self._circumstances(), self._clock()
+        due = [
+            name
+            for name in self._reconciler.troubled
+            if (tried := self._tried.get(name)) is None
+            or tried[0] != circumstances
+            or now >= tried[1] + _RETRY_S
+        ]
+        return sorted(due, key=lambda name: self._tried.get(name, (None, -1e99))[1])
+
+    def _circumstances(self) -> object:
+        return self.usable(), self._intent.freed
+
+    def _book(self, name: str, faults: Faults) -> bool:
+        try:
+            new = self._place(name, faults)
+        except Exception as error:  # one chain must not hold up the others
+            if not isinstance(error, RefusedError):
+                _LOG.exception("placing chain %s failed", name)
+            self._give_up(name, str(error))
+            return False
+        self._intent.book(name, new)
+        self._tried.pop(name, None)
+        self.obstacles.pop(name, None)
+        return True
+
+    def _place(self, name: str, faults: Faults) -> Deployment:
+        cause = self._reconciler.troubled[name].cause
+        failed = self._reconciler.failed_starts[name] if cause == "function" else set()
+        if len(failed) >= _MOST_FAILED_STARTS:
+            raise RefusedError(Refusal("server", f"it has failed on {len(failed)} servers"))
+        try:
+            return self._planner.move(name, faults, failed)
+        except RefusedError:
+            own = faults.drained.intersection(self._intent.deployments[name].placement.nodes)
+            if cause == "drain" or not own:
+                raise
+        # Staying on a drained server is better than being down.
+        return self._planner.move(name, replace(faults, drained=faults.drained - own), failed)
+
+    def _give_up(self, name: str, reason: str) -> None:
+        if self.obstacles.get(name) != reason:
+            _LOG.warning("chain %s cannot be placed again: %s", name, reason)
+        self._tried[name] = self._circumstances(), self._clock()
+        self.obstacles[name] = reason

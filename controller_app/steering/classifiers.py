@@ -1,0 +1,177 @@
+"""Which packets a chain takes, and whether two chains claim the same ones.
+
+A chain claims packets at each of its ends, and again where they return from a shared function.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+from ipaddress import IPv4Network, ip_network
+
+from controller_app.steering.deployment import Deployment
+from controller_app.steering.neighbours import IPAddress
+from placement.model.chain import Chain
+from placement.model.match import IPNetwork, Match
+from topologies.network import Network
+
+
+@dataclass(frozen=True)
+class Claim:
+    """Packets that came from the hosts at `node`. The match always has a `dst`."""
+
+    node: str
+    match: Match
+    priority: int
+    reply: bool
+    translated: bool = False  # a function has rewritten them since
+
+    @cached_property
+    def span(self) -> tuple[int, int]:
+        assert self.match.dst is not None
+        return _number(self.match.dst.network_address), _number(self.match.dst.broadcast_address)
+
+    def clashes(self, other: "Claim") -> bool:
+        """Priority settles an overlap only if it also did at the switch that both came from."""
+        ranked = self.node == other.node and not (self.translated or other.translated)
+        return (self.priority == other.priority or not ranked) and self.match.overlaps(other.match)
+
+
+def _number(address: IPAddress) -> int:
+    """IPv6 addresses come after all the IPv4 ones."""
+    return int(address) + (2**32 if address.version == 6 else 0)
+
+
+@cache
+def host_prefix(address: IPAddress) -> IPNetwork:
+    return ip_network(address)
+
+
+def host_prefixes(network: Network, node: str, version: int | None) -> list[IPNetwork]:
+    return [
+        host_prefix(address)
+        for host in network.hosts_at[node]
+        for address in host.addresses
+        if version in (None, address.version)
+    ]
+
+
+def forward_claims(network: Network, chain: Chain) -> list[Claim]:
+    match = chain.match
+    return [
+        Claim(chain.source, match.model_copy(update={"dst": dst}), chain.priority, reply=False)
+        for dst in (
+            [match.dst] if match.dst else host_prefixes(network, chain.destination, match.version)
+        )
+    ]
+
+
+def _reply_claims(network: Network, chain: Chain, address: str | None) -> list[Claim]:
+    """A reply need not keep the DSCP, and a translator may choose another source port."""
+    match = chain.match
+    stated = IPv4Network(address) if address else match.src
+    return [
+        Claim(
+            chain.destination,
+            Match.model_construct(
+                protocol=match.protocol,
+                src=match.dst,
+                dst=dst,
+                src_port=match.dst_port,
+                dst_port=None if address else match.src_port,
+            ),
+            chain.priority,
+            reply=True,
+        )
+        for dst in ([stated] if stated else host_prefixes(network, chain.source, match.version))
+        if chain.symmetric
+    ]
+
+
+def claims(network: Network, deployment: Deployment) -> list[Claim]:
+    chain = deployment.chain
+    return forward_claims(network, chain) + _reply_claims(
+        network, chain, deployment.source_address()
+    )
+
+
+def return_claims(network: Network, deployment: Deployment, index: int) -> list[Claim]:
+    """The chain's packets as they leave a shared function, where only headers can identify them.
+
+    So each has a `src` too, which by default is one of the hosts that it came from.
+    """
+    chain, address = deployment.chain, deployment.source_address(before=index)
+    rewritten = deployment.source_address() is not None
+    found = []
+    for claim in forward_claims(network, chain) + _reply_claims(network, chain, address):
+        match = claim.match
+        if address and not claim.reply:
+            if match.version != 4:
+                continue
+            match = match.model_copy(update={"src": IPv4Network(address), "src_port": None})
+        translated = rewritten if claim.reply else address is not None
+        for src in [match.src] if match.src else host_prefixes(network, claim.node, match.version):
+            narrowed = match.model_copy(update={"src": src})
+            found.append(Claim(claim.node, narrowed, claim.priority, claim.reply, translated))
+    return found
+
+
+class ClaimIndex:
+    """The claims of the deployments that are held. `leads_to` may be called from any thread."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        # By a node or a side of a shared instance, by the span of destinations, and by deployment.
+        self._at: dict[object, dict[tuple[int, int], dict[int, list[tuple[str, Claim]]]]] = {}
+        self._filed: dict[int, set[tuple[object, tuple[int, int]]]] = {}
+
+    def add(self, deployment: Deployment) -> None:
+        filed = self._filed[id(deployment)] = set()
+        for place, claim in self._placed(deployment):
+            filed.add((place, claim.span))
+            holders = self._at.setdefault(place, {}).setdefault(claim.span, {})
+            holders.setdefault(id(deployment), []).append((deployment.chain.name, claim))
+
+    def remove(self, deployment: Deployment) -> None:
+        for place, span in self._filed.pop(id(deployment)):
+            del self._at[place][span][id(deployment)]
+            if not self._at[place][span]:
+                del self._at[place][span]
+            if not self._at[place]:
+                del self._at[place]
+
+    def conflict(self, deployment: Deployment) -> str | None:
+        """Why a switch could not tell this chain's packets from another's, if that is so."""
+        for claim in claims(self._network, deployment):
+            for name, other in self._clashing(claim.node, deployment.chain.name, claim):
+                return (
+                    f"its {'replies overlap' if claim.reply else 'match overlaps'} "
+                    f"{'the replies' if other.reply else 'the match'} of chain {name} at "
+                    f"{claim.node}; narrow one of them, or give them different priorities"
+                )
+        return None
+
+    def rival(self, deployment: Deployment, index: int, instance_id: str) -> str | None:
+        """A chain whose packets would look like this one's, if they shared that instance."""
+        for claim in return_claims(self._network, deployment, index):
+            for name, _ in self._clashing((instance_id, claim.reply), deployment.chain.name, claim):
+                return name
+        return None
+
+    def leads_to(self, node: str, address: IPAddress) -> bool:
+        """Whether some chain takes packets from `node`'s hosts to `address`."""
+        number = _number(address)
+        return any(low <= number <= high for low, high in list(self._at.get(node, ())))
+
+    def _clashing(self, place: object, own: str, claim: Claim) -> Iterator[tuple[str, Claim]]:
+        first, last = claim.span
+        for (low, high), holders in self._at.get(place, {}).items():
+            for listed in holders.values() if low <= last and first <= high else ():
+                yield from (each for each in listed if each[0] != own and claim.clashes(each[1]))
+
+    def _placed(self, deployment: Deployment) -> Iterator[tuple[object, Claim]]:
+        for claim in claims(self._network, deployment):
+            yield claim.node, claim
+        for index, instance in enumerate(deployment.instances):
+            if instance.shared:
+                for claim in return_claims(self._network, deployment, index):
+                    yield (instance.id, claim.reply), claim

@@ -1,0 +1,130 @@
+"""Which links, switches and servers are out of service, and what that means for a chain."""
+
+import logging
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+from controller_app.openflow.switch import Switch, port_fault
+from controller_app.steering.deployment import Deployment
+from topologies.network import Link, Network
+from topologies.wiring import Wiring
+
+_LOG = logging.getLogger(__name__)
+# A switch that has lost its connection keeps forwarding, and is usually back within a second.
+SWITCH_GRACE_S = 5.0
+# After a restart, Open vSwitch may wait 8 s before it tries again.
+FIRST_GRACE_S = 15.0
+
+
+class Fault(NamedTuple):
+    cause: str  # link, appliance, agent, switch, function or drain
+    reason: str
+
+
+@dataclass(frozen=True)
+class Faults:
+    links: Mapping[int, str] = field(default_factory=dict)  # why, by position in `network.links`
+    switches: frozenset[str] = frozenset()  # away for longer than their grace
+    servers: Mapping[str, str] = field(default_factory=dict)  # why no function can start there
+    drained: frozenset[str] = frozenset()
+
+    def of(self, network: Network, deployment: Deployment) -> Fault | None:
+        """The gravest that touches the chain."""
+        placement = deployment.placement
+        for path in placement.segments if self.links else ():
+            for index in (network.link_index[hop] for hop in pairwise(path)):
+                if index in self.links:
+                    name = link_name(network, network.links[index])
+                    return Fault(name.split()[0], f"{name} is down: {self.links[index]}")
+        for node in placement.nodes:
+            if node in self.servers:
+                return Fault("agent", f"server {node} is down: {self.servers[node]}")
+        if self.switches and (away := self.switches & deployment.switches):
+            return Fault("switch", f"switch {', '.join(sorted(away))} is not connected")
+        for node in placement.nodes:
+            if node in self.drained:
+                return Fault("drain", f"{node} is drained")
+        return None
+
+    def listed(self, network: Network) -> list[str]:
+        return [
+            *(link_name(network, network.links[index]) for index in self.links),
+            *(f"switch {node}" for node in sorted(self.switches)),
+            *(f"server {node}" for node in self.servers),
+            *(f"{node} (drained)" for node in sorted(self.drained)),
+        ]
+
+
+def link_name(network: Network, link: Link) -> str:
+    return (
+        f"appliance {link.b}" if link.b in network.appliance_named else f"link {link.a} - {link.b}"
+    )
+
+
+def link_ports(network: Network, wiring: Wiring, link: Link) -> list[tuple[str, int]]:
+    if appliance := network.appliance_named.get(link.b):
+        return [(link.a, appliance.inside_port), (link.a, appliance.outside_port)]
+    return [(link.a, wiring.link_port[link.a][link.b]), (link.b, wiring.link_port[link.b][link.a])]
+
+
+class Health:
+    """Remembers what the connected switches alone cannot tell."""
+
+    def __init__(
+        self, network: Network, wiring: Wiring, known: Faults, clock: Callable[[], float]
+    ) -> None:
+        self._network, self._wiring, self._clock = network, wiring, clock
+        self._ends = [link_ports(network, wiring, link) for link in network.links]
+        self.faults = known
+        self._seen: set[str] = set()
+        self._last_newcomer = clock()
+        self._lost_at: dict[str, float] = {}
+
+    def assess(
+        self,
+        switches: Mapping[str, Switch],
+        unheard: Mapping[int, str],
+        servers: Mapping[str, str],
+        drained: Collection[str],
+    ) -> Faults:
+        """`switches` are the connected ones, and `unheard` the links that LLDP finds fault with."""
+        links = dict(self.faults.links)
+        for index, ends in enumerate(self._ends):
+            seen = [
+                port_fault(switches[node], node, port) for node, port in ends if node in switches
+            ]
+            if reason := next(filter(None, seen), None) or unheard.get(index):
+                links[index] = reason
+            elif len(seen) == len(ends):  # it takes both ends to say that a link is back
+                links.pop(index, None)
+        faults = Faults(links, self._away(switches), dict(servers), frozenset(drained))
+        if faults != self.faults:
+            before, now = (each.listed(self._network) for each in (self.faults, faults))
+            reasons = dict(zip(now, links.values(), strict=False))
+            reasons |= {f"server {node}": reason for node, reason in servers.items()}
+            for name in (name for name in now if name not in before):
+                _LOG.warning(
+                    "out of service: %s", ": ".join(filter(None, [name, reasons.get(name)]))
+                )
+            for name in (name for name in before if name not in now and switches):
+                _LOG.info("back in service: %s", name)
+            self.faults = faults
+        return self.faults
+
+    def _away(self, switches: Collection[str]) -> frozenset[str]:
+        now = self._clock()
+        if not switches:
+            # It is the controller that is cut off. Treat their return as it would a restart.
+            self._seen.clear()
+            self._lost_at.clear()
+            return frozenset()
+        if not self._seen.issuperset(switches):
+            self._seen.update(switches)
+            self._last_newcomer = now
+        self._lost_at = {n: self._lost_at.get(n, now) for n in self._seen if n not in switches}
+        away = {node for node, since in self._lost_at.items() if now >= since + SWITCH_GRACE_S}
+        unseen = self._wiring.datapath_id.keys() - self._seen
+        overdue = now >= self._last_newcomer + FIRST_GRACE_S
+        return frozenset(away | (unseen if overdue else unseen & self.faults.switches))

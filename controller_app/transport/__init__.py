@@ -1,0 +1,1 @@
+"""Sockets for the API, OpenFlow and the agent: an `address`, `listening`, `tokens` and `tls`."""

@@ -1,0 +1,201 @@
+"""Any history of requests, failures and crashes ends as a fresh install of its chains would."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
+
+from controller_app.intent.planner import RefusedError
+from controller_app.intent.reconciler import DeployError
+from controller_app.operation.maintenance import drain, undrain
+from controller_app.steering.compiler import compile_chain
+from tests.controller_app.fakes import FakeNetwork
+from tests.samples import appliance, chain, ids, ring
+
+LAB = ring(
+    appliances=[
+        appliance("dpi1", "B", capacity_mbps=250),
+        appliance("dpi2", "D"),
+        appliance("cache1", "C", "cache", shared=False),
+    ],
+    shared_instances=[{"type": "monitor", "capacity_mbps": 120, "cpu": 6}],
+)
+LAB["network"]["links"].append({"a": "B", "b": "D", "delay_ms": 1, "bandwidth_mbps": 300})
+NUMBERS, NODES, SERVERS = st.integers(0, 3), st.sampled_from("ABCD"), st.sampled_from("BCD")
+LINKS = st.sampled_from([(link["a"], link["b"]) for link in LAB["network"]["links"]])
+TYPES = st.lists(st.sampled_from(["firewall", "ids", "dpi", "cache", "monitor", "nat"]), max_size=3)
+# How many flow-mods the controller lives to send.
+LIVES = st.sampled_from([None, None, None, 1, 2, 3, 5, 8])
+
+
+class Killed(BaseException):
+    pass
+
+
+class History(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.folder = Path(tempfile.mkdtemp())
+        self.net = FakeNetwork(LAB, self.folder / "state.db")
+        self.net.on_flow_mod = self.flow_mod
+        self.lives = None
+        self.asked = {}  # by chain: the types that it may have now
+
+    def flow_mod(self):
+        self.no_packet_passes_round_a_function()
+        if self.lives is not None:
+            self.lives -= 1
+            if not self.lives:
+                raise Killed
+
+    def mortal(self, lives, action):
+        """Returns whether the controller lived to acknowledge it."""
+        self.lives = lives
+        try:
+            action()
+        except Killed:
+            self.restart("DACB")
+            return False
+        finally:
+            self.lives = None
+        return True
+
+    @rule(number=NUMBERS, types=TYPES, symmetric=st.booleans(), cpu=st.integers(1, 12), lives=LIVES)
+    def put(self, number, types, symmetric, cpu, lives):
+        name, functions = f"c{number}", [{"type": kind, "cpu": cpu} for kind in types]
+        match = {"protocol": "tcp", "dst_port": 80 + number}
+        request = chain(name, functions, match=match, symmetric=symmetric)
+        before = self.asked.get(name, {None})
+        self.asked[name] = before | {tuple(types)}
+        try:
+            acknowledged = self.mortal(lives, lambda: self.net.submit(request, replace=True))
+        except (RefusedError, DeployError):
+            self.asked[name] = before
+        else:
+            if acknowledged:
+                assert self.stored(name) == tuple(types)
+
+    @rule(number=NUMBERS, lives=LIVES)
+    def delete(self, number, lives):
+        self.asked[f"c{number}"] = self.asked.get(f"c{number}", set()) | {None}
+        if self.mortal(lives, lambda: self.net.controller.delete(f"c{number}")):
+            assert self.stored(f"c{number}") is None
+
+    @rule(link=LINKS, up=st.booleans(), lives=LIVES)
+    def set_link(self, link, up, lives):
+        self.mortal(lives, lambda: self.net.set_link(*link, up=up))
+
+    @rule(node=NODES, seconds=st.sampled_from([0, 6]))
+    def lose_switch(self, node, seconds):
+        self.net.switches[node].close()
+        self.net.wait(seconds)
+
+    @rule(node=NODES, wiped=st.booleans(), lives=LIVES)
+    def reconnect(self, node, wiped, lives):
+        if wiped:
+            self.net.tables[node].clear()
+        self.mortal(lives, lambda: self.net.connect(node))
+
+    @rule(node=SERVERS, fault=st.sampled_from(["silent_nodes", "broken_nodes", "dead"]))
+    def fail_server(self, node, fault):
+        driver = self.net.driver
+        if fault == "dead":
+            driver.instances = {k: v for k, v in driver.instances.items() if v.node != node}
+        else:
+            getattr(driver, fault).symmetric_difference_update({node})
+        self.net.wait(3)
+
+    @rule(node=st.sampled_from(["B", "C", "dpi1"]), undo=st.booleans(), lives=LIVES)
+    def drain(self, node, undo, lives):
+        if undo:
+            undrain(self.net.controller, node)
+        else:
+            self.mortal(lives, lambda: drain(self.net.controller, node, dry_run=False))
+
+    @rule(order=st.permutations("ABCD"))
+    def restart(self, order):
+        self.net.controller.close()
+        self.net.start_controller(self.folder / "state.db")
+        for node in order:
+            self.net.connect(node)
+
+    def stored(self, name):
+        deployment = self.net.controller.view.deployment(name)
+        return deployment and tuple(each.type for each in deployment.chain.functions)
+
+    def no_packet_passes_round_a_function(self):
+        for name, versions in self.asked.items():
+            journey = self.net.send("h1", "h3", dst_port=80 + int(name[1]))
+            if journey.host is not None:
+                assert tuple(journey.types) in versions or (None in versions and not journey.types)
+
+    @invariant()
+    def acknowledged_chains_are_kept_and_active_ones_carry_traffic(self):
+        net = self.net
+        net.controller.reconcile()
+        for name, versions in self.asked.items():
+            assert self.stored(name) in versions
+            if all(switch.connected for switch in net.switches.values()):
+                self.asked[name] = {self.stored(name)}
+        self.no_packet_passes_round_a_function()
+        for row in net.controller.view.rows():
+            journey = net.send("h1", "h3", dst_port=row["request"]["match"]["dst_port"])
+            if row["state"] == "active":
+                assert (journey.host, journey.instances) == ("h3", ids(row))
+
+    def teardown(self):
+        net = self.net
+        try:
+            net.down_ports.clear()
+            net.driver.silent_nodes.clear()
+            net.driver.broken_nodes.clear()
+            net.connect(*"ABCD")
+            net.wait(6)
+            self.check_tables_and_holdings()
+        finally:
+            net.controller.close()
+            shutil.rmtree(self.folder)
+
+    def check_tables_and_holdings(self):
+        net, empty = self.net, FakeNetwork(LAB)
+        deployments = net.controller.intent.deployments
+        assert {row["state"] for row in net.controller.view.rows()} <= {"active"}
+        compiled = {
+            r for d in deployments.values() for r in compile_chain(net.network, net.wiring, d)
+        }
+        plain = {rule for table in empty.tables.values() for rule in table.values()}
+        assert {r for table in net.tables.values() for r in table.values()} == compiled | plain
+        wanted = {i.id for d in deployments.values() for i in d.instances if not i.appliance}
+        assert set(net.driver.instances) == wanted
+
+        net.on_flow_mod = lambda: None
+        for name in list(deployments):
+            net.controller.delete(name)
+        for node in ("B", "C", "dpi1"):
+            undrain(net.controller, node)
+        assert net.snapshot() == empty.snapshot()
+        assert holdings(net) == holdings(empty)
+
+
+def holdings(net):
+    intent = net.controller.intent
+    allocator, occupancy = intent.allocator, intent.occupancy
+    return (
+        {pool: held for pool, held in allocator._held.items() if held},
+        (allocator._users, allocator.claims._at, any(allocator._pools.values())),
+        (occupancy.load.any(), occupancy.memory_gb.any(), occupancy.footprints),
+    )
+
+
+TestHistory = History.TestCase
+TestHistory.settings = settings(
+    max_examples=40,
+    stateful_step_count=30,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
