@@ -12,8 +12,8 @@ from mininet.node import Node
 
 from controller_app.functions.driver import INSIDE
 from emulation.capture import Capture
+from emulation.network import Testbed
 from emulation.switches.datapath import CapturePoint
-from emulation.testbed import Testbed
 from topologies.reading.errors import InputError, require_known
 
 # Gives the id of the instance that is a chain's function, or raises `InputError`.

@@ -13,7 +13,7 @@ from typing import Any
 
 from emulation.capture import Capture
 from emulation.machine import BackEnds, watch_stolen_time
-from emulation.probes import Prober
+from emulation.probing.probes import Prober
 from placement.batch import summarise
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.model.chain import Chain, Placement
@@ -21,7 +21,7 @@ from placement.model.result import Result
 from placement.model.scenario import Scenario
 from placement.solvers.interface import Refusal, SolverOptions
 from sfclab.client import ApiError, refusal_in
-from sfclab.lab import (
+from sfclab.controlled_network import (
     ControllerSettings,
     Lab,
     Placed,

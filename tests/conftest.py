@@ -9,7 +9,7 @@ import pytest
 from selenium import webdriver
 
 from emulation.machine import check_machine
-from emulation.testbed import Testbed
+from emulation.network import Testbed
 from placement.admission import _warm_up, warm_up
 from sfclab import load_scenario
 from sfclab.cli import app

@@ -19,7 +19,7 @@ from fidelity import random_scenario
 from release import release_environment
 
 import sfclab
-from sfclab.cli.measure import DEMO_SCENARIO
+from sfclab.cli.testbed.measure import DEMO_SCENARIO
 
 RATES = (1000, 1500, 2000, 2500, 3000, 4000, *range(10_000, 100_001, 5000))
 TRIES = 6

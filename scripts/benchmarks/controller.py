@@ -24,7 +24,7 @@ from typing import Any
 import requests
 
 from emulation.machine import BackEnds
-from emulation.testbed import Testbed
+from emulation.network import Testbed
 from sfclab import load_scenario
 from sfclab.client import Client, UnreachableError
 

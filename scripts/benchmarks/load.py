@@ -14,7 +14,7 @@ import numpy as np
 from commands import Targets
 
 import sfclab
-from sfclab.cli.measure import DEMO_SCENARIO
+from sfclab.cli.testbed.measure import DEMO_SCENARIO
 from topologies.catalogue import read_catalogue
 
 UTILISATIONS = (0.3, 0.5, 0.7, 0.85)

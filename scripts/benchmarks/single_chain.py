@@ -22,7 +22,7 @@ from placement.model.objective import Objective
 from placement.model.occupancy import Occupancy
 from placement.model.scenario import load_scenario
 from placement.solvers.interface import Refusal, SolverOptions
-from sfclab.cli.measure import DEMO_SCENARIO
+from sfclab.cli.testbed.measure import DEMO_SCENARIO
 
 LOAD = 0.6
 TARGET_MEDIAN_MS = 2

@@ -16,25 +16,20 @@ import typer
 
 from controller_app.openflow.preparation import prepare_framework
 from placement.budget import LEFT_RUNNING
-from sfclab.cli import (
+from sfclab.cli.controller import chain, discover, operate, serve
+from sfclab.cli.exits import reporting_errors
+from sfclab.cli.offline import (
     assign,
-    chain,
-    discover,
-    doctor,
-    emulate,
     experiments,
     generate,
-    measure,
-    operate,
     place,
     reproduce,
     schedule,
-    serve,
     solvers,
     sweep,
     topology,
 )
-from sfclab.cli.exits import reporting_errors
+from sfclab.cli.testbed import doctor, emulate, measure
 from topologies.reading.errors import InputWarning
 
 _PYTHON_WORDING = warnings.formatwarning

@@ -11,14 +11,14 @@ from itertools import groupby
 from typing import Any
 
 from emulation.frames import Header
-from emulation.headers import candidate_headers, endpoints
+from emulation.probing.headers import candidate_headers, endpoints
 from placement.batch import summarise
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import evaluate
 from placement.model.scenario import Scenario
 from placement.solvers.interface import Refusal
 from sfclab.client import ApiError, Client, refusal_in
-from sfclab.lab import decision_in
+from sfclab.controlled_network import decision_in
 from sfclab.measuring.losses import by_chance, expected_loss
 from sfclab.measuring.remote import HostShell, Pace, ProbeError
 from sfclab.measuring.reporting import report_all

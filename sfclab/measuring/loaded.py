@@ -7,16 +7,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
-from emulation.calibration import wires_ms
 from emulation.frames import reply_header
-from emulation.probes import Prober, Series
-from emulation.traffic import Offer, Stream, run_traffic, warm_up_s
+from emulation.probing.calibration import wires_ms
+from emulation.probing.probes import Prober, Series
+from emulation.probing.traffic import Offer, Stream, run_traffic, warm_up_s
 from placement.model.chain import Chain
 from placement.model.evaluator import evaluate
 from placement.model.footprint import queue_name
 from placement.model.occupancy import Occupancy
 from placement.model.result import Result, finite
-from sfclab.lab import Lab
+from sfclab.controlled_network import Lab
 from sfclab.measuring.losses import expected_loss, lost_on_links
 from sfclab.measuring.plan import MOST_DILATION, Plan, warn_of_unreserved_work
 from sfclab.measuring.results import (

@@ -4,10 +4,10 @@ import math
 import time
 from typing import Any, NoReturn
 
-from emulation.calibration import Calibration
-from emulation.probes import Prober
+from emulation.probing.calibration import Calibration
+from emulation.probing.probes import Prober
 from placement.model.chain import Chain, Placement
-from sfclab.lab import Lab
+from sfclab.controlled_network import Lab
 from sfclab.measuring.reporting import report
 from sfclab.measuring.results import probe_interval_s
 from sfclab.measuring.survey import efforts_of, function_names, idle_figures, pilot

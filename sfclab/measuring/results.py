@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from controller_app.functions.builtin import RateLimiterConfig
-from emulation.calibration import Calibration
 from emulation.frames import Header
+from emulation.probing.calibration import Calibration
 from placement.experiments.estimates import correlated_mean
 from placement.model.chain import Chain, Function
 from placement.model.result import Result, finite

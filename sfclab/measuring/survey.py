@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from emulation.calibration import Calibration, Effort, effort, fit, observe, wires_ms
-from emulation.calibration_chains import calibration_chains
 from emulation.frames import Header
-from emulation.headers import candidate_headers, endpoints
 from emulation.machine import MachineError
-from emulation.probes import Prober, Series
+from emulation.probing.calibration import Calibration, Effort, effort, fit, observe, wires_ms
+from emulation.probing.calibration_chains import calibration_chains
+from emulation.probing.headers import candidate_headers, endpoints
+from emulation.probing.probes import Prober, Series
 from placement.model.chain import Chain, Placement
 from placement.model.result import Result
 from sfclab.client import ApiError, Client, UnreachableError
-from sfclab.lab import Lab
+from sfclab.controlled_network import Lab
 from sfclab.measuring.losses import expected_loss, lost_on_links
 from sfclab.measuring.plan import Plan
 from sfclab.measuring.results import ChainMeasurement, Measurement, probe_interval_s

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from statistics import fmean
 
-from emulation.traffic import Offer, Stream
+from emulation.probing.traffic import Offer, Stream
 
 # Each as a share of a chain's mean latency.
 _MOST_LATE, _MOST_SLOWED = 0.05, 0.1

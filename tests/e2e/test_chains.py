@@ -10,7 +10,7 @@ import pytest
 
 from sfclab import load_scenario
 from sfclab.client import ApiError
-from sfclab.lab import ControllerSettings, open_lab
+from sfclab.controlled_network import ControllerSettings, open_lab
 from tests.e2e.traffic import (
     address,
     descendants,

@@ -15,7 +15,7 @@ import requests
 
 from controller_app.transport.address import parse_address
 from emulation.machine import BackEnds
-from emulation.testbed import Testbed
+from emulation.network import Testbed
 from sfclab import load_scenario
 from sfclab.client import Client, UnreachableError
 from tests.e2e.traffic import descendants, eventually, pings, streaming, tcp_echo

@@ -9,7 +9,7 @@ import pytest
 import sfclab
 from controller_app.functions import runner
 from emulation.machine import BackEnds, check_machine
-from emulation.probes import Prober
+from emulation.probing.probes import Prober
 from tests import samples
 from tests.samples import ROOT, block, blocks, chain, on, ring, write
 

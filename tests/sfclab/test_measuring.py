@@ -8,7 +8,7 @@ import pytest
 
 from emulation.cables import QueueCounts
 from emulation.machine import BackEnds
-from emulation.traffic import Offer, Stream
+from emulation.probing.traffic import Offer, Stream
 from placement.experiments.estimates import correlated_mean
 from placement.model.result import load_placements
 from sfclab import InputError, InputWarning, RefusedError, load_scenario, measure, place

@@ -7,8 +7,8 @@ from ipaddress import IPv4Address
 import pytest
 from selenium.webdriver.common.by import By
 
-from emulation.calibration import Effort, Observation, fit
 from emulation.frames import Header
+from emulation.probing.calibration import Effort, Observation, fit
 from sfclab import load_scenario, place
 from sfclab.measuring.results import ChainLoad, ChainMeasurement, Measurement, RunLoad
 from sfclab.report import write_report

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from placement.budget import DEFAULT_TIME_LIMIT_S
-from sfclab.cli.answers import print_check, read_answer
 from sfclab.cli.exits import REFUSED
+from sfclab.cli.offline.answers import print_check, read_answer
 from sfclab.cli.options import (
     AsJson,
     Check,

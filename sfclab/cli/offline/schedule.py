@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from placement.budget import DEFAULT_TIME_LIMIT_S, NSGA3_TIME_LIMIT_S
-from sfclab.cli.answers import print_check, read_answer
+from sfclab.cli.offline.answers import print_check, read_answer
 from sfclab.cli.options import AsJson, Check, Iterations, Options, Seed, Solver, parse_options
 from sfclab.cli.tables import print_json, print_table
 from sfclab.progress import TerminalProgress

@@ -18,8 +18,8 @@ import numpy as np
 from emulation.cables import QueueCounts
 from emulation.delay_line.protocol import FATES, OUTCOME
 from emulation.frames import Header
-from emulation.probes import Prober
-from emulation.testbed import Testbed
+from emulation.network import Testbed
+from emulation.probing.probes import Prober
 from topologies.network import Host
 
 _OUTCOMES_AT_ONCE = 2**18

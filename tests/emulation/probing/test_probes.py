@@ -3,11 +3,11 @@ from ipaddress import IPv4Address
 import pytest
 from os_ken.lib.packet import ipv4, packet, packet_utils
 
-from emulation.calibration import Effort, Observation, effort, fit, observe
-from emulation.calibration_chains import calibration_chains
 from emulation.frames import MARK, Header, build_probe
-from emulation.headers import candidate_headers, endpoints
-from emulation.probes import Probe
+from emulation.probing.calibration import Effort, Observation, effort, fit, observe
+from emulation.probing.calibration_chains import calibration_chains
+from emulation.probing.headers import candidate_headers, endpoints
+from emulation.probing.probes import Probe
 from sfclab import Placement, load_scenario
 from tests.samples import chain, ring
 

@@ -18,7 +18,7 @@ from controller_app.functions.sandbox import Sandbox
 from controller_app.steering.checks import check_all_deployable
 from controller_app.transport.address import ANY_LOOPBACK_PORT, Address, parse_address
 from emulation.machine import BackEnds, MachineError
-from emulation.testbed import Testbed
+from emulation.network import Testbed
 from placement.admission import Decision
 from placement.batch import summarise
 from placement.model.chain import Placement

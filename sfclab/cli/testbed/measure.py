@@ -13,7 +13,6 @@ from controller_app.transport.address import parse_address, token_from_environme
 from emulation.machine import BackEnds
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.exits import REFUSED
-from sfclab.cli.measurement_text import print_measurement
 from sfclab.cli.options import (
     AsJson,
     Config,
@@ -30,14 +29,15 @@ from sfclab.cli.options import (
     parse_options,
 )
 from sfclab.cli.tables import print_json
+from sfclab.cli.testbed.measurement_text import print_measurement
 from sfclab.progress import TerminalProgress
 from topologies.reading.errors import InputError
 
 if TYPE_CHECKING:
-    from sfclab.lab import ControllerSettings, Lab
+    from sfclab.controlled_network import ControllerSettings, Lab
     from sfclab.measuring.results import Measurement
 
-DEMO_SCENARIO = Path(__file__).parents[1] / "data" / "geant.yaml"
+DEMO_SCENARIO = Path(__file__).parents[2] / "data" / "geant.yaml"
 _NO_BACK_ENDS = (BackEnds(), BackEnds(datapath="userspace"))  # the default, and its first value
 _REPORT_FOLDER = Path("sfclab-report")
 
@@ -128,7 +128,7 @@ def measure(
     from placement.model.result import load_placements
     from placement.model.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
-    from sfclab.lab import ControllerSettings
+    from sfclab.controlled_network import ControllerSettings
     from sfclab.measuring.lab_network import measure_on_lab_network
     from sfclab.measuring.plan import plan_for
     from sfclab.measuring.remote import HostShell

@@ -26,8 +26,8 @@ from sfclab.progress import TerminalProgress
 from topologies.reading.errors import InputError
 
 if TYPE_CHECKING:
+    from emulation.network import Testbed
     from emulation.prompt import FindInstance
-    from emulation.testbed import Testbed
 
 
 def emulate(
@@ -56,11 +56,17 @@ def emulate(
 
     Without --controller it starts one of its own, and deploys the scenario's chains.
     """
-    from emulation.testbed import Testbed
+    from emulation.network import Testbed
     from placement.model.result import load_placements
     from placement.model.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
-    from sfclab.lab import ControllerSettings, build_testbed, check_placed, deploy, open_lab
+    from sfclab.controlled_network import (
+        ControllerSettings,
+        build_testbed,
+        check_placed,
+        deploy,
+        open_lab,
+    )
 
     loaded, progress = load_scenario(scenario), TerminalProgress()
     back_ends = BackEnds(links, datapath)

@@ -13,8 +13,8 @@ from typing import Any
 from controller_app.functions.namespaces import run_command
 from emulation.delay_line.protocol import HEAD_BYTES, MOST_PROBES
 from emulation.frames import MARK, MARK_OFFSET, Header, build_probe
+from emulation.network import HOST_INTERFACE, Testbed
 from emulation.packet_sockets import arriving_probes, open_on
-from emulation.testbed import HOST_INTERFACE, Testbed
 from topologies.network import Host
 
 _LEAST_PROBES = 5

@@ -1,0 +1,1 @@
+"""The commands that need no switch: placement, experiments, the other two problems, and files."""

@@ -1,0 +1,1 @@
+"""The commands that start the testbed, or check that this machine can."""
