@@ -13,30 +13,23 @@ from typing import Any
 
 from waitress.server import create_server
 
-from controller_app.app import serve_openflow
 from controller_app.functions.agent import remote_drivers
 from controller_app.functions.catalogue import load_catalogue
 from controller_app.intent.store import Store
 from controller_app.openflow import framework
+from controller_app.openflow.events import serve_openflow
 from controller_app.operation.controller import Controller
 from controller_app.rest.api import MAX_BODY_BYTES, MOST_WAITING, create_api
 from controller_app.steering.checks import check_all_deployable
-from controller_app.transport.address import (
-    DEFAULT_API,
-    Address,
-    accept_each,
-    listen,
-    open_listener,
-    parse_address,
-    require_token,
-    token_from_environment,
-)
+from controller_app.transport.address import DEFAULT_API, Address, parse_address
+from controller_app.transport.listening import accept_each, listen, open_listener
 from controller_app.transport.tls import client_context, handshake, relay, server_context
-from placement.admission import warm_up
+from controller_app.transport.tokens import require_token, token_from_environment
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.model.scenario import load_scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
+from placement.warm_up import warm_up
 from topologies.reading.errors import InputError, quoted
 
 _LOG = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any
 
 from emulation.cables import Cables
-from emulation.packet_sockets import (
+from emulation.delay_line.packet_sockets import (
     AUXDATA,
     NOTHING,
     SO_TIMESTAMPNS,

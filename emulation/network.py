@@ -54,7 +54,7 @@ def check_emulable(network: Network, back_ends: BackEnds) -> None:
         raise InputError("network.packet_bytes", cause)
 
 
-class Testbed:
+class EmulatedNetwork:
     """Making one opens its sandbox, and `start` fills it. `close` ends everything in it.
 
     `seed` is for the links' loss and jitter.
@@ -175,7 +175,7 @@ class Testbed:
         with self._held, contextlib.closing(self.sandbox):
             self._first_to_close.close()
 
-    def __enter__(self) -> "Testbed":
+    def __enter__(self) -> "EmulatedNetwork":
         return self
 
     def __exit__(self, *exception: object) -> None:

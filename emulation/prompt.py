@@ -12,7 +12,7 @@ from mininet.node import Node
 
 from controller_app.functions.driver import INSIDE
 from emulation.capture import Capture
-from emulation.network import Testbed
+from emulation.network import EmulatedNetwork
 from emulation.switches.datapath import CapturePoint
 from topologies.reading.errors import InputError, require_known
 
@@ -21,7 +21,7 @@ FindInstance = Callable[[str, str], str]
 
 
 class _Prompt(CLI):
-    def __init__(self, testbed: Testbed, find_instance: FindInstance | None) -> None:
+    def __init__(self, testbed: EmulatedNetwork, find_instance: FindInstance | None) -> None:
         self._testbed, self._find_instance = testbed, find_instance
         self._captures: dict[str, Capture] = {}
         super().__init__(testbed.mininet)
@@ -112,7 +112,7 @@ class _Prompt(CLI):
             print(node.monitor(), end="", flush=True)
 
 
-def run_prompt(testbed: Testbed, find_instance: FindInstance | None) -> None:
+def run_prompt(testbed: EmulatedNetwork, find_instance: FindInstance | None) -> None:
     os.environ["OVS_RUNDIR"] = str(testbed.sandbox.folder)  # for `sh ovs-ofctl ...`
     setLogLevel("output")
     for handler in lg.handlers:

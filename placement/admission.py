@@ -2,17 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
 
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import Appraisal, appraise
 from placement.model.objective import Objective
 from placement.model.occupancy import Occupancy
+from placement.model.refusal import Refusal
 from placement.model.result import gap
-from placement.model.scenario import Scenario, load_scenario
 from placement.solvers import SOLVERS
-from placement.solvers.interface import Answer, Refusal, SolverError, SolverOptions, Task
-from placement.solvers.registry import WARMING_UP
+from placement.solvers.interface import Answer, SolverError, SolverOptions, Task
 
 # A refusal gets this long to find its cause, even if the solver used up the time limit.
 LEAST_EXPLAINING_S = 0.05
@@ -111,32 +109,3 @@ def refusal_for(
         )
     advice = "" if solver == "auto" else "; try --solver auto"
     return Refusal("solver", f"{solver} found no placement, {known}{advice}")
-
-
-def warm_up(solver: str, scenario: Scenario | None = None, *, batch: bool = False) -> None:
-    """Have the solver compile or load its kernels now, and not in a real task's time.
-
-    `auto` needs more of them for a `batch`, and for shared instances.
-    """
-    _warm_up("exact", False, False)  # it finds the cause of any solver's refusals
-    several = batch and scenario is not None and len(scenario.chains) > 1
-    shared = scenario is not None and bool(scenario.network.shared_instances)
-    _warm_up(solver, several and SOLVERS.find(solver).joint, shared and solver == "auto")
-
-
-@cache
-def _warm_up(solver: str, batch: bool, shared: bool) -> None:
-    request = {"source": "A", "destination": "A", "bandwidth_mbps": 1, "functions": ["f"]}
-    scenario = load_scenario(
-        {
-            "network": {
-                "nodes": [{"name": "A", "server": {"cpu": 3}}],
-                "shared_instances": [{"type": "f" if shared else "g", "capacity_mbps": 2}],
-            },
-            "chains": [request | {"name": name} for name in ("ab" if batch else "a")],
-            "objective": {"cost_scale": 1, "latency_scale_ms": 1},
-        }
-    )
-    if (prepare := SOLVERS.find(solver).warm_up) is not None:
-        occupancy = Occupancy(scenario.network)
-        prepare(new_task(occupancy, scenario.objective, scenario.chains, solver, WARMING_UP))

@@ -13,15 +13,16 @@ from placement.admission import (
     conclude,
     new_task,
     refusal_for,
-    warm_up,
 )
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.model.evaluator import evaluate
 from placement.model.occupancy import Occupancy
+from placement.model.refusal import Refusal
 from placement.model.result import Result
 from placement.model.scenario import Scenario
 from placement.solvers import SOLVERS
-from placement.solvers.interface import Answer, Refusal, SolverError, SolverOptions, Task
+from placement.solvers.interface import Answer, SolverError, SolverOptions, Task
+from placement.warm_up import warm_up
 
 
 def place(

@@ -7,7 +7,8 @@ from placement.admission import Decision, admit, decide, new_task
 from placement.model.chain import Chain, Placement
 from placement.model.objective import Objective
 from placement.model.occupancy import Occupancy
-from placement.solvers.interface import Refusal, SolverOptions
+from placement.model.refusal import Refusal
+from placement.solvers.interface import SolverOptions
 
 # For each attempt. Traffic is waiting, and nearly every attempt takes a millisecond or two.
 _OPTIONS = SolverOptions(time_limit_s=0.5)

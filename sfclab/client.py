@@ -5,7 +5,7 @@ from urllib.parse import quote, urlencode
 
 import requests
 
-from placement.solvers.interface import Refusal
+from placement.model.refusal import Refusal
 
 _TIMEOUTS_S = (5, 3600)
 

@@ -18,15 +18,16 @@ from controller_app.functions.sandbox import Sandbox
 from controller_app.steering.checks import check_all_deployable
 from controller_app.transport.address import ANY_LOOPBACK_PORT, Address, parse_address
 from emulation.machine import BackEnds, MachineError
-from emulation.network import Testbed
+from emulation.network import EmulatedNetwork
 from placement.admission import Decision
 from placement.batch import summarise
 from placement.model.chain import Placement
 from placement.model.evaluator import evaluate
+from placement.model.refusal import Refusal
 from placement.model.result import Result
 from placement.model.scenario import Scenario
 from placement.solvers import SOLVERS
-from placement.solvers.interface import Refusal, SolverOptions
+from placement.solvers.interface import SolverOptions
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.progress import Progress
 from topologies.reading.errors import InputError, require_known
@@ -51,8 +52,8 @@ class ControllerSettings:
 
 
 @dataclass(frozen=True)
-class Lab:
-    testbed: Testbed
+class ControlledNetwork:
+    testbed: EmulatedNetwork
     client: Client
 
     def find_instance(self, chain: str, function: str) -> str:
@@ -63,19 +64,19 @@ class Lab:
 
 
 @contextlib.contextmanager
-def open_lab(
+def open_controlled_network(
     scenario: Scenario,
     settings: ControllerSettings,
     progress: Progress | None = None,
     back_ends: BackEnds | None = None,
-) -> Iterator[Lab]:
+) -> Iterator[ControlledNetwork]:
     """Yields once every switch is programmed. The scenario's chains are checked, not submitted."""
     progress = progress or Progress()
     config = None if settings.config is None else Path(settings.config)
     if settings.options.settings or settings.solver not in SOLVERS.names():
         SOLVERS.settings(settings.solver, settings.options.settings)  # this loads numba
     check_all_deployable(scenario.network, load_catalogue(config), scenario.chains)
-    with Testbed(scenario.network, back_ends, settings.options.seed) as testbed:
+    with EmulatedNetwork(scenario.network, back_ends, settings.options.seed) as testbed:
         with _start_controller(testbed.sandbox, scenario, settings) as addresses:
             build_testbed(testbed, progress)
             with progress.step("Starting the controller (its first start compiles the solver)"):
@@ -84,10 +85,10 @@ def open_lab(
         with progress.step("Waiting for the switches to connect"):
             testbed.start(openflow)
             _await_switches(client)
-        yield Lab(testbed, client)
+        yield ControlledNetwork(testbed, client)
 
 
-def build_testbed(testbed: Testbed, progress: Progress) -> None:
+def build_testbed(testbed: EmulatedNetwork, progress: Progress) -> None:
     count = len(testbed.network.switches)
     with progress.step(f"Starting {count} switches", count) as advance:
         testbed.build(advance)

@@ -17,18 +17,19 @@ from emulation.probing.probes import Prober
 from placement.batch import summarise
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.model.chain import Chain, Placement
+from placement.model.refusal import Refusal
 from placement.model.result import Result
 from placement.model.scenario import Scenario
-from placement.solvers.interface import Refusal, SolverOptions
+from placement.solvers.interface import SolverOptions
 from sfclab.client import ApiError, refusal_in
 from sfclab.controlled_network import (
+    ControlledNetwork,
     ControllerSettings,
-    Lab,
     Placed,
     check_placed,
     decision_in,
     deploy,
-    open_lab,
+    open_controlled_network,
 )
 from sfclab.measuring.loaded import measure_loaded
 from sfclab.measuring.plan import Plan, check_plan, plan_for
@@ -86,33 +87,33 @@ class Testbed:
         self,
         scenario: Scenario,
         settings: ControllerSettings,
-        lab: Lab,
+        controlled: ControlledNetwork,
         prober: Prober,
         progress: Progress,
     ) -> None:
         self.scenario = scenario
-        self._settings, self._lab, self._progress = settings, lab, progress
+        self._settings, self._controlled, self._progress = settings, controlled, progress
         self._prober = prober
         self._deployed: Result | None = None
 
     @property
     def mininet(self) -> Any:
         """The `mininet.net.Mininet`. Its switches are `s1`, `s2`, ... in node order."""
-        return self._lab.testbed.mininet
+        return self._controlled.testbed.mininet
 
     @property
     def datapath(self) -> str:
         """The one in use: `xdp`, `userspace` or `kernel`."""
-        return self._lab.testbed.datapath.name
+        return self._controlled.testbed.datapath.name
 
     @property
     def live_view(self) -> str:
         """The address of the controller's page, with its token."""
-        return self._lab.client.live_view
+        return self._controlled.client.live_view
 
     def deploy(self, placed: Placed | None = None) -> Result:
         """Submit the scenario's chains. The controller places them, unless `placed` says where."""
-        client, solver = self._lab.client, self._settings.solver
+        client, solver = self._controlled.client, self._settings.solver
         self._deployed = deploy(client, self.scenario, solver, self._progress, placed)
         return self._deployed
 
@@ -129,15 +130,17 @@ class Testbed:
         else:
             request = validate(Chain, chain).document()
         with _translating_errors():
-            return self._lab.client.add(request | {"placement": placement and placement.document()})
+            return self._controlled.client.add(
+                request | {"placement": placement and placement.document()}
+            )
 
     def remove(self, name: str) -> None:
         with _translating_errors():
-            self._lab.client.remove(name)
+            self._controlled.client.remove(name)
 
     def chains(self) -> dict[str, dict[str, Any]]:
         """By name: each chain's row as `GET /v1/chains` has it, with its route and its model."""
-        return {row["name"]: row for row in self._lab.client.chains()}
+        return {row["name"]: row for row in self._controlled.client.chains()}
 
     def probe(
         self,
@@ -157,12 +160,14 @@ class Testbed:
         gap_s = max(interval_s, probe_interval_s(network, chain))
         due = 0.0
         ends = series.source, series.destination, series.header
-        with self._lab.testbed.measuring():
+        with self._controlled.testbed.measuring():
             for _ in range(count):
                 time.sleep(max(due - time.monotonic(), 0))
                 due = time.monotonic() + gap_s
                 series.probes.append(self._prober.send(*ends, timeout_s or series.timeout_s))
-        names = function_names([*rows.values(), *self._lab.client.chains()])  # it may have moved
+        names = function_names(
+            [*rows.values(), *self._controlled.client.chains()]
+        )  # it may have moved
         return Probes(
             tuple(probe.sent_at_s for probe in series.probes),
             tuple(probe.latency_ms for probe in series.probes),
@@ -176,19 +181,21 @@ class Testbed:
         return self._measure(plan_for(load, duration_s, dilation))
 
     def _measure(self, plan: Plan) -> Measurement:
-        result, lab = self._result(), self._lab
-        check_plan(plan, self.scenario.network, result.scenario.chains, lab.testbed.back_ends)
+        result, controlled = self._result(), self._controlled
+        check_plan(
+            plan, self.scenario.network, result.scenario.chains, controlled.testbed.back_ends
+        )
         if not result.placements:
             duration_s = plan.duration_on(self.datapath)
             return Measurement(result, duration_s, None, {}, {}, datapath=self.datapath)
         stolen = watch_stolen_time()
         if plan.load == "idle":
-            measured = measure_idle(lab, self._prober, result, plan, self._progress)
+            measured = measure_idle(controlled, self._prober, result, plan, self._progress)
         else:
             seed = self._settings.options.seed
-            measured = measure_loaded(lab, self._prober, result, plan, seed, self._progress)
+            measured = measure_loaded(controlled, self._prober, result, plan, seed, self._progress)
         measured = replace(measured, stolen_share=stolen(), datapath=self.datapath)
-        report_all(lab.client, measured)
+        report_all(controlled.client, measured)
         return measured
 
     def cut(self, a: str, b: str, *, wait: bool = True) -> None:
@@ -204,8 +211,8 @@ class Testbed:
     ) -> "subprocess.CompletedProcess[str]":
         """As `subprocess.run`, on a host, or on a node's first host. A string goes to the shell."""
         argv = ["sh", "-c", command] if isinstance(command, str) else list(command)
-        with self._lab.testbed.hosts[self._host_named(host)].namespace.entered():
-            process = self._lab.testbed.sandbox.popen(
+        with self._controlled.testbed.hosts[self._host_named(host)].namespace.entered():
+            process = self._controlled.testbed.sandbox.popen(
                 argv,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
@@ -241,14 +248,14 @@ class Testbed:
         Give a `host` as for `run`; or a `link` by its two nodes, to see it from the first; or a
         `function` by its chain's name and its own, with the `port` "inside" or "outside".
         """
-        testbed = self._lab.testbed
+        testbed = self._controlled.testbed
         if sum(each is not None for each in (host, link, function)) != 1:
             raise InputError("", "give just one of host, link and function")
         for key, pair in (("link", link), ("function", function)):
             if pair is not None and (isinstance(pair, str) or len(pair) != 2):
                 raise InputError(key, f"should be a pair of names, not {quoted(pair)}")
         if function is not None:
-            point = testbed.at_function(self._lab.find_instance(*function), port)
+            point = testbed.at_function(self._controlled.find_instance(*function), port)
         elif link is not None:
             point = testbed.at_link(*link)
         else:
@@ -279,7 +286,7 @@ class Testbed:
 
     def _set_link(self, a: str, b: str, *, up: bool, wait: bool) -> None:
         self.scenario.network.require_trunk(a, b)
-        self._lab.testbed.set_link(a, b, up=up)
+        self._controlled.testbed.set_link(a, b, up=up)
         deadline = time.monotonic() + _SETTLE_TIMEOUT_S
         while wait and not self._has_settled({a, b}, up=up):
             if time.monotonic() > deadline:
@@ -287,7 +294,7 @@ class Testbed:
             time.sleep(0.01)
 
     def _has_settled(self, ends: set[str], *, up: bool) -> bool:
-        shown = self._lab.client.network()
+        shown = self._controlled.client.network()
         (link,) = (each for each in shown["links"] if {each["a"], each["b"]} == ends)
         return (link["state"] == "up") == up and not shown["repairing"]
 
@@ -336,7 +343,7 @@ def measure(
     settings = ControllerSettings(solver, solving, config)
     plan = replace(plan_for(load, duration_s, dilation), is_last=True)
     back_ends = BackEnds(links, datapath)
-    with measured_lab(scenario, placed, plan, settings, back_ends, Progress()) as (measured, _):
+    with measured_network(scenario, placed, plan, settings, back_ends, Progress()) as (measured, _):
         return measured
 
 
@@ -345,25 +352,27 @@ def running_testbed(
     scenario: Scenario, settings: ControllerSettings, back_ends: BackEnds, progress: Progress
 ) -> Iterator[Testbed]:
     # Echoes and LLDP would take turns with the probes, and nothing here fails unannounced.
-    with open_lab(scenario, replace(settings, watch_s=0), progress, back_ends) as lab:
-        yield Testbed(scenario, settings, lab, Prober(lab.testbed), progress)
+    with open_controlled_network(
+        scenario, replace(settings, watch_s=0), progress, back_ends
+    ) as controlled:
+        yield Testbed(scenario, settings, controlled, Prober(controlled.testbed), progress)
 
 
 @contextlib.contextmanager
-def measured_lab(
+def measured_network(
     scenario: Scenario,
     placed: Placed | None,
     plan: Plan,
     settings: ControllerSettings,
     back_ends: BackEnds,
     progress: Progress,
-) -> Iterator[tuple[Measurement, Lab]]:
+) -> Iterator[tuple[Measurement, ControlledNetwork]]:
     """The testbed runs on, with the scenario's chains, until the block ends."""
     check_plan(plan, scenario.network, scenario.chains, back_ends)
     check_placed(scenario, placed)
     with running_testbed(scenario, settings, back_ends, progress) as testbed:
         testbed.deploy(placed)
-        yield testbed._measure(plan), testbed._lab
+        yield testbed._measure(plan), testbed._controlled
 
 
 @contextlib.contextmanager

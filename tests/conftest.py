@@ -9,8 +9,8 @@ import pytest
 from selenium import webdriver
 
 from emulation.machine import check_machine
-from emulation.network import Testbed
-from placement.admission import _warm_up, warm_up
+from emulation.network import EmulatedNetwork
+from placement.warm_up import _warm_up, warm_up
 from sfclab import load_scenario
 from sfclab.cli import app
 from sfclab.cli.exits import reporting_errors
@@ -36,7 +36,7 @@ def pytest_xdist_setupnodes():
     for process in processes:
         process.start()
     if not _lacking("testbed"):
-        with Testbed(load_scenario(ring()).network) as testbed:
+        with EmulatedNetwork(load_scenario(ring()).network) as testbed:
             testbed.build()  # compiles the delay line and `ids`
     for process in processes:
         process.join()

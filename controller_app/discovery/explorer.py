@@ -119,9 +119,9 @@ class Explorer:
 
     def _trap(self, switches: dict[str, Switch]) -> None:
         sent = {}
-        for node, survey in replies(switches, {n: s.survey() for n, s in switches.items()}):
+        for node, inventory in replies(switches, {n: s.survey() for n, s in switches.items()}):
             traps = (trap(node, each) for each in ({"eth_type": LLDP}, ARP_REQUESTS, SOLICITATIONS))
-            rules = [rule for rule in traps if rule.cookie not in survey.rules]
+            rules = [rule for rule in traps if rule.cookie not in inventory.rules]
             earlier = self._added[node][1] if node in self._added else set()
             self._added[node] = switches[node], earlier | {rule.cookie for rule in rules}
             sent[node] = switches[node].change(rules, ())

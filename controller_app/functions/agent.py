@@ -19,7 +19,7 @@ from typing import Any
 
 from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
 from controller_app.functions.link_control import LinkControl
-from controller_app.transport.address import accept_each
+from controller_app.transport.listening import accept_each
 from controller_app.transport.tls import handshake
 from topologies.addresses import AGENT_PATTERN
 from topologies.network import Network

@@ -84,15 +84,12 @@ def screen(ports: list[_socket.socket], action: str, sought: list[bytes], loop: 
         _publish(table[ALERTS], dropping=dropping)
 
 
-def main() -> None:
+def main(loop: int = 0) -> None:
+    """`loop` is the address of code to run in place of the file's."""
     path, action, *signatures = sys.argv[1:]
-    if os.path.getsize(path):
+    if not loop:
         code = _load(path)
         loop = _address(code)
-    else:
-        from controller_app.functions.ids_loop import pass_frames
-
-        loop = pass_frames.address
     ports = [_open(os.environ["SFCLAB_INSIDE"]), _open(os.environ["SFCLAB_OUTSIDE"])]
     screen(ports, action, list(map(bytes.fromhex, signatures)), loop)
 

@@ -16,11 +16,11 @@ _SCRIPT = Path(__file__).with_name("ids.py")
 
 
 def ids_command(config: Mapping[str, Any], code: Path) -> Command:
-    """If the file of `code` is empty, the script has to import numba, and so needs its packages."""
-    python = (sys.executable, "-I", *["-S"] * bool(code.stat().st_size))
+    """If the file of `code` is empty, the loop is run from numba."""
+    program = ("-S", str(_SCRIPT)) if code.stat().st_size else ("-m", f"{__package__}.ids_loop")
     signatures = (each.encode().hex() for each in config["signature"])
-    arguments = (str(_SCRIPT), str(code), config["action"], *signatures)
-    return Command(command=(*python, *arguments), ready="ready")
+    arguments = (str(code), config["action"], *signatures)
+    return Command(command=(sys.executable, "-I", *program, *arguments), ready="ready")
 
 
 def ids_code(popen: Popen, folder: Path) -> Path:

@@ -1,5 +1,7 @@
 """The compiled loop of `ids`. Run as a module, it writes its machine code to the file named.
 
+Given all the arguments of `ids`, it is `ids`.
+
 The loop reaches the C library only through addresses that it is given, and has no constants in
 memory, so its code runs wherever it is put. Each packet is searched alone: streams and fragments
 are not rebuilt.
@@ -134,7 +136,9 @@ def machine_code(triple: str | None = None) -> bytes:
     return bytes(sections.get(b".text", b"")) if is_alone and not needs_linking else b""
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and len(sys.argv) > 2:
+    ids.main(pass_frames.address)
+elif __name__ == "__main__":
     partial = Path(f"{sys.argv[1]}.{os.urandom(4).hex()}")
     partial.write_bytes(machine_code())
     partial.replace(sys.argv[1])

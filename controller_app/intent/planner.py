@@ -17,8 +17,9 @@ from placement.model.chain import Chain, Placement
 from placement.model.evaluator import appraise, shape_violations
 from placement.model.objective import Objective
 from placement.model.occupancy import TOLERANCE, Occupancy
+from placement.model.refusal import Refusal
 from placement.relocation import relocate
-from placement.solvers.interface import Refusal, SolverOptions
+from placement.solvers.interface import SolverOptions
 from topologies.network import Network
 from topologies.reading.errors import InputError
 
@@ -29,7 +30,7 @@ Barred = Collection[tuple[int, str]]  # a function's position, and a node that i
 _MOST_NAMED = 5
 
 
-class RefusedError(Exception):
+class AdmissionError(Exception):
     """A valid request that cannot be admitted beside the chains that are there."""
 
     def __init__(self, refusal: Refusal) -> None:
@@ -68,7 +69,7 @@ class Planner:
 
         try:
             return self._plan(chain, faults, (), solve)
-        except RefusedError:
+        except AdmissionError:
             if not faults().switches:
                 raise
         return self._plan(chain, lambda: replace(faults(), switches=frozenset()), (), solve)
@@ -85,13 +86,13 @@ class Planner:
         )
         for broken in appraisal.violations:
             refusal = Refusal(broken.constraint, broken.message, broken.excess)
-            raise RefusedError(self._with_faults(refusal, faults))
+            raise AdmissionError(self._with_faults(refusal, faults))
         try:
             return self.deployment(
                 chain, Decision(placement, appraisal.added_objective, None, False)
             )
         except UnsuitableError as error:
-            raise RefusedError(Refusal("sharing", str(error))) from None
+            raise AdmissionError(Refusal("sharing", str(error))) from None
 
     def move(self, name: str, faults: Faults, barred: Barred = ()) -> Deployment:
         """Keeps as many of the chain's functions where they are as it can."""
@@ -104,7 +105,7 @@ class Planner:
 
         new = self._plan(old.chain, lambda: faults, barred, solve)
         if fault := faults.of(self._network, new):  # it begins and ends on a switch that is away
-            raise RefusedError(Refusal("path", fault.reason))
+            raise AdmissionError(Refusal("path", fault.reason))
         return new
 
     def deployment(self, chain: Chain, decision: Decision) -> Deployment:
@@ -113,9 +114,9 @@ class Planner:
         try:
             new = allocator.deployment(chain, decision, old)
         except ExhaustedError as error:
-            raise RefusedError(Refusal("pool", str(error))) from None
+            raise AdmissionError(Refusal("pool", str(error))) from None
         if not new.takes_same_packets(old) and (conflict := allocator.claims.conflict(new)):
-            raise RefusedError(Refusal("match", conflict))
+            raise AdmissionError(Refusal("match", conflict))
         if self._network.shared_instances:
             self._check_pools(new)
         return new
@@ -158,7 +159,7 @@ class Planner:
                 self.snapshot(faults, chain.name), narrowed
             )
             if isinstance(outcome, Refusal):
-                raise RefusedError(unsuitable or self._with_faults(outcome, faults))
+                raise AdmissionError(unsuitable or self._with_faults(outcome, faults))
             if outcome is not None:
                 try:
                     return self.deployment(chain, outcome)

@@ -22,7 +22,7 @@ from controller_app.openflow.messages import (
     port_of,
 )
 from controller_app.openflow.rules import COOKIE_MARK, COOKIE_MASK, Rule, Stage, stage_cookies
-from controller_app.openflow.switch import Survey
+from controller_app.openflow.switch import Inventory
 from controller_app.transport.address import is_loopback
 
 _LOG = logging.getLogger(__name__)
@@ -55,12 +55,12 @@ class Connection:
         self._unanswered = 0
         self._lock = threading.Lock()
 
-    def survey(self) -> Future[Survey]:
-        def conclude(batch: _Batch) -> Survey:
+    def survey(self) -> Future[Inventory]:
+        def conclude(batch: _Batch) -> Inventory:
             # The description names a socket on this machine, so only a local switch is believed.
             is_local = is_loopback(self._datapath.address[0])
             driver = advertised_driver(batch.description) if is_local else None
-            return Survey({flow.cookie: actions_of(flow) for flow in _flows(batch)}, driver)
+            return Inventory({flow.cookie: actions_of(flow) for flow in _flows(batch)}, driver)
 
         description = parser.OFPDescStatsRequest(self._datapath)
         return self._request([(description, 0), self._flows(COOKIE_MARK, COOKIE_MASK)], conclude)

@@ -10,7 +10,7 @@ from typing import TypeVar
 from controller_app.functions.driver import FunctionDriver, FunctionError
 from controller_app.functions.link_control import LinkControl
 from controller_app.openflow.rules import Action, Rule, Stage, stage_of
-from controller_app.openflow.switch import Survey, Switch
+from controller_app.openflow.switch import Switch
 
 _LOG = logging.getLogger(__name__)
 _REPLY_TIMEOUT_S = 20
@@ -71,10 +71,12 @@ class Fabric:
             self._last_read[node] = set() if node in self._distrusted else set(had)
         self._distrusted.clear()
         new = {n: s for n, s in switches.items() if s.connected and n not in self._known}
-        for node, survey in replies(new, {node: switch.survey() for node, switch in new.items()}):
-            driver = survey.driver or self._agents.get(node)
-            self._known[node] = _Known(new[node], survey.rules, driver)
-            self._unsettled[node] = {*survey.rules, *self._wanted[node]}
+        for node, inventory in replies(
+            new, {node: switch.survey() for node, switch in new.items()}
+        ):
+            driver = inventory.driver or self._agents.get(node)
+            self._known[node] = _Known(new[node], inventory.rules, driver)
+            self._unsettled[node] = {*inventory.rules, *self._wanted[node]}
             changed.add(node)
             self._returned |= {node} - same
             had_wanted = self._last_read.pop(node, set()) & self._wanted[node].keys()
@@ -188,7 +190,7 @@ class Fabric:
             return 0
         mark = known.changes
 
-        def compare(done: "futures.Future[Survey]") -> None:
+        def compare(done: "futures.Future[Inventory]") -> None:
             if (
                 not done.exception()
                 and done.result().rules != known.rules

@@ -1,4 +1,4 @@
-"""A connected switch, and whoever it is handed to. `controller_app.app` joins the two."""
+"""A connected switch, and whoever it is handed to. `events` joins the two."""
 
 from collections.abc import Collection, Mapping
 from concurrent.futures import Future
@@ -10,7 +10,7 @@ from controller_app.openflow.rules import Action, Rule
 
 
 @dataclass(frozen=True)
-class Survey:
+class Inventory:
     rules: dict[int, tuple[Action, ...]]  # what each of sfclab's rules does, by cookie
     driver: FunctionDriver | None  # the agent that the switch itself names
 
@@ -31,7 +31,7 @@ class Switch(Protocol):
     def ports(self) -> Mapping[int, Port]:
         """A snapshot, which another thread never changes."""
 
-    def survey(self) -> Future[Survey]: ...
+    def survey(self) -> Future[Inventory]: ...
 
     def change(self, add: Collection[Rule], delete: Collection[int]) -> Future[dict[int, str]]:
         """Add rules, delete others by cookie, and send a barrier.

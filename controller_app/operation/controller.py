@@ -17,7 +17,7 @@ from controller_app.functions.driver import FunctionDriver
 from controller_app.intent.chains import Intent
 from controller_app.intent.instances import NO_AGENT
 from controller_app.intent.metrics import Metrics, Timing, TrafficCollector
-from controller_app.intent.planner import Offload, Planner, RefusedError
+from controller_app.intent.planner import AdmissionError, Offload, Planner
 from controller_app.intent.reconciler import Reconciler, Status
 from controller_app.intent.store import Store, StoreError
 from controller_app.intent.view import View, chain_row
@@ -33,8 +33,9 @@ from controller_app.steering.neighbours import answer
 from controller_app.steering.trace import Tracer
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import score_chain
+from placement.model.refusal import Refusal
 from placement.model.scenario import Scenario
-from placement.solvers.interface import Refusal, SolverOptions
+from placement.solvers.interface import SolverOptions
 from topologies.reading.errors import quoted
 from topologies.wiring import wiring_of
 
@@ -119,7 +120,7 @@ class Controller:
             old = self.intent.deployments.get(chain.name)
             if old is not None and not replace:
                 reason = f"a chain named {quoted(chain.name)} exists; use PUT to replace it"
-                raise RefusedError(Refusal("name", reason))
+                raise AdmissionError(Refusal("name", reason))
             if old is not None and old.chain == chain and placement in (None, old.placement):
                 return self.view.row(chain.name), False
             outcome = "refused"
@@ -147,7 +148,7 @@ class Controller:
         for chain in chains if self._store.facts.new else ():
             try:
                 self.submit(chain, replace=True)
-            except RefusedError as error:
+            except AdmissionError as error:
                 _LOG.warning("chain %s is refused: %s", chain.name, error)
         self._store.note(new=False)
 

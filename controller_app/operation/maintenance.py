@@ -7,16 +7,17 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from controller_app.intent.planner import RefusedError, avoiding
+from controller_app.intent.planner import AdmissionError, avoiding
 from controller_app.intent.reconciler import DeployError
 from controller_app.operation.controller import Controller
 from controller_app.steering.allocation import UnsuitableError
 from controller_app.steering.deployment import Deployment
-from placement.admission import Decision, warm_up
+from placement.admission import Decision
 from placement.model.evaluator import appraise, evaluate
 from placement.model.scenario import Scenario
 from placement.reoptimisation import Move, reoptimise
 from placement.solvers.interface import SolverOptions
+from placement.warm_up import warm_up
 from topologies.reading.schema import NUMBER, Schema
 
 _LOG = logging.getLogger(__name__)
@@ -117,7 +118,7 @@ def _try(controller: Controller, move: Move, must_save: bool, dry_run: bool) -> 
         if not dry_run:
             intent.carry_out(on_trial=move.name)
             _LOG.info("chain %s is moved to a better place", move.name)
-    except (RefusedError, UnsuitableError, DeployError) as error:
+    except (AdmissionError, UnsuitableError, DeployError) as error:
         return str(error)
     return new
 

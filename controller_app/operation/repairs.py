@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from controller_app.intent.chains import Intent
 from controller_app.intent.metrics import Metrics
-from controller_app.intent.planner import Planner, RefusedError
+from controller_app.intent.planner import AdmissionError, Planner
 from controller_app.intent.reconciler import DeployError, Reconciler
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.health import Faults
-from placement.solvers.interface import Refusal
+from placement.model.refusal import Refusal
 from topologies.wiring import Wiring
 
 _LOG = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ class Repairs:
             for name in names:
                 try:
                     outcomes[name] = new = self._planner.move(name, faults)
-                except RefusedError as error:
+                except AdmissionError as error:
                     outcomes[name] = str(error)
                 else:
                     self._intent.book(name, new)
@@ -113,7 +113,7 @@ class Repairs:
         try:
             new = self._place(name, faults)
         except Exception as error:  # one chain must not hold up the others
-            if not isinstance(error, RefusedError):
+            if not isinstance(error, AdmissionError):
                 _LOG.exception("placing chain %s failed", name)
             self._give_up(name, str(error))
             return False
@@ -126,10 +126,10 @@ class Repairs:
         cause = self._reconciler.troubled[name].cause
         failed = self._reconciler.failed_starts[name] if cause == "function" else set()
         if len(failed) >= _MOST_FAILED_STARTS:
-            raise RefusedError(Refusal("server", f"it has failed on {len(failed)} servers"))
+            raise AdmissionError(Refusal("server", f"it has failed on {len(failed)} servers"))
         try:
             return self._planner.move(name, faults, failed)
-        except RefusedError:
+        except AdmissionError:
             own = faults.drained.intersection(self._intent.deployments[name].placement.nodes)
             if cause == "drain" or not own:
                 raise

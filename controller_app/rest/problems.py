@@ -7,7 +7,7 @@ from typing import Any
 from flask import Response, jsonify, request
 from werkzeug.exceptions import HTTPException
 
-from controller_app.intent.planner import RefusedError
+from controller_app.intent.planner import AdmissionError
 from controller_app.intent.reconciler import DeployError
 from controller_app.intent.store import StoreError
 from placement.model.result import refusal_fields
@@ -23,7 +23,7 @@ def problem_response(error: Exception) -> Response:
     if isinstance(error, InputError):
         status = 422
         extra = {"errors": [problem._asdict() for problem in error.problems]}
-    elif isinstance(error, RefusedError):
+    elif isinstance(error, AdmissionError):
         status, extra = 409, refusal_fields(error.refusal)
     elif isinstance(error, DeployError):
         status, detail = 502, f"{error}; the request was rolled back"

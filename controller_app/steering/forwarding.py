@@ -95,7 +95,7 @@ class PlainForwarding:
                 yield make_rule(node, Stage.PLAIN, _ABOVE_CHAINS, entering | kind, onward)
         for port, host in hosts.items():
             yield from _towards(node, host, port)
-        # An address that is no host's may still be a chain's: see `controller_app.steering.neighbours`.
+        # An address that is no host's may still be a chain's: see `neighbours`.
         for question in (ARP_REQUESTS, SOLICITATIONS)[: 1 + self._has_ipv6]:
             yield _send(node, _PRIORITY - 1, question, CONTROLLER_PORT)
             for port in routed_ports(self._network, node):

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from controller_app.transport.address import open_listener
+from controller_app.transport.listening import open_listener
 from topologies.reading.errors import InputError
 
 _HANDSHAKE_TIMEOUT_S = 10

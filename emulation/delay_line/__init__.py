@@ -5,5 +5,5 @@ system call sends a batch of them. It needs neither netem nor a C compiler: numb
 
 `emulation.cables` starts it and calls it, in the terms of `protocol`. `control` answers those
 calls, and between them runs `loop`, which is built from `forwarding`, `queues` and `generator`.
-These work on the arrays in `state`, and reach the kernel through `libc`.
+These work on the arrays in `state`, and reach the kernel through `libc` and `packet_sockets`.
 """

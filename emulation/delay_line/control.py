@@ -21,6 +21,7 @@ from numba import typeof
 
 from emulation.delay_line import libc
 from emulation.delay_line.loop import PMD_SLACKS, keep_awake, run
+from emulation.delay_line.packet_sockets import dropped_frames, open_ring
 from emulation.delay_line.protocol import (
     FATES,
     HEAD_BYTES,
@@ -40,7 +41,6 @@ from emulation.delay_line.state import (
     new_network,
     new_traffic,
 )
-from emulation.packet_sockets import dropped_frames, open_ring
 
 _MOST_QUEUES_LISTED = 200
 _LEAST_PATIENCE_S = 1.0

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from controller_app.functions.namespaces import run_command
+from emulation.delay_line.packet_sockets import arriving_probes, open_on
 from emulation.delay_line.protocol import HEAD_BYTES, MOST_PROBES
 from emulation.frames import MARK, MARK_OFFSET, Header, build_probe
-from emulation.network import HOST_INTERFACE, Testbed
-from emulation.packet_sockets import arriving_probes, open_on
+from emulation.network import HOST_INTERFACE, EmulatedNetwork
 from topologies.network import Host
 
 _LEAST_PROBES = 5
@@ -62,7 +62,7 @@ class Series:
 class Prober:
     """The delay line sends and receives, by a socket in each host that this has used."""
 
-    def __init__(self, testbed: Testbed) -> None:
+    def __init__(self, testbed: EmulatedNetwork) -> None:
         self._testbed = testbed
         self._ports: dict[str, int] = {}
         self._lock, self._room = threading.Lock(), threading.Semaphore(MOST_PROBES)

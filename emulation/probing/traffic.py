@@ -18,7 +18,7 @@ import numpy as np
 from emulation.cables import QueueCounts
 from emulation.delay_line.protocol import FATES, OUTCOME
 from emulation.frames import Header
-from emulation.network import Testbed
+from emulation.network import EmulatedNetwork
 from emulation.probing.probes import Prober
 from topologies.network import Host
 
@@ -76,7 +76,7 @@ class Offer:
 
 
 def run_traffic(
-    testbed: Testbed,
+    testbed: EmulatedNetwork,
     prober: Prober,
     streams: Sequence[Stream],
     *,

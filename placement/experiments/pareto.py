@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from placement.admission import warm_up
 from placement.batch import place
 from placement.budget import DEFAULT_ALPHAS, DEFAULT_SWEEP_S
 from placement.fronts import non_dominated
@@ -14,6 +13,7 @@ from placement.model.result import Result
 from placement.model.scenario import Scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
+from placement.warm_up import warm_up
 from topologies.reading.errors import InputError
 
 _SAME = 1e-9

@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from itertools import count
 from typing import Any
 
-from placement.admission import admit, warm_up
+from placement.admission import admit
 from placement.budget import DEFAULT_REQUESTS, DEFAULT_TIME_LIMIT_S
 from placement.experiments.estimates import BATCHES, BatchMeans, Estimate
 from placement.model.chain import Chain
@@ -18,6 +18,7 @@ from placement.model.scenario import Scenario
 from placement.model.workload import Workload
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions, Task
+from placement.warm_up import warm_up
 from topologies.reading.errors import InputError
 from topologies.reading.schema import validate
 

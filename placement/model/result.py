@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 from placement.model.chain import Chain, Placement, PlacementSpec
 from placement.model.evaluator import ChainScore, Evaluation
+from placement.model.refusal import Refusal
 from placement.model.scenario import Scenario
-from placement.solvers.interface import Refusal
 from topologies.reading.documents import read_document
 from topologies.reading.errors import InputError
 from topologies.reading.schema import Name, require_unique, validate

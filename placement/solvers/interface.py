@@ -147,15 +147,6 @@ class Answer:
     optimal: bool = False
 
 
-@dataclass(frozen=True)
-class Refusal:
-    """Why a chain was not admitted. `shortfall` is in the unit of the constraint that binds."""
-
-    constraint: str
-    reason: str
-    shortfall: float | None = None
-
-
 class Settings(Schema):
     """The base of a solver's options: pydantic fields, each with a default and a description."""
 

@@ -24,7 +24,7 @@ from typing import Any
 import requests
 
 from emulation.machine import BackEnds
-from emulation.network import Testbed
+from emulation.network import EmulatedNetwork
 from sfclab import load_scenario
 from sfclab.client import Client, UnreachableError
 
@@ -47,7 +47,7 @@ def lab() -> dict[str, Any]:
 
 
 class Site:
-    def __init__(self, testbed: Testbed, folder: Path, framework: str) -> None:
+    def __init__(self, testbed: EmulatedNetwork, folder: Path, framework: str) -> None:
         self.testbed, self.rng = testbed, random.Random(1)
         self.api, self.openflow = free_port(), free_port()
         self.client = Client(f"http://127.0.0.1:{self.api}")
@@ -110,7 +110,9 @@ def wait_until(condition: Callable[[], bool]) -> None:
 
 
 @contextlib.contextmanager
-def streaming(testbed: Testbed, request: dict[str, Any]) -> Iterator[dict[int, float | None]]:
+def streaming(
+    testbed: EmulatedNetwork, request: dict[str, Any]
+) -> Iterator[dict[int, float | None]]:
     """Yields each datagram's arrival time by its number, or None if it never arrived."""
     source, destination = (
         testbed.network.hosts_at[request[e]][0] for e in ("source", "destination")
@@ -251,7 +253,7 @@ def main() -> int:
     separate = BackEnds(datapath="userspace")
     with (
         tempfile.TemporaryDirectory() as folder,
-        Testbed(load_scenario(lab()).network, separate) as testbed,
+        EmulatedNetwork(load_scenario(lab()).network, separate) as testbed,
     ):
         site = Site(testbed, Path(folder), options.framework)
         try:

@@ -10,8 +10,8 @@ import time
 from statistics import fmean
 
 import sfclab
-from placement.admission import warm_up
 from placement.solvers import SOLVERS
+from placement.warm_up import warm_up
 
 TARGET_GAP, TARGET_GAP_AFTER_S = 0.05, 10
 

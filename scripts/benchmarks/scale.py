@@ -10,7 +10,7 @@ import sys
 from commands import command
 
 import sfclab
-from placement.admission import warm_up
+from placement.warm_up import warm_up
 
 TARGET_S = 60
 TARGET_MB = 2000

@@ -15,13 +15,15 @@ from itertools import islice
 
 import numpy as np
 
-from placement.admission import Decision, decide, warm_up
+from placement.admission import Decision, decide
 from placement.experiments.generation import generate
 from placement.model.chain import Chain
 from placement.model.objective import Objective
 from placement.model.occupancy import Occupancy
+from placement.model.refusal import Refusal
 from placement.model.scenario import load_scenario
-from placement.solvers.interface import Refusal, SolverOptions
+from placement.solvers.interface import SolverOptions
+from placement.warm_up import warm_up
 from sfclab.cli.testbed.measure import DEMO_SCENARIO
 
 LOAD = 0.6

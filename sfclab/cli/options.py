@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller_app.transport.address import parse_address, token_from_environment
+from controller_app.transport.address import parse_address
+from controller_app.transport.tokens import token_from_environment
 from topologies.reading.errors import InputError, quoted
 
 if TYPE_CHECKING:

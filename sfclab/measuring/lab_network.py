@@ -15,8 +15,8 @@ from emulation.probing.headers import candidate_headers, endpoints
 from placement.batch import summarise
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import evaluate
+from placement.model.refusal import Refusal
 from placement.model.scenario import Scenario
-from placement.solvers.interface import Refusal
 from sfclab.client import ApiError, Client, refusal_in
 from sfclab.controlled_network import decision_in
 from sfclab.measuring.losses import by_chance, expected_loss

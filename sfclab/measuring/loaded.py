@@ -16,7 +16,7 @@ from placement.model.evaluator import evaluate
 from placement.model.footprint import queue_name
 from placement.model.occupancy import Occupancy
 from placement.model.result import Result, finite
-from sfclab.controlled_network import Lab
+from sfclab.controlled_network import ControlledNetwork
 from sfclab.measuring.losses import expected_loss, lost_on_links
 from sfclab.measuring.plan import MOST_DILATION, Plan, warn_of_unreserved_work
 from sfclab.measuring.results import (
@@ -44,17 +44,22 @@ _MOST_QUEUES_SHOWN = 20
 
 
 def measure_loaded(
-    lab: Lab, prober: Prober, result: Result, plan: Plan, seed: int, progress: Progress
+    controlled: ControlledNetwork,
+    prober: Prober,
+    result: Result,
+    plan: Plan,
+    seed: int,
+    progress: Progress,
 ) -> Measurement:
     network, admitted = result.scenario.network, result.admitted
-    duration_s = plan.duration_on(lab.testbed.datapath.name)
+    duration_s = plan.duration_on(controlled.testbed.datapath.name)
     warn_of_unreserved_work(network, admitted)
-    survey = take_survey(lab, prober, result, _PILOTS_S, _CALIBRATION_S, progress)
-    efforts = efforts_of(lab, admitted, result.placements)
+    survey = take_survey(controlled, prober, result, _PILOTS_S, _CALIBRATION_S, progress)
+    efforts = efforts_of(controlled, admitted, result.placements)
     overheads_ms = {name: survey.calibration.overhead_ms(each) for name, each in efforts.items()}
     streams = {c.name: list(_streams(prober, network, c, survey.series[c.name])) for c in admitted}
     rates = {name: sum(each.packets_per_s for each in own) for name, own in streams.items()}
-    in_netem = lab.testbed.back_ends.in_netem
+    in_netem = controlled.testbed.back_ends.in_netem
     idle_ms = {
         name: series.probes[0].held_ms + in_netem * wires_ms(network, result.placements[name])
         for name, series in survey.series.items()
@@ -63,7 +68,7 @@ def measure_loaded(
         sum(rate * overheads_ms[name] / 1e3 for name, rate in rates.items()),
         max(overheads_ms[name] / max(held_ms, 1e-9) for name, held_ms in idle_ms.items()),
         len(os.sched_getaffinity(0)),
-        on_trunk=lab.testbed.datapath.on_trunk,
+        on_trunk=controlled.testbed.datapath.on_trunk,
     )
     if dilation > 1:
         _warn_of_limiters(admitted)
@@ -74,7 +79,7 @@ def measure_loaded(
     title = f"Sending {sum(rates.values()) / dilation:,.0f} packets/s for about {seconds:.0f} s"
     with progress.step(f"{title}, at dilation {dilation:g}", 100) as advance:
         offer = run_traffic(
-            lab.testbed,
+            controlled.testbed,
             prober,
             [stream for own in streams.values() for stream in own],
             longest_ms=longest_ms,
@@ -101,11 +106,11 @@ def measure_loaded(
         invalid_reasons=machine_faults(offer, streams, overheads_ms, in_netem=in_netem),
         queues=_utilisations(result, offer),
     )
-    models, names = _queue_models(result), function_names(lab.client.chains())
+    models, names = _queue_models(result), function_names(controlled.client.chains())
     chains = {}
     for chain in admitted:
         name, own = chain.name, streams[chain.name]
-        forward, row = own[0], lab.client.show(name)
+        forward, row = own[0], controlled.client.show(name)
         model_ms = result.evaluation.chains[name].latency_ms
         chains[name] = ChainMeasurement(
             functions=tuple(row["functions"]),

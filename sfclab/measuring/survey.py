@@ -15,7 +15,7 @@ from emulation.probing.probes import Prober, Series
 from placement.model.chain import Chain, Placement
 from placement.model.result import Result
 from sfclab.client import ApiError, Client, UnreachableError
-from sfclab.controlled_network import Lab
+from sfclab.controlled_network import ControlledNetwork
 from sfclab.measuring.losses import expected_loss, lost_on_links
 from sfclab.measuring.plan import Plan
 from sfclab.measuring.results import ChainMeasurement, Measurement, probe_interval_s
@@ -37,13 +37,13 @@ class Survey:
 
 
 def measure_idle(
-    lab: Lab, prober: Prober, result: Result, plan: Plan, progress: Progress
+    controlled: ControlledNetwork, prober: Prober, result: Result, plan: Plan, progress: Progress
 ) -> Measurement:
     """Give each admitted chain the plan's duration of probing."""
-    duration_s = plan.duration_on(lab.testbed.datapath.name)
-    lab.testbed.count_queues()
+    duration_s = plan.duration_on(controlled.testbed.datapath.name)
+    controlled.testbed.count_queues()
     survey = take_survey(
-        lab,
+        controlled,
         prober,
         result,
         duration_s,
@@ -51,19 +51,19 @@ def measure_idle(
         progress,
         tidy=not plan.is_last,
     )
-    names = function_names(lab.client.chains())
+    names = function_names(controlled.client.chains())
     chains = {}
     for name, series in survey.series.items():
-        row, model_ms = lab.client.show(name), result.evaluation.chains[name].idle_latency_ms
+        row, model_ms = controlled.client.show(name), result.evaluation.chains[name].idle_latency_ms
         overhead_ms = survey.calibration.overhead_ms(survey.efforts[name])
-        figures = idle_figures(lab, row, series, names, model_ms, overhead_ms)
+        figures = idle_figures(controlled, row, series, names, model_ms, overhead_ms)
         chains[name] = replace(figures, counters=counters_in(row))
-    drops = lab.testbed.count_queues().drops
+    drops = controlled.testbed.count_queues().drops
     return Measurement(result, duration_s, survey.calibration, chains, drops)
 
 
 def idle_figures(
-    lab: Lab,
+    controlled: ControlledNetwork,
     row: dict[str, Any],
     series: Series,
     names: FunctionNames,
@@ -74,8 +74,8 @@ def idle_figures(
     arrived = [probe for probe in series.probes if probe.latency_ms is not None]
     lost = [probe for probe in series.probes if probe.latency_ms is None]
     expected, in_netem = (
-        expected_loss(lab.testbed.network, row["segments"]),
-        lab.testbed.back_ends.in_netem,
+        expected_loss(controlled.testbed.network, row["segments"]),
+        controlled.testbed.back_ends.in_netem,
     )
     fates = Counter(probe.fate for probe in lost)
     return ChainMeasurement(
@@ -98,7 +98,7 @@ def idle_figures(
 
 
 def take_survey(
-    lab: Lab,
+    controlled: ControlledNetwork,
     prober: Prober,
     result: Result,
     own_s: float,
@@ -111,8 +111,8 @@ def take_survey(
     network, admitted = result.scenario.network, result.admitted
     with contextlib.ExitStack() as deployed:
         with progress.step("Deploying the calibration chains"):
-            extras = list(_deploy_calibration(lab.client, result, deployed))
-        rows = {row["name"]: row for row in lab.client.chains()}
+            extras = list(_deploy_calibration(controlled.client, result, deployed))
+        rows = {row["name"]: row for row in controlled.client.chains()}
         with progress.step(f"Probing {len(admitted)} chains", 100) as advance:
             series = {
                 chain.name: pilot(prober, network, chain, rows[chain.name], seconds)
@@ -123,11 +123,11 @@ def take_survey(
                 series[chain.name].interval_s = min(probe_interval_s(network, chain), own_s)
             prober.interleave(list(series.values()), advance)
         placements = {name: Placement.from_document(row) for name, row in rows.items()}
-        efforts = efforts_of(lab, [*admitted, *extras], placements)
+        efforts = efforts_of(controlled, [*admitted, *extras], placements)
         if not tidy:
             deployed.pop_all()
 
-    in_netem = lab.testbed.back_ends.in_netem
+    in_netem = controlled.testbed.back_ends.in_netem
     observed = (
         observe(
             efforts[name], series.pop(name).probes, in_netem * wires_ms(network, placements[name])
@@ -141,10 +141,10 @@ def take_survey(
 
 
 def efforts_of(
-    lab: Lab, chains: list[Chain], placements: Mapping[str, Placement]
+    controlled: ControlledNetwork, chains: list[Chain], placements: Mapping[str, Placement]
 ) -> dict[str, Effort]:
     passed = {node for each in placements.values() for path in each.segments for node in path}
-    switches, polled_ports = lab.testbed.switches, lab.testbed.datapath.polled_ports
+    switches, polled_ports = controlled.testbed.switches, controlled.testbed.datapath.polled_ports
     ports_at = {node: polled_ports(switches[node]) for node in passed & switches.keys()}
     return {chain.name: effort(chain, placements[chain.name], ports_at) for chain in chains}
 

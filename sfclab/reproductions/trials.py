@@ -5,7 +5,6 @@ import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from placement.admission import warm_up
 from placement.assignment.loading import load_assignment_problem
 from placement.assignment.solving import assign
 from placement.batch import place
@@ -14,6 +13,7 @@ from placement.experiments.simulation import simulate
 from placement.model.scenario import Scenario, load_scenario
 from placement.scheduling.problem import load_scheduling_problem
 from placement.scheduling.solving import schedule
+from placement.warm_up import warm_up
 from sfclab.sweeps.overrides import overridden
 
 _OWN_KEYS = ("set", "first")

@@ -15,10 +15,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from placement.admission import warm_up
 from placement.batch import place
 from placement.experiments.simulation import simulate
 from placement.model.scenario import Scenario, load_scenario
+from placement.warm_up import warm_up
 from sfclab.report.figures import route_text
 from sfclab.report.spreadsheet import MEASURED_COLUMNS, measured_rows
 from topologies.reading.errors import collected

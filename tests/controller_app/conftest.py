@@ -2,8 +2,7 @@ import threading
 
 import pytest
 
-from controller_app.intent import chains as intent
-from controller_app.intent import planner
+from controller_app.intent import chains, planner
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import ring
 
@@ -11,7 +10,7 @@ from tests.samples import ring
 @pytest.fixture(autouse=True)
 def _no_draining(monkeypatch):
     """A traced packet takes no time, so none is ever in flight."""
-    monkeypatch.setattr(intent, "_MOST_DRAIN_S", 0)
+    monkeypatch.setattr(chains, "_MOST_DRAIN_S", 0)
 
 
 @pytest.fixture

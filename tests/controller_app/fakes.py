@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from controller_app.functions.driver import FunctionError, appliance_instance
 from controller_app.intent.store import Store
 from controller_app.openflow.rules import CONTROLLER_PORT, IN_PORT, TAG_PRESENT
-from controller_app.openflow.switch import Port, Survey
+from controller_app.openflow.switch import Inventory, Port
 from controller_app.operation.controller import Controller
 from placement.model.chain import Chain
 from sfclab import load_scenario
@@ -68,7 +68,7 @@ class FakeSwitch:
 
     def survey(self):
         rules = {rule.cookie: rule.actions for rule in self.table.values()}
-        return _done(Survey(rules, self.network.driver))
+        return _done(Inventory(rules, self.network.driver))
 
     def change(self, add, delete):
         errors = {}

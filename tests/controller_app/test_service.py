@@ -12,7 +12,8 @@ import pytest
 
 from controller_app.functions.agent import remote_drivers, serve_agent
 from controller_app.functions.driver import FunctionError
-from controller_app.transport.address import Address, listen, parse_address
+from controller_app.transport.address import Address, parse_address
+from controller_app.transport.listening import listen
 from controller_app.transport.tls import client_context, server_context
 from sfclab import generate, load_scenario
 from sfclab.client import Client

@@ -10,7 +10,7 @@ import pytest
 
 from sfclab import load_scenario
 from sfclab.client import ApiError
-from sfclab.controlled_network import ControllerSettings, open_lab
+from sfclab.controlled_network import ControllerSettings, open_controlled_network
 from tests.e2e.traffic import (
     address,
     descendants,
@@ -52,7 +52,7 @@ def running_lab(tmp_path_factory):
     document["network"]["hosts"] = [
         {"name": f"h{number}", "node": node} for number, node in enumerate("ABCDB", start=1)
     ]
-    with open_lab(load_scenario(document), ControllerSettings(config=config)) as lab:
+    with open_controlled_network(load_scenario(document), ControllerSettings(config=config)) as lab:
         yield lab
 
 

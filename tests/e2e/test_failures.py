@@ -15,7 +15,7 @@ import requests
 
 from controller_app.transport.address import parse_address
 from emulation.machine import BackEnds
-from emulation.network import Testbed
+from emulation.network import EmulatedNetwork
 from sfclab import load_scenario
 from sfclab.client import Client, UnreachableError
 from tests.e2e.traffic import descendants, eventually, pings, streaming, tcp_echo
@@ -91,7 +91,7 @@ class Site:
 @contextmanager
 def running(datapath, folder):
     network = load_scenario(LAB).network
-    with Testbed(network, BackEnds(datapath=datapath)) as testbed, ExitStack() as held:
+    with EmulatedNetwork(network, BackEnds(datapath=datapath)) as testbed, ExitStack() as held:
         site = Site(testbed, folder)
         held.callback(site.kill)
         testbed.start(("127.0.0.1", site.openflow))
@@ -298,7 +298,7 @@ def test_an_unknown_datapath_gets_no_rule(tmp_path):
     other["network"]["nodes"][3]["datapath_id"] = "0xbad"
     with (
         serving(write(tmp_path / "known.json", known)) as (_, addresses),
-        Testbed(load_scenario(other).network) as testbed,
+        EmulatedNetwork(load_scenario(other).network) as testbed,
     ):
         testbed.start(parse_address(addresses["openflow"], ""))
         client = Client(f"http://{addresses['api']}")

@@ -6,11 +6,12 @@ from itertools import combinations, product
 
 import pytest
 
-from placement.admission import decide, warm_up
+from placement.admission import decide
 from placement.model.occupancy import Occupancy
 from placement.reoptimisation import reoptimise
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
+from placement.warm_up import warm_up
 from sfclab import Placement, evaluate, generate, load_scenario, place
 from tests.samples import appliance, chain, on, ring
 

@@ -14,9 +14,9 @@ from placement.model.evaluator import Constraint, Violation, appraise, score_cha
 from placement.model.footprint import demands
 from placement.model.objective import Objective
 from placement.model.occupancy import TOLERANCE, Occupancy
+from placement.model.refusal import Refusal
 from placement.solvers.exact.problem import Easing, Weights, build_problem
 from placement.solvers.exact.search import Search, any_placement
-from placement.solvers.interface import Refusal
 from topologies.appliances import SEAT_GB
 
 _UNLIMITED = 1e14

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from controller_app.openflow.preparation import prepare_framework
-from controller_app.transport.address import DEFAULT_OPENFLOW, Address, listen, parse_address
+from controller_app.transport.address import DEFAULT_OPENFLOW, Address, parse_address
+from controller_app.transport.listening import listen
 from sfclab.cli.exits import REFUSED, complain
 from sfclab.cli.options import (
     AsJson,
@@ -51,8 +52,8 @@ def discover(
     if not 0 < duration <= 3600:
         raise InputError("--duration", f"should be above 0 and at most an hour, not {duration:g} s")
     prepare_framework(framework)
-    from controller_app.app import serve_openflow
     from controller_app.discovery.explorer import Explorer
+    from controller_app.openflow.events import serve_openflow
     from controller_app.transport.tls import server_context
     from topologies.reading.yaml_dialect import dump_yaml
 

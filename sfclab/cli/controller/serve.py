@@ -16,11 +16,10 @@ from controller_app.transport.address import (
     DEFAULT_OPENFLOW,
     Address,
     is_loopback,
-    listen,
     parse_address,
-    require_token,
-    token_from_environment,
 )
+from controller_app.transport.listening import listen
+from controller_app.transport.tokens import require_token, token_from_environment
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.options import (
     Config,

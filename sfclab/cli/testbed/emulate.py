@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller_app.transport.address import parse_address, token_from_environment
+from controller_app.transport.address import parse_address
+from controller_app.transport.tokens import token_from_environment
 from emulation.machine import BackEnds
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.options import (
@@ -26,7 +27,7 @@ from sfclab.progress import TerminalProgress
 from topologies.reading.errors import InputError
 
 if TYPE_CHECKING:
-    from emulation.network import Testbed
+    from emulation.network import EmulatedNetwork
     from emulation.prompt import FindInstance
 
 
@@ -56,7 +57,7 @@ def emulate(
 
     Without --controller it starts one of its own, and deploys the scenario's chains.
     """
-    from emulation.network import Testbed
+    from emulation.network import EmulatedNetwork
     from placement.model.result import load_placements
     from placement.model.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
@@ -65,7 +66,7 @@ def emulate(
         build_testbed,
         check_placed,
         deploy,
-        open_lab,
+        open_controlled_network,
     )
 
     loaded, progress = load_scenario(scenario), TerminalProgress()
@@ -80,7 +81,7 @@ def emulate(
                 "--controller", "goes without --api and --config; give those to `serve`"
             )
         address = parse_address(controller, "--controller")
-        with Testbed(loaded.network, back_ends, seed) as testbed:
+        with EmulatedNetwork(loaded.network, back_ends, seed) as testbed:
             build_testbed(testbed, progress)
             with progress.step("Waiting for the switches to connect"):
                 testbed.start(address)
@@ -96,15 +97,18 @@ def emulate(
         parse_address(api or ":0", "--api"),
         token_from_environment(),
     )
-    with open_lab(loaded, settings, progress, back_ends) as lab:
-        print_chains(deploy(lab.client, loaded, solver, progress, placed).document()["chains"])
-        print(f"\nREST API on {lab.client.url}; try `sfclab chain list --api {lab.client.url}`")
-        print(f"Live view: {lab.client.live_view}")
-        os.environ["SFCLAB_API"] = lab.client.url  # for `sh sfclab chain list`
-        _prompt(lab.testbed, lab.find_instance)
+    with open_controlled_network(loaded, settings, progress, back_ends) as controlled:
+        print_chains(
+            deploy(controlled.client, loaded, solver, progress, placed).document()["chains"]
+        )
+        url = controlled.client.url
+        print(f"\nREST API on {url}; try `sfclab chain list --api {url}`")
+        print(f"Live view: {controlled.client.live_view}")
+        os.environ["SFCLAB_API"] = controlled.client.url  # for `sh sfclab chain list`
+        _prompt(controlled.testbed, controlled.find_instance)
 
 
-def _prompt(testbed: "Testbed", find_instance: "FindInstance | None") -> None:
+def _prompt(testbed: "EmulatedNetwork", find_instance: "FindInstance | None") -> None:
     from emulation.prompt import run_prompt
 
     rows = []

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
-from controller_app.transport.address import listen as listen_on
-from controller_app.transport.address import parse_address, token_from_environment
+from controller_app.transport.address import parse_address
+from controller_app.transport.listening import listen as listen_on
+from controller_app.transport.tokens import token_from_environment
 from emulation.machine import BackEnds
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.exits import REFUSED
@@ -34,7 +35,7 @@ from sfclab.progress import TerminalProgress
 from topologies.reading.errors import InputError
 
 if TYPE_CHECKING:
-    from sfclab.controlled_network import ControllerSettings, Lab
+    from sfclab.controlled_network import ControlledNetwork, ControllerSettings
     from sfclab.measuring.results import Measurement
 
 DEMO_SCENARIO = Path(__file__).parents[2] / "data" / "geant.yaml"
@@ -134,7 +135,7 @@ def measure(
     from sfclab.measuring.remote import HostShell
     from sfclab.report import FILES, write_report
     from sfclab.report.folder import check_folder
-    from sfclab.testbed import measured_lab
+    from sfclab.testbed import measured_network
 
     plan, loaded = plan_for(load, duration, dilation), load_scenario(scenario)
     check_folder(out, FILES, keep=scenario)
@@ -155,10 +156,13 @@ def measure(
         placed = None if placement is None else load_placements(placement)
         plan = replace(plan, is_last=not live)
         settings = _listening(settings, listen) if live else settings
-        with measured_lab(loaded, placed, plan, settings, back_ends, progress) as (measured, lab):
+        with measured_network(loaded, placed, plan, settings, back_ends, progress) as (
+            measured,
+            controlled,
+        ):
             publish(measured)
             if live:
-                _stay_live(lab, measured, notes)
+                _stay_live(controlled, measured, notes)
     elif api is None or run is None:
         raise InputError("--api", 'goes with --run, such as --run "ssh {host}"')
     elif settings != ControllerSettings(token=settings.token):
@@ -184,11 +188,11 @@ def _listening(settings: "ControllerSettings", listen: str | None) -> "Controlle
         return replace(settings, api=address, token=token_from_environment() or settings.token)
 
 
-def _stay_live(lab: "Lab", measured: "Measurement", notes: TextIO) -> None:
+def _stay_live(controlled: "ControlledNetwork", measured: "Measurement", notes: TextIO) -> None:
     from sfclab.measuring.monitor import keep_measuring
 
     with contextlib.suppress(KeyboardInterrupt):
         sys.stdout.flush()
-        print(f"\nLive view: {lab.client.live_view}", file=notes)
+        print(f"\nLive view: {controlled.client.live_view}", file=notes)
         print("The chains are probed until you press Ctrl-C.", file=notes, flush=True)
-        keep_measuring(lab, measured.calibration)
+        keep_measuring(controlled, measured.calibration)

@@ -17,10 +17,11 @@ from tests.e2e.traffic import eventually
 
 MAC = "02:00:00:00:00:01"
 ON_SOCKETS = """
-import socket, sys
+import runpy, socket, sys
 from controller_app.functions import ids
 ids._open = lambda name: socket.socket(fileno=int(name))
-ids.main()
+module = sys.argv.pop(1)
+runpy.run_module(module, run_name="__main__") if module.endswith("ids_loop") else ids.main()
 """
 
 
@@ -37,7 +38,7 @@ def running(folder, signatures, *, from_file=True):
     if not from_file:
         (code := folder / "empty").touch()
     command = ids_command({"signature": signatures, "action": "drop"}, code).command
-    arguments = command[command.index(str(code)) :]
+    arguments = command[command.index(str(code)) - 1 :]
     argv, ports = (
         [sys.executable, "-c", ON_SOCKETS, *arguments],
         [inside.fileno(), outside.fileno()],

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from controller_app.intent import reconciler
-from controller_app.intent.planner import RefusedError
+from controller_app.intent.planner import AdmissionError
 from controller_app.intent.reconciler import DeployError
 from controller_app.intent.store import Store, StoreError
 from controller_app.openflow.rules import Stage
@@ -187,7 +187,7 @@ def test_tags_start_at_1_are_reused_and_run_out_clearly(net, monkeypatch):
     monkeypatch.setattr(allocation, "TAGS", range(1, 3))
     for priority in (0, 1):
         net.submit(chain(f"c{priority}", [], priority=priority))
-    with pytest.raises(RefusedError, match="all 2 VLAN tags on the link A -> B are in use"):
+    with pytest.raises(AdmissionError, match="all 2 VLAN tags on the link A -> B are in use"):
         net.submit(chain(functions=[], priority=2))
     net.submit(chain("elsewhere", [], source="D"))
     net.controller.delete("c0")
@@ -208,7 +208,7 @@ def test_tags_start_at_1_are_reused_and_run_out_clearly(net, monkeypatch):
 def test_overlapping_matches_need_different_priorities(net, keys, words):
     net.submit(chain(symmetric=True))
     before = net.snapshot()
-    with pytest.raises(RefusedError, match=words):
+    with pytest.raises(AdmissionError, match=words):
         net.submit(chain("second", **keys))
     assert net.snapshot() == before
     assert net.submit(chain("second", **keys, priority=1))["state"] == "active"
@@ -220,7 +220,7 @@ def test_concurrent_requests_never_overbook(net):
             return net.submit(chain(f"c{priority}", [on("B", cpu=10)], priority=priority))[
                 "accepted"
             ]
-        except RefusedError:
+        except AdmissionError:
             return False
 
     with ThreadPoolExecutor(8) as pool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from controller_app.intent import planner
-from controller_app.intent.planner import RefusedError
+from controller_app.intent.planner import AdmissionError
 from controller_app.openflow.rules import Stage
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import chain, ids, on, ring
@@ -63,7 +63,7 @@ def test_a_chain_that_cannot_be_placed_is_down_and_dropped_and_comes_back(net):
     row = net.row()
     assert (row["state"], net.send("h1", "h3").switches) == ("down", ["A"])
     assert "link A - B is down: port 2 of A is down; no other place: latency" in row["reason"]
-    with pytest.raises(RefusedError, match=r"out of service: link A - B"):
+    with pytest.raises(AdmissionError, match=r"out of service: link A - B"):
         net.submit(chain("new", max_latency_ms=7, priority=1))
     net.set_link("A", "B", up=True)
     assert (carried(net), ids(net.row())) == (True, ids(before))
@@ -148,7 +148,7 @@ def test_the_functions_of_a_silent_agent_move_and_its_strays_are_stopped(net):
     net.wait(1)
     assert (carried(net), net.row()["nodes"], repairs(net, "agent")) == (True, ["D"], 1)
     assert net.controller.view.network()["nodes"][1]["server"]["state"] == "down"
-    with pytest.raises(RefusedError, match="out of service: server B"):
+    with pytest.raises(AdmissionError, match="out of service: server B"):
         net.submit(chain("new", [on("B")], priority=1))
     net.driver.silent_nodes.clear()
     net.wait(1)

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
-from controller_app.intent.planner import RefusedError
+from controller_app.intent.planner import AdmissionError
 from controller_app.intent.reconciler import DeployError
 from controller_app.operation.maintenance import drain, undrain
 from controller_app.steering.compiler import compile_chain
@@ -72,7 +72,7 @@ class History(RuleBasedStateMachine):
         self.asked[name] = before | {tuple(types)}
         try:
             acknowledged = self.mortal(lives, lambda: self.net.submit(request, replace=True))
-        except (RefusedError, DeployError):
+        except (AdmissionError, DeployError):
             self.asked[name] = before
         else:
             if acknowledged:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from controller_app.intent.planner import RefusedError
+from controller_app.intent.planner import AdmissionError
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import appliance, chain, dual_stack, ids, on, ring
 from topologies.reading.errors import InputError
@@ -57,7 +57,7 @@ def test_a_nat_appliance_serves_one_chain_and_its_replies_return():
     there, back = net.send("h1", "h3"), net.send("h3", "192.0.2.9")
     assert (there.host, there.instances, there.packet["ipv4_src"]) == ("h3", ids(row), "192.0.2.9")
     assert (back.host, back.instances) == ("h1", ids(row)[::-1])
-    with pytest.raises(RefusedError, match="is taken, and not shared"):
+    with pytest.raises(AdmissionError, match="is taken, and not shared"):
         net.submit(chain("second", ["nat"], source="D"))
 
 
@@ -66,12 +66,12 @@ def test_packets_that_could_not_be_told_apart_use_another_appliance_or_are_refus
     match = {"src": "192.168.0.0/16"}
     assert net.submit(chain("a", ["dpi"], match=match))["nodes"] == ["near"]
     assert net.submit(chain("b", ["dpi"], match=match, source="B", priority=1))["nodes"] == ["far"]
-    with pytest.raises(RefusedError, match="could not be told from chain"):
+    with pytest.raises(AdmissionError, match="could not be told from chain"):
         net.submit(chain("c", ["dpi"], match=match, source="D"))
     narrower = net.submit(chain("d", ["dpi", on("C")], match=match | port(22), priority=1))
     assert net.send("h1", "h3", dst_port=22, ipv4_src="192.168.0.1").instances == ids(narrower)
     assert net.send("h1", "h3", ipv4_src="192.168.0.1").types == ["dpi"]
-    with pytest.raises(RefusedError, match="appliance nat1 has rewritten"):
+    with pytest.raises(AdmissionError, match="appliance nat1 has rewritten"):
         net.submit(chain("e", ["nat", "dpi"], destination="D"))
 
 
@@ -144,7 +144,7 @@ def test_instances_that_differ_are_not_shared_and_never_overbook_a_server():
         )
 
     assert len({ids(add(number, ["B"]))[0] for number in (1, 2, 3)}) == 3
-    with pytest.raises(RefusedError, match="server B lacks the cpu"):
+    with pytest.raises(AdmissionError, match="server B lacks the cpu"):
         add(4, ["B"])
     assert add(4, ["B", "D"])["nodes"] == ["D"]
 

@@ -13,8 +13,8 @@ import pytest
 from controller_app.functions.namespaces import NO_IPV6, Namespace
 from controller_app.functions.sandbox import Sandbox
 from emulation.cables import Cables, End
+from emulation.delay_line.packet_sockets import AUXDATA, SOL_PACKET, open_on
 from emulation.machine import MachineError
-from emulation.packet_sockets import AUXDATA, SOL_PACKET, open_on
 
 pytestmark = pytest.mark.testbed
 

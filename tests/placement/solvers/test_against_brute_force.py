@@ -8,10 +8,11 @@ import pytest
 
 from placement.admission import decide, new_task
 from placement.model.occupancy import Occupancy
+from placement.model.refusal import Refusal
 from placement.solvers import SOLVERS
 from placement.solvers.auto import improvement
 from placement.solvers.auto.bound import LowerBound
-from placement.solvers.interface import Refusal, SolverOptions
+from placement.solvers.interface import SolverOptions
 from sfclab import InputError, load_scenario, place
 from tests.placement import reference
 

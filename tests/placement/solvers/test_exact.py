@@ -5,8 +5,9 @@ import pytest
 
 from placement.admission import decide
 from placement.model.occupancy import Occupancy
+from placement.model.refusal import Refusal
 from placement.solvers.exact import search
-from placement.solvers.interface import Refusal, SolverOptions
+from placement.solvers.interface import SolverOptions
 from sfclab import load_scenario, place
 from tests.placement import reference
 from tests.samples import chain, on, ring

@@ -11,13 +11,13 @@ from functools import cache
 import pytest
 
 from placement import admission
-from placement.admission import warm_up
 from placement.model.occupancy import Occupancy
 from placement.solvers import SOLVERS
 from placement.solvers.auto import improvement
 from placement.solvers.auto.annealing import Annealer
 from placement.solvers.interface import SolverError, SolverOptions
 from placement.solvers.papers import exhaustive
+from placement.warm_up import warm_up
 from sfclab import Answer, InputError, Placement, Solver, evaluate, generate, load_scenario, place
 from tests.placement import reference
 from tests.samples import chain, on, ring, write
