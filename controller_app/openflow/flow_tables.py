@@ -10,7 +10,7 @@ from typing import TypeVar
 from controller_app.functions.driver import FunctionDriver, FunctionError
 from controller_app.functions.link_control import LinkControl
 from controller_app.openflow.rules import Action, Rule, Stage, stage_of
-from controller_app.openflow.switch import Switch
+from controller_app.openflow.switch import Inventory, Switch
 
 _LOG = logging.getLogger(__name__)
 _REPLY_TIMEOUT_S = 20
