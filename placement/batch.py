@@ -37,8 +37,19 @@ def place(
 ) -> Result:
     """Admit as many of a scenario's chains as the solver can, at the least objective.
 
-    `time_limit_s` is for all of them together. `options` are the solver's own. `on_chain` is
-    called once for each chain, when it is settled.
+    Args:
+        scenario: From `load_scenario`.
+        solver: A name from `sfclab solvers`.
+        seed: Decides the solver's random choices.
+        time_limit_s: Seconds, for all the chains together.
+        iterations: Ends a heuristic after so many rounds, which with `seed` makes it repeatable.
+        options: The solver's own, by name.
+        on_chain: Called once for each chain, when it is settled.
+
+    >>> scenario = sfclab.load_scenario(sfclab.generate("khoshkholghi", chains=1, functions=4))
+    >>> result = sfclab.place(scenario)
+    >>> result.status, result.gap, len(result.placements)
+    ('optimal', 0.0, 1)
     """
     chosen = SolverOptions(time_limit_s, seed, iterations, options or {})
     SOLVERS.settings(solver, chosen.settings)

@@ -1,7 +1,8 @@
 """Place service function chains, steer packets through them, and measure them against the model.
 
->>> import sfclab
->>> result = sfclab.place(sfclab.load_scenario("scenario.yaml"))  # doctest: +SKIP
+`load_scenario` and `place` need no root, and `measure` and `open_testbed` do. `cli/` is the command
+line, `measuring/` compares the testbed with the model, `report/` writes the results, and `sweeps/`
+and `reproductions/` run many experiments.
 
 The names in `__all__` are the public API. They are imported when first used, so that the command
 line starts quickly.
@@ -9,6 +10,8 @@ line starts quickly.
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from sfclab.shadowing import require_unshadowed
 
 if TYPE_CHECKING:
     from emulation.capture import Capture
@@ -72,47 +75,39 @@ __all__ = [
     "simulate",
 ]
 
-_MODULES = {
-    "Answer": "placement.solvers.interface",
-    "Assignment": "placement.assignment.solving",
-    "Capture": "emulation.capture",
-    "Evaluation": "placement.model.evaluator",
-    "Front": "placement.experiments.pareto",
-    "InputError": "topologies.reading.errors",
-    "InputWarning": "topologies.reading.errors",
-    "MachineError": "emulation.machine",
-    "Measurement": "sfclab.measuring.results",
-    "Placement": "placement.model.chain",
-    "Probes": "sfclab.testbed",
-    "RefusedError": "sfclab.testbed",
-    "Result": "placement.model.result",
-    "Scenario": "placement.model.scenario",
-    "Schedule": "placement.scheduling.solving",
-    "Settings": "placement.solvers.interface",
-    "Simulation": "placement.experiments.simulation",
-    "Solver": "placement.solvers.interface",
-    "Task": "placement.solvers.interface",
-    "Testbed": "sfclab.testbed",
-    "TopologySummary": "topologies.summary",
-    "assign": "placement.assignment.solving",
-    "check_assignment": "placement.assignment.checker",
-    "check_schedule": "placement.scheduling.checker",
-    "evaluate": "placement.model.evaluator",
-    "generate": "placement.experiments.generation",
-    "load_assignment_problem": "placement.assignment.loading",
-    "load_scenario": "placement.model.scenario",
-    "load_scheduling_problem": "placement.scheduling.problem",
-    "load_topology": "topologies.summary",
-    "measure": "sfclab.testbed",
-    "open_testbed": "sfclab.testbed",
-    "pareto": "placement.experiments.pareto",
-    "place": "placement.batch",
-    "schedule": "placement.scheduling.solving",
-    "simulate": "placement.experiments.simulation",
+_EXPORTS = {
+    "emulation.capture": "Capture",
+    "emulation.machine": "MachineError",
+    "placement.assignment.checker": "check_assignment",
+    "placement.assignment.loading": "load_assignment_problem",
+    "placement.assignment.solving": "Assignment assign",
+    "placement.batch": "place",
+    "placement.experiments.generation": "generate",
+    "placement.experiments.pareto": "Front pareto",
+    "placement.experiments.simulation": "Simulation simulate",
+    "placement.model.chain": "Placement",
+    "placement.model.evaluator": "Evaluation evaluate",
+    "placement.model.result": "Result",
+    "placement.model.scenario": "Scenario load_scenario",
+    "placement.scheduling.checker": "check_schedule",
+    "placement.scheduling.problem": "load_scheduling_problem",
+    "placement.scheduling.solving": "Schedule schedule",
+    "placement.solvers.interface": "Answer Settings Solver Task",
+    "sfclab.measuring.results": "Measurement",
+    "sfclab.testbed": "Probes RefusedError Testbed measure open_testbed",
+    "topologies.reading.errors": "InputError InputWarning",
+    "topologies.summary": "TopologySummary load_topology",
 }
+_MODULES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'sfclab' has no attribute {name!r}")
-    return getattr(import_module(_MODULES[name]), name)
+    require_unshadowed(_MODULES[name].partition(".")[0])
+    value = globals()[name] = getattr(import_module(_MODULES[name]), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -37,6 +37,7 @@ from sfclab.measuring.reporting import report_all
 from sfclab.measuring.results import Measurement, probe_interval_s
 from sfclab.measuring.survey import function_names, measure_idle, pilot
 from sfclab.progress import Progress
+from topologies.brief import brief
 from topologies.reading.errors import InputError, quoted, require_known
 from topologies.reading.schema import validate
 
@@ -44,7 +45,12 @@ _SETTLE_TIMEOUT_S = 30
 
 
 class RefusedError(RuntimeError):
-    """The controller did not admit a chain. `constraint` names what binds."""
+    """The controller did not admit a chain.
+
+    Attributes:
+        constraint: The one that binds, such as `cpu`, `bandwidth` or `latency`.
+        shortfall: By how much, in that constraint's unit, or None if that is not known.
+    """
 
     def __init__(self, refusal: Refusal) -> None:
         super().__init__(refusal.reason)
@@ -53,22 +59,33 @@ class RefusedError(RuntimeError):
 
 @dataclass(frozen=True)
 class Probes:
-    """For each probe: when it left, its one-way latency or None, and the functions it passed."""
+    """What `Testbed.probe` found. Each attribute has an entry for each probe.
 
-    sent_at_s: tuple[float, ...]  # on the clock of `time.monotonic`
+    Attributes:
+        sent_at_s: When it left, on the clock of `time.monotonic`.
+        latencies_ms: Its one-way latency, or None if it was lost.
+        visited: The names of the functions that it passed, in order.
+    """
+
+    sent_at_s: tuple[float, ...]
     latencies_ms: tuple[float | None, ...]
     visited: tuple[tuple[str, ...], ...]
 
+    __repr__ = brief("lost", "median_ms")
+
     @property
     def lost(self) -> int:
+        """How many did not arrive."""
         return self.latencies_ms.count(None)
 
     @property
     def median_ms(self) -> float | None:
+        """Of those that arrived, or None if none did."""
         return median(self._arrived()) if self._arrived() else None
 
     @property
     def mean_ms(self) -> float | None:
+        """Of those that arrived, or None if none did."""
         return fmean(self._arrived()) if self._arrived() else None
 
     def _arrived(self) -> list[float]:
@@ -135,6 +152,7 @@ class Testbed:
             )
 
     def remove(self, name: str) -> None:
+        """Take the chain of that name out, with its rules and its functions."""
         with _translating_errors():
             self._controlled.client.remove(name)
 
@@ -150,7 +168,14 @@ class Testbed:
         interval_s: float = 0.002,
         timeout_s: float | None = None,
     ) -> Probes:
-        """Send probes through a chain, each when the last has arrived or `timeout_s` has passed."""
+        """Send probes through a chain, one at a time. Nothing is calibrated.
+
+        Args:
+            name: The chain's.
+            count: How many.
+            interval_s: The least seconds between two. They use at most half its bandwidth.
+            timeout_s: Seconds after which one is lost. By default, 1 plus three latencies.
+        """
         if count < 1:
             raise InputError("count", f"should be 1 or more, not {count}")
         rows, network = self.chains(), self.scenario.network
@@ -177,7 +202,13 @@ class Testbed:
     def measure(
         self, load: str = "idle", *, duration_s: float | None = None, dilation: float | None = None
     ) -> Measurement:
-        """Measure the chains that are there now against the model, as `sfclab measure` does."""
+        """Measure the chains that are there now against the model, as `sfclab measure` does.
+
+        Args:
+            load: `idle` sends one probe at a time, and `declared` each chain's bandwidth.
+            duration_s: Seconds of probing for each chain, or of load; by default as the command.
+            dilation: Runs the load so many times slower. By default, the least that works.
+        """
         return self._measure(plan_for(load, duration_s, dilation))
 
     def _measure(self, plan: Plan) -> Measurement:
@@ -313,8 +344,18 @@ def open_testbed(
 ) -> contextlib.AbstractContextManager[Testbed]:
     """Start the scenario's network and a controller, with no chain in it yet. Needs root.
 
-    The solver and its arguments are as for `place`, and apply to each chain that is added.
-    `config` is a file of function types. Everything ends with the block.
+    Args:
+        scenario: From `load_scenario`.
+        solver: A name from `sfclab solvers`.
+        seed: Decides the solver's choices, the traffic, and the links' loss and jitter.
+        time_limit_s: Seconds, for placing each chain.
+        iterations: Ends a heuristic after so many rounds, which with `seed` makes it repeatable.
+        options: The solver's own, by name.
+        config: A file of your own function types.
+        links: What delays the links: `userspace` or `netem`.
+        datapath: How the switches forward: `auto`, `xdp`, `userspace` or `kernel`.
+
+    Use it in a `with` statement: it gives a `Testbed`, and everything ends with the block.
     Raises `MachineError` if the machine lacks something.
     """
     solving = SolverOptions(time_limit_s, seed, iterations, options or {})
@@ -338,7 +379,23 @@ def measure(
     links: str = "userspace",
     datapath: str = "auto",
 ) -> Measurement:
-    """`open_testbed`, `Testbed.deploy` and `Testbed.measure` in one. Needs root."""
+    """Start a testbed, deploy the scenario's chains, measure them and stop. Needs root.
+
+    Args:
+        scenario: From `load_scenario`.
+        placed: A `Result`, or a `Placement` by chain name, to deploy in place of solving.
+        load: `idle` sends one probe at a time, and `declared` each chain's bandwidth.
+        duration_s: Seconds of probing for each chain, or of load; by default as the command.
+        dilation: Runs the load so many times slower. By default, the least that works.
+        solver: A name from `sfclab solvers`.
+        seed: Decides the solver's choices, the traffic, and the links' loss and jitter.
+        time_limit_s: Seconds, for placing each chain.
+        iterations: Ends a heuristic after so many rounds, which with `seed` makes it repeatable.
+        options: The solver's own, by name.
+        config: A file of your own function types.
+        links: What delays the links: `userspace` or `netem`.
+        datapath: How the switches forward: `auto`, `xdp`, `userspace` or `kernel`.
+    """
     solving = SolverOptions(time_limit_s, seed, iterations, options or {})
     settings = ControllerSettings(solver, solving, config)
     plan = replace(plan_for(load, duration_s, dilation), is_last=True)

@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from topologies.brief import brief
 from topologies.build import LINK_FIGURES, build_network, describe_network
 from topologies.formats import ScenarioGivenError
 from topologies.network import Network
@@ -20,10 +21,17 @@ from topologies.spec import NetworkSpec
 
 @dataclass(frozen=True)
 class TopologySummary:
-    """A link's figure that cannot be known is NaN in `network`, and `null` in a document."""
+    """A network as far as it is known, from `load_topology`.
+
+    Attributes:
+        network: A link's figure that cannot be known is NaN here, and `null` in a document.
+        warnings: What was merged, dropped or assumed.
+    """
 
     network: Network
     warnings: tuple[str, ...]
+
+    __repr__ = brief("network.nodes", "network.links", "warnings")
 
     def missing(self) -> dict[str, int]:
         """The defaults that placing needs, each with the number of links or nodes that lack it."""
@@ -85,9 +93,16 @@ class TopologySummary:
 
 
 def load_topology(source: object) -> TopologySummary:
-    """From a name, a topology or scenario file, a networkx graph or a Mininet `Topo`.
+    """Read a network to look at, even if it lacks figures that placing needs.
+
+    Args:
+        source: A name from the catalogue, a topology or scenario file, a networkx graph or a
+            Mininet `Topo`.
 
     Raises `InputError`. What was merged, dropped or assumed is in the result's `warnings`.
+
+    >>> sfclab.load_topology("sndlib/geant").missing()
+    {'network.defaults.link.bandwidth_mbps': 36, 'network.defaults.server.cpu': 22}
     """
     with collected() as warnings:
         try:

@@ -6,6 +6,7 @@ import os
 import platform
 import sys
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,5 +35,6 @@ def ids_code(popen: Popen, folder: Path) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         code = folder / name
     if not code.exists():
-        run_command(popen, [sys.executable, "-m", f"{__package__}.ids_loop", str(code)])
+        elsewhere = partial(popen, cwd="/")  # `-m` would look for our packages in the user's folder
+        run_command(elsewhere, [sys.executable, "-m", f"{__package__}.ids_loop", str(code)])
     return code

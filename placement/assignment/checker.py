@@ -20,7 +20,17 @@ class AssignmentScore:
 def check_assignment(
     problem: AssignmentProblem, assignment: Sequence[int | None]
 ) -> AssignmentScore:
-    """`assignment` has for each function a server's index from 0, or None."""
+    """Score any assignment: `assigned`, `latency_ms` in total, `servers` used, and `violations`.
+
+    Args:
+        problem: From `load_assignment_problem`.
+        assignment: For each function, a server's index from 0, or None.
+
+    >>> data = {"capacity": [4, 4], "demand": [3, 2], "latency_ms": [[5, 9], [5, 6]]}
+    >>> problem = sfclab.load_assignment_problem(data)
+    >>> sfclab.check_assignment(problem, [0, None]).latency_ms
+    5.0
+    """
     if len(assignment) != len(problem.demand):
         cause = f"has {len(assignment)} entries for {len(problem.demand)} functions"
         raise InputError("assignment", cause)

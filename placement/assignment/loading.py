@@ -24,9 +24,15 @@ def load_assignment_problem(
     demand: _Figures = None,
     max_latency_ms: _Figures = None,
 ) -> AssignmentProblem:
-    """From a problem's file or data, a scenario, or a CSV matrix. Raises `InputError`.
+    """Read and check a problem for `assign`. Raises `InputError`.
 
-    The keywords are for a CSV matrix, and replace what it says. One figure stands for all.
+    Args:
+        source: A problem's file or data, a scenario, or a CSV matrix of latencies in ms.
+        capacity: Of each server, in any unit.
+        demand: Of each function, in the same unit.
+        max_latency_ms: Of each function.
+
+    The last three are for a CSV matrix, and replace what it says. One figure stands for all.
     """
     given = {
         key: None if value is None else list(value) if isinstance(value, Sequence) else [value]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from placement.model.scenario import Scenario
+from topologies.brief import brief
 from topologies.reading.errors import InputError, require_known
 
 CRITERIA = ("assigned", "latency", "servers")
@@ -29,6 +30,8 @@ class AssignmentProblem:
     server_names: tuple[str, ...]
     function_names: tuple[str, ...]
     scenario: Scenario | None = None  # that it was made from
+
+    __repr__ = brief("function_names", "server_names")
 
     def room(self) -> Figures:
         """A new array of what a solver may fill, which is well within the checker's tolerance."""

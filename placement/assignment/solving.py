@@ -16,13 +16,24 @@ from placement.assignment.solvers.interface import AssignmentTask, meets
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.model.scenario import Scenario
 from placement.solvers.interface import SolverError, SolverOptions
+from topologies.brief import brief
 
 _TINY = {"capacity": [3, 3, 3], "demand": [2, 2, 1], "latency_ms": [[1, 2, 2]] * 3}
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """A bound is the best that its criterion can be, with those before it as good as here."""
+    """What `assign` found.
+
+    Attributes:
+        problem: The one that was solved.
+        solver: Its name.
+        order: The criteria, by rank.
+        assignment: For each function, a server's index from 0, or None.
+        score: `assigned`, `latency_ms` in total, and `servers` used.
+        bounds: By criterion, the best that it can be, with those before it as good as here.
+        unassigned: The reason for each function that has no server, by its index.
+    """
 
     problem: AssignmentProblem
     solver: str
@@ -30,10 +41,13 @@ class Assignment:
     assignment: tuple[int | None, ...]
     score: AssignmentScore
     bounds: dict[str, float]
-    unassigned: dict[int, str]  # the reasons, by function
+    unassigned: dict[int, str]
+
+    __repr__ = brief("solver", "optimal", "score.assigned", "score.latency_ms", "score.servers")
 
     @property
     def optimal(self) -> bool:
+        """Whether every criterion is proven to be at its best."""
         return all(
             name in self.bounds and meets(value, self.bounds[name])
             for name, value in _by_criterion(self.score).items()
@@ -75,7 +89,22 @@ def assign(
     iterations: int | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Assignment:
-    """Most assigned, then least latency, then fewest servers; or these in another `order`."""
+    """Give each function a server, or none.
+
+    Args:
+        problem: From `load_assignment_problem`.
+        order: The criteria by rank. By default: most `assigned`, least `latency`, fewest `servers`.
+        solver: A name from `sfclab solvers`.
+        seed: Decides the solver's random choices.
+        time_limit_s: Seconds, for the whole problem.
+        iterations: Ends a heuristic after so many rounds, which with `seed` makes it repeatable.
+        options: The solver's own, by name.
+
+    >>> data = {"capacity": [4, 4], "demand": [3, 2], "latency_ms": [[5, 9], [5, 6]]}
+    >>> problem = sfclab.load_assignment_problem(data)
+    >>> sfclab.assign(problem, "ilp").assignment
+    (0, 1)
+    """
     criteria = parse_order(order)
     answer = SOLVERS.run(
         solver,

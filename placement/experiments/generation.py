@@ -25,7 +25,23 @@ def generate(
     machines: int | None = None,
     requests: int | None = None,
 ) -> dict[str, Any]:
-    """As plain data: a scenario, or for `said` and `thien` their own problems."""
+    """Draw a random instance in the ranges of a paper, as plain data for a `load_` function.
+
+    Args:
+        family: Such as `khoshkholghi` or `ikhelef-csph`, for a scenario. `said` gives a problem for
+            `assign`, and `thien` one for `schedule`.
+        seed: Decides the instance.
+        chains: How many.
+        topology: A name from the catalogue, in place of the family's.
+        functions: How many in each chain; for `said`, in all.
+        load: Scales the servers so that the chains ask for this share of all cores.
+        servers: How many, for `said`.
+        machines: How many, for `thien`.
+        requests: How many, for `thien`.
+
+    >>> len(sfclab.generate("khoshkholghi", seed=1, chains=3)["chains"])
+    3
+    """
     require_known("family", family, _TAKES, "family")
     sizes = {"chains": chains, "topology": topology, "functions": functions, "load": load}
     sizes |= {"servers": servers, "machines": machines, "requests": requests}

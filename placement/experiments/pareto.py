@@ -14,6 +14,7 @@ from placement.model.scenario import Scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
 from placement.warm_up import warm_up
+from topologies.brief import brief
 from topologies.reading.errors import InputError
 
 _SAME = 1e-9
@@ -21,11 +22,19 @@ _SAME = 1e-9
 
 @dataclass(frozen=True)
 class Front:
-    """`front` and `knee` are positions in `results`. The front runs from cheapest to quickest."""
+    """What `pareto` found.
+
+    Attributes:
+        results: A `Result` for each alpha, from the least up.
+        front: The positions in `results` that nothing dominates, from cheapest to quickest.
+        knee: The position of the best balance, or None if the front is empty.
+    """
 
     results: tuple[Result, ...]
     front: tuple[int, ...]
     knee: int | None
+
+    __repr__ = brief("results", "front", "knee")
 
     def document(self) -> dict[str, Any]:
         """What `sfclab pareto --json` prints."""
@@ -55,7 +64,23 @@ def pareto(
     options: Mapping[str, Any] | None = None,
     on_alpha: Callable[[], None] = lambda: None,
 ) -> Front:
-    """Place the scenario at each alpha, with its scales kept. `time_limit_s` is for them all."""
+    """Place a scenario at several weights of cost against latency, and find the Pareto front.
+
+    Args:
+        scenario: From `load_scenario`. Its scales are kept.
+        alphas: The weights of cost, each from 0 (latency alone) to 1 (cost alone).
+        solver: A name from `sfclab solvers`.
+        seed: Decides the solver's random choices.
+        time_limit_s: Seconds, for all the weights together.
+        iterations: Ends a heuristic after so many rounds, which with `seed` makes it repeatable.
+        options: The solver's own, by name.
+        on_alpha: Called after each weight.
+
+    >>> scenario = sfclab.load_scenario(sfclab.generate("khoshkholghi", chains=1, functions=4))
+    >>> quick, cheap = sfclab.pareto(scenario, alphas=[0, 1]).results
+    >>> cheap.evaluation.cost < quick.evaluation.cost
+    True
+    """
     if scenario.objective.asgari:
         raise InputError("objective.asgari", "has no alpha to sweep; remove it")
     if not scenario.chains:

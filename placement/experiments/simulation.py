@@ -19,6 +19,7 @@ from placement.model.workload import Workload
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions, Task
 from placement.warm_up import warm_up
+from topologies.brief import brief
 from topologies.reading.errors import InputError
 from topologies.reading.schema import validate
 
@@ -29,7 +30,19 @@ _MOST_REQUESTS = 10**10
 
 @dataclass(frozen=True)
 class Simulation:
-    """Of the requests after the warm-up. Cost, objective and length are of those accepted."""
+    """What `simulate` found, over the requests after the warm-up.
+
+    `requests`, `accepted`, `timed_out` and `warm_up` are counts, and `solver`, `seed`, `rate` and
+    `mean_lifetime` are as used. The rest each have a `mean`, and a 95% interval `low` to `high`.
+
+    Attributes:
+        acceptance_ratio: Accepted requests, as a share of all.
+        cost: What an accepted request added, in the unit of the scenario's prices.
+        objective: What it added to the objective.
+        path_length: The links that it crosses.
+        time_ms: Solving and checking one request.
+        active_chains: The chains that an arrival found in the network.
+    """
 
     solver: str
     seed: int
@@ -45,6 +58,8 @@ class Simulation:
     path_length: Estimate
     time_ms: Estimate
     active_chains: Estimate
+
+    __repr__ = brief("solver", "requests", "accepted", "timed_out")
 
     def document(self) -> dict[str, Any]:
         """What `sfclab simulate --json` prints."""
@@ -65,10 +80,24 @@ def simulate(
     options: Mapping[str, Any] | None = None,
     on_request: Callable[[], None] = lambda: None,
 ) -> Simulation:
-    """Offer `requests` to an empty network, after some more that do not count.
+    """Offer random requests to an empty network, which admits or refuses each in turn.
 
-    `rate` and `lifetime` replace those of the scenario's workload. `time_limit_s` is for each
-    request. A seed gives every solver the same requests at the same times.
+    Args:
+        scenario: From `load_scenario`. Its `workload` says what a request asks for.
+        requests: How many count.
+        warm_up_requests: How many come before those. By default, those of five mean lifetimes.
+        rate: Arrivals in one unit of time, in place of the workload's.
+        lifetime: In that unit, in place of the workload's: a mean, or a range `(low, high)`.
+        solver: A name from `sfclab solvers`.
+        seed: Also decides the requests, which are then the same for every solver.
+        time_limit_s: Seconds, for each request.
+        iterations: Ends a heuristic after so many rounds, which with `seed` makes it repeatable.
+        options: The solver's own, by name.
+        on_request: Called after each request.
+
+    >>> scenario = sfclab.load_scenario(sfclab.generate("khoshkholghi", chains=1, functions=4))
+    >>> sfclab.simulate(scenario, "exact", requests=20, rate=0.001).acceptance_ratio.mean
+    1.0
     """
     workload = _workload(scenario, rate, lifetime)
     if warm_up_requests is None:

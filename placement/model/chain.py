@@ -238,14 +238,25 @@ class PlacementSpec(Schema):
 
 @dataclass(frozen=True)
 class Placement:
-    """A node for each function, and a path for each segment. `("A",)` stays within node A."""
+    """Where one chain's functions run, and which way its packets go.
+
+    Attributes:
+        nodes: A node's name for each function.
+        segments: A path of node names from the source to the first function, between each two, and
+            from the last to the destination. `("A",)` stays within node A.
+
+    >>> sfclab.Placement(nodes=("B",), segments=(("A", "B"), ("B", "C"))).document()
+    {'nodes': ['B'], 'segments': [['A', 'B'], ['B', 'C']]}
+    """
 
     nodes: tuple[str, ...]
     segments: tuple[tuple[str, ...], ...]
 
     @classmethod
     def from_document(cls, row: Mapping[str, Any]) -> "Placement":
+        """From a chain's row in a result, or any mapping with `nodes` and `segments`."""
         return cls(tuple(row["nodes"]), tuple(tuple(path) for path in row["segments"]))
 
     def document(self) -> dict[str, Any]:
+        """As plain data, which a REST request takes as its `placement`."""
         return {"nodes": list(self.nodes), "segments": [list(path) for path in self.segments]}

@@ -10,6 +10,7 @@ from placement.model.chain import Chain, Placement, PlacementSpec
 from placement.model.evaluator import ChainScore, Evaluation
 from placement.model.refusal import Refusal
 from placement.model.scenario import Scenario
+from topologies.brief import brief
 from topologies.reading.documents import read_document
 from topologies.reading.errors import InputError
 from topologies.reading.schema import Name, require_unique, validate
@@ -17,6 +18,18 @@ from topologies.reading.schema import Name, require_unique, validate
 
 @dataclass(frozen=True)
 class Result:
+    """What `place` found.
+
+    Attributes:
+        scenario: The one that was placed.
+        solver: Its name.
+        status: `optimal` if proven, `infeasible` if no chain was admitted, and else `feasible`.
+        lower_bound: On the objective of any placement of as many chains, if one was proven.
+        placements: Of the admitted chains, by name.
+        refusals: Of the others, by name: each has a `reason`, a `constraint` and a `shortfall`.
+        evaluation: The objective, the cost and the latency, term by term.
+    """
+
     scenario: Scenario
     solver: str
     status: Literal["optimal", "feasible", "infeasible"]
@@ -25,6 +38,8 @@ class Result:
     refusals: dict[str, Refusal]
     evaluation: Evaluation
 
+    __repr__ = brief("solver", "status", "evaluation.objective", "gap", "placements", "refusals")
+
     @property
     def gap(self) -> float | None:
         """How far above the optimum the objective can be, as a share of the objective."""
@@ -32,6 +47,7 @@ class Result:
 
     @property
     def admitted(self) -> list[Chain]:
+        """The chains that have a placement, in the scenario's order."""
         return [chain for chain in self.scenario.chains if chain.name in self.placements]
 
     def document(self) -> dict[str, Any]:

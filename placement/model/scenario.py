@@ -12,6 +12,7 @@ from placement.model.chain_files import ChainFile, read_chains
 from placement.model.objective import Objective, ObjectiveSpec
 from placement.model.scales import resolve_objective
 from placement.model.workload import Workload
+from topologies.brief import brief
 from topologies.build import build_network, describe_network
 from topologies.formats import SUFFIXES
 from topologies.network import Network
@@ -35,10 +36,21 @@ class _ScenarioSpec(Schema):
 
 @dataclass(frozen=True)
 class Scenario:
+    """A checked scenario, from `load_scenario`.
+
+    Attributes:
+        network: Its nodes with their servers, its links and its hosts.
+        chains: The service function chains that are requested.
+        objective: How cost is weighed against latency.
+        workload: How requests arrive in `simulate`, if that is given.
+    """
+
     network: Network
     chains: tuple[Chain, ...]
     objective: Objective
     workload: Workload | None = None
+
+    __repr__ = brief("network.nodes", "network.links", "chains")
 
     def document(self) -> dict[str, Any]:
         """Plain data that reads back as this scenario, with every default filled in."""
@@ -51,11 +63,20 @@ class Scenario:
 
 
 def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
-    """Read a scenario from a YAML or JSON file, or from the same data as a mapping.
+    """Read and check a scenario: a network, the chains to place on it, and the objective.
 
-    A topology or a file of chains is found from the scenario's folder, or from the current one.
+    Args:
+        source: A YAML or JSON file, or the same data as a mapping. A topology or a file of chains
+            that it names is found from the file's folder, or from the current one.
 
     Raises `InputError`, which names the place and the cause of each fault.
+
+    >>> defaults = {"server": {"cpu": 8}, "link": {"bandwidth_mbps": 1000}}
+    >>> network = {"topology": "sndlib/geant", "defaults": defaults}
+    >>> chain = {"name": "web", "source": "pt1.pt", "destination": "se1.se"}
+    >>> chain |= {"bandwidth_mbps": 100, "functions": ["firewall", "nat"]}
+    >>> sfclab.load_scenario({"network": network, "chains": [chain]})
+    <Scenario nodes=22, links=36, chains=1>
     """
     if isinstance(source, Mapping):
         return scenario_from(source, Path())

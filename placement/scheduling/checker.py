@@ -49,7 +49,15 @@ class _Run:
 def check_schedule(
     problem: SchedulingProblem, entries: Iterable[Entry | Mapping[str, Any]]
 ) -> ScheduleScore:
-    """Raises `InputError` for an entry that names what the problem does not have."""
+    """Score any schedule: its three objectives, `fitness`, `makespan_ms` and `violations`.
+
+    Args:
+        problem: From `load_scheduling_problem`.
+        entries: For each function: its `request`, its `position` there from 0, its `machine` and
+            its `start_ms`.
+
+    Raises `InputError` for an entry that names what the problem does not have.
+    """
     violations: list[str] = []
     runs = _runs(problem, entries, violations)
     transmission_ms = 0.0

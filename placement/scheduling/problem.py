@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import Field, model_validator
 
+from topologies.brief import brief
 from topologies.reading.documents import read_document
 from topologies.reading.errors import InputError, join_place, quoted, require_known, suggestion
 from topologies.reading.schema import (
@@ -68,6 +69,8 @@ class SchedulingProblem(Schema):
     links: tuple[Link, ...] = ()
     weights: Weights = Field(default_factory=Weights)
 
+    __repr__ = brief("machines", "requests")
+
     @model_validator(mode="after")
     def _consistent(self) -> "SchedulingProblem":
         names = [machine.name for machine in self.machines]
@@ -123,7 +126,11 @@ class SchedulingProblem(Schema):
 
 
 def load_scheduling_problem(source: str | PathLike[str] | Mapping[str, Any]) -> SchedulingProblem:
-    """From a YAML or JSON file, or the same data as a mapping. Raises `InputError`."""
+    """Read and check a problem for `schedule`. Raises `InputError`.
+
+    Args:
+        source: A YAML or JSON file with `machines` and `requests`, or the same data as a mapping.
+    """
     data = source if isinstance(source, Mapping) else read_document(Path(source))
     if not isinstance(data, Mapping):
         raise InputError(str(source), "should be a mapping with the keys `machines` and `requests`")

@@ -13,6 +13,7 @@ from placement.scheduling.problem import SchedulingProblem, load_scheduling_prob
 from placement.scheduling.solvers import SOLVERS
 from placement.scheduling.solvers.interface import Plan, SchedulingTask
 from placement.solvers.interface import SolverError, SolverOptions
+from topologies.brief import brief
 
 _STEP = {"type": "f", "time_ms": 1}
 _TINY = {
@@ -23,7 +24,16 @@ _TINY = {
 
 @dataclass(frozen=True)
 class Schedule:
-    """`front` runs from the least fitness up, so `entries` and `score` are its first point's."""
+    """What `schedule` found.
+
+    Attributes:
+        problem: The one that was solved.
+        solver: Its name.
+        front: The non-dominated pairs of entries and score, from the least fitness up.
+        lower_bound: On the fitness, if one was proven.
+        optimal: Whether the fitness meets that bound.
+        iterations: How many the solver did, if it counts any.
+    """
 
     problem: SchedulingProblem
     solver: str
@@ -32,12 +42,16 @@ class Schedule:
     optimal: bool
     iterations: int | None
 
+    __repr__ = brief("solver", "optimal", "score.fitness", "score.makespan_ms")
+
     @property
     def entries(self) -> tuple[Entry, ...]:
+        """Of the best schedule: each function's `machine`, `start_ms` and `end_ms`."""
         return self.front[0][0]
 
     @property
     def score(self) -> ScheduleScore:
+        """Of the best schedule: its three objectives, `fitness` and `makespan_ms`."""
         return self.front[0][1]
 
     def document(self) -> dict[str, Any]:
@@ -67,7 +81,21 @@ def schedule(
     iterations: int | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Schedule:
-    """The default time limit lets `nsga3` finish its generations."""
+    """Give each request's functions a machine and a start time, at the least fitness.
+
+    Args:
+        problem: From `load_scheduling_problem`.
+        solver: A name from `sfclab solvers`.
+        seed: Decides the solver's random choices.
+        time_limit_s: Seconds, for the whole problem: by default 10, or 600 for `nsga3`.
+        iterations: Ends a heuristic after so many rounds, which with `seed` makes it repeatable.
+        options: The solver's own, by name.
+
+    >>> functions = [{"type": "nat", "time_ms": 2}, {"type": "proxy", "time_ms": 3}]
+    >>> data = {"machines": [{"name": "vm"}], "requests": [{"name": "a", "functions": functions}]}
+    >>> sfclab.schedule(sfclab.load_scheduling_problem(data), "first-fit").score.makespan_ms
+    5.0
+    """
     if time_limit_s is None:
         time_limit_s = NSGA3_TIME_LIMIT_S if solver == "nsga3" else DEFAULT_TIME_LIMIT_S
     answer = SOLVERS.run(

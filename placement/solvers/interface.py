@@ -16,6 +16,7 @@ from placement.model.chain import Chain, Placement
 from placement.model.evaluator import Appraisal, appraise
 from placement.model.objective import Objective
 from placement.model.occupancy import Occupancy
+from topologies.brief import brief
 from topologies.network import Network
 from topologies.reading.errors import InputError
 from topologies.reading.schema import LARGEST_FIGURE, Schema
@@ -72,6 +73,7 @@ class Run:
 
     @property
     def seconds_left(self) -> float:
+        """Until the time limit, and 0 after it."""
         return max(self.deadline - time.monotonic(), 0.0)
 
     @property
@@ -80,6 +82,7 @@ class Run:
         return time.monotonic() > self.deadline + GRACE_S
 
     def generator(self) -> np.random.Generator:
+        """A new random generator, from the seed."""
         return np.random.default_rng(self.seed % 2**64)
 
     def rounds(self, default: int | None = None) -> Iterator[int]:
@@ -97,14 +100,27 @@ class Run:
 
 @dataclass(frozen=True)
 class Task(Run):
-    """Place `chains` beside those in `occupancy`, and leave `occupancy` as it was."""
+    """What a solver is asked: to place `chains` beside those that are already admitted.
+
+    Attributes:
+        chains: One, unless the solver is `joint`.
+        occupancy: The load of the admitted chains. Leave it as it was.
+        objective: How cost is weighed against latency.
+        settings: The solver's options, as an instance of its `Settings`.
+        seed: For its random choices; see `generator`.
+        iterations: The most rounds that it may do, or None; see `rounds`.
+        deadline: In seconds on the clock of `time.monotonic`; see `seconds_left`.
+    """
 
     occupancy: Occupancy
     objective: Objective
     chains: tuple[Chain, ...]
 
+    __repr__ = brief("chains", "seconds_left")
+
     @property
     def network(self) -> Network:
+        """Its nodes, its links, and `graph` for networkx."""
         return self.occupancy.network
 
     @property
@@ -136,7 +152,7 @@ class Task(Run):
 
 @dataclass(frozen=True)
 class Answer:
-    """The chains that a solver placed, by name. Any other is refused.
+    """A solver's `placements`, by chain name. A chain that has none is refused.
 
     `lower_bound` is on what any placement of as many of the task's chains adds to the objective.
     `optimal` says that no placement admits more, and that none of as many adds less.
@@ -153,11 +169,16 @@ class Settings(Schema):
 
 @dataclass(frozen=True)
 class Solver:
-    """`solve` raises `InputError` for a task that it cannot take.
+    """An algorithm, as the entry point group `sfclab.solvers` offers it.
 
-    A `joint` solver is given a whole batch, and any other one chain at a time. `iteration` says
-    what `--iterations` counts, if anything. `warm_up` is given a tiny task before any time limit
-    starts, to compile or load what `solve` needs.
+    Attributes:
+        solve: From a `Task` to an `Answer`. It raises `InputError` for a task that it cannot take.
+        summary: One line for `sfclab solvers`.
+        source: The paper that it is from.
+        joint: Whether it is given a whole batch, and not one chain at a time.
+        settings: A subclass of `Settings` whose fields are its options.
+        iteration: What `--iterations` counts, if anything.
+        warm_up: Is given a tiny task before any time limit starts, to compile or load things.
     """
 
     solve: Callable[[Any], Any]  # from a `Task` to an `Answer`, or those of another problem

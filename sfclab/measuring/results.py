@@ -13,6 +13,7 @@ from emulation.probing.calibration import Calibration
 from placement.experiments.estimates import correlated_mean
 from placement.model.chain import Chain, Function
 from placement.model.result import Result, finite
+from topologies.brief import brief
 from topologies.network import Network
 
 
@@ -161,7 +162,21 @@ class ChainMeasurement:
 
 @dataclass(frozen=True)
 class Measurement:
-    """`chains` has each admitted chain. All times are the scenario's, whatever the dilation."""
+    """What the testbed measured. Latencies are in the scenario's time, whatever the dilation.
+
+    `document` has every figure, with the errors against the model.
+
+    Attributes:
+        result: The placement that was deployed.
+        duration_s: Of probing for each chain, or of the load.
+        calibration: The testbed's fitted overhead in ms.
+        chains: For each admitted chain, by name: its `latencies_ms`, its `model_ms` and `faults()`.
+        drops: Frames that found a queue full, by queue.
+        round_trip: Whether latencies are there and back, as on a lab network.
+        load: What was offered, or None if the network was idle.
+        stolen_share: Of the cores' time, by a hypervisor.
+        datapath: The one in use.
+    """
 
     result: Result
     duration_s: float
@@ -170,8 +185,10 @@ class Measurement:
     drops: dict[str, int]
     round_trip: bool = False
     load: RunLoad | None = None
-    stolen_share: float | None = None  # of the cores' time, by a hypervisor
+    stolen_share: float | None = None
     datapath: str | None = None  # None on a lab network
+
+    __repr__ = brief("chains", "valid", "passed", "datapath")
 
     @property
     def valid(self) -> bool:
@@ -180,6 +197,7 @@ class Measurement:
 
     @property
     def passed(self) -> bool:
+        """Whether it is valid, no chain was refused, and no probe was lost or went astray."""
         faulty = self.result.refusals or any(each.faults() for each in self.chains.values())
         return self.valid and not faulty
 

@@ -25,7 +25,11 @@ class Problem(NamedTuple):
 
 
 class InputError(ValueError):
-    """A file, request or argument that cannot be used. Nothing was changed."""
+    """A file, request or argument that cannot be used. Nothing was changed.
+
+    Attributes:
+        problems: The `place` and `cause` of each fault. A solver raises it with those of one.
+    """
 
     def __init__(self, place: str, cause: str, others: Sequence[Problem] = ()) -> None:
         super().__init__(place, cause, others)
