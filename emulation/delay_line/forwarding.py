@@ -16,7 +16,7 @@ from emulation.delay_line.libc import (
     write,
     write_big_endian,
 )
-from emulation.delay_line.protocol import HAS_INNER_TAG, LOOPBACK, TRUNK, tag_of
+from emulation.delay_line.protocol import LOOPBACK, TRUNK, tag_of
 from emulation.delay_line.queues import (
     link_admit,
     next_finish,
@@ -155,10 +155,7 @@ def _take(net: Network, slot: Record, data: Array) -> None:
     on_trunk = net.ports[port.peer].on_trunk
     stripped = slot.status & _TAGGED and not port.on_trunk
     if on_trunk:
-        following = read_big_endian(data, start + _ADDRESS_BYTES, 2)
-        has_inner = stripped or following in (_CHAIN_TAG, _TRUNK_TAG)
-        tag = _tag_of(port.peer) | (HAS_INNER_TAG if has_inner else 0)
-        write_big_endian(buffer, at, 4, _TRUNK_TAG << 16 | tag)
+        write_big_endian(buffer, at, 4, _TRUNK_TAG << 16 | _tag_of(port.peer))
         at += _TAG_BYTES
     if stripped:
         write_big_endian(buffer, at, 4, slot.tag_type << 16 | slot.tag)

@@ -7,7 +7,7 @@ import socket
 import struct
 from collections.abc import Sequence
 
-from emulation.delay_line.protocol import HAS_INNER_TAG, HEAD_BYTES, LOOPBACK, TRUNK, tag_of
+from emulation.delay_line.protocol import HEAD_BYTES, LOOPBACK, TRUNK, tag_of
 from emulation.frames import MARK, MARK_AT
 
 _ALL_PROTOCOLS = 0x0003
@@ -19,7 +19,7 @@ _SLOT_EXTRA_BYTES = 128
 
 # Classic BPF. An instruction is a code, the jumps if true and if false, and an operand.
 Instruction = tuple[int, int, int, int]
-_LOAD_WORD, _AND, _IF_EQUAL, _RETURN = 0x20, 0x54, 0x15, 0x06
+_LOAD_WORD, _IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
 _PACKET_TYPE, _INTERFACE, _TAG = (0xFFFFF000 + offset for offset in (4, 8, 44))
 NOTHING = [(_RETURN, 0, 0, 0)]
 
@@ -91,12 +91,11 @@ def of_trunk_port(number: int) -> list[Instruction]:
     """
     return [
         (_LOAD_WORD, 0, 0, _PACKET_TYPE),
-        (_IF_EQUAL, 7, 0, socket.PACKET_OUTGOING),
+        (_IF_EQUAL, 6, 0, socket.PACKET_OUTGOING),
         (_LOAD_WORD, 0, 0, _INTERFACE),
         (_IF_EQUAL, 1, 0, TRUNK),
-        (_IF_EQUAL, 0, 4, LOOPBACK),
+        (_IF_EQUAL, 0, 3, LOOPBACK),
         (_LOAD_WORD, 0, 0, _TAG),
-        (_AND, 0, 0, 0xFFFF ^ HAS_INNER_TAG),
         (_IF_EQUAL, 0, 1, tag_of(number)),
         (_RETURN, 0, 0, 2**16),
         (_RETURN, 0, 0, 0),

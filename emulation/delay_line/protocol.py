@@ -15,9 +15,6 @@ import numpy as np
 # trunk, it is 14 bits of an 802.1ad tag instead: 12 of VLAN id, and 2 of priority above them.
 LOOPBACK, TRUNK = 1, 32  # lower indexes are left to the kernel's own devices
 PORTS = range(TRUNK + 1, 2**14)
-# The last bit of priority tells Open vSwitch that another tag follows. It caches a flow with one
-# tag without noting that there was no second, and would send a chain's frames the plain way.
-HAS_INNER_TAG = 0x8000
 # How many single probes can be under way at once.
 MOST_PROBES = 16
 # Of each probe, this much is given to the generator and kept by the receiver. The rest is zeros.

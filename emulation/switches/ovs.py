@@ -95,6 +95,15 @@ class OpenVSwitch:
             for _ in range(2):
                 self._call(self._control("ovs-vswitchd"), [], "revalidator/wait", nudge)
 
+    def disable_megaflows(self) -> None:
+        """Cache each flow by all its headers, and not by those that the rules looked at.
+
+        In version 3.1's userspace datapath, wildcards are unsafe. Where two cached flows overlap,
+        one may keep its old actions after a rule has changed. And a flow that is cached for frames
+        with one VLAN tag also takes those with two.
+        """
+        self._call(self._control("ovs-vswitchd"), [], "upcall/disable-megaflows")
+
     def kill(self) -> None:
         for daemon in self.daemons:
             daemon.kill()

@@ -46,7 +46,7 @@ move:in_port[0..11]->vlan_tci[0..11],move:in_port[12..13]->vlan_tci[13..14],outp
 _LAUNCHER = ("unshare", "--mount", "sh", "-c", 'mount -t bpf bpf /sys/fs/bpf; exec "$@"', "sh")
 _TUNSETIFF, _TAP_WITHOUT_PREFIX, _SET_MTU = 0x400454CA, 0x0002 | 0x1000, 0x8922
 _FIRST_TO_SLEEP = 3, 1
-_MOST_IDLE_MS = 600_000
+_MOST_IDLE_MS = 60_000
 
 
 class Trunk:
@@ -75,6 +75,7 @@ class Trunk:
             trunk += adding_port(_WIRE, "trunk", TRUNK)
             ovs.apply([*adding_bridge(_WIRE, "netdev", {}, None), *trunk])
             ovs.check_ports({"tap": _TAP, "trunk": TRUNK})
+            ovs.disable_megaflows()
             self._poller = held.enter_context(contextlib.closing(PmdThread(ovs)))
             self._held = held.pop_all()
 

@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -141,6 +142,20 @@ def test_the_flow_cache_keeps_a_chain_s_frames_apart_from_plain_ones_on_the_same
     testbed.run("h2", "ping -c 1 10.0.0.3", check=True)
     probes = testbed.probe("web", 3)
     assert (probes.lost, set(probes.visited)) == (0, {("firewall",)})
+
+
+def test_no_cached_flow_outlives_its_rule_when_chains_take_turns_with_a_tag(testbed):
+    """At C, one rule looks at the destination's MAC and the other does not."""
+    names = [str(port) for port in range(7000, 7010)]
+    for path in ("ABC", "ABCD", "ABC"):
+        for name in names:
+            match = {"protocol": "udp", "dst_port": int(name)}
+            request = chain(name, [], destination=path[-1], match=match)
+            testbed.add(request, sfclab.Placement((), (tuple(path),)))
+        assert [testbed.probe(name, 5).lost for name in names] == [0] * len(names)
+        time.sleep(1.1)  # the switch sorts its cache by hits once a second
+        for name in names:
+            testbed.remove(name)
 
 
 def test_mininet_s_own_calls_work(testbed):
