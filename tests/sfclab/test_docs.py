@@ -28,7 +28,7 @@ def test_the_steps_of_a_request_name_code_that_exists():
     )
     assert len(names) > 15
     for name in names:
-        pkgutil.resolve_name(name if name.startswith("placement") else f"controller_app.{name}")
+        pkgutil.resolve_name(name if name.startswith("placement.") else f"controller_app.{name}")
 
 
 def test_links_lead_to_files_and_headings():
@@ -38,6 +38,6 @@ def test_links_lead_to_files_and_headings():
             assert target.is_file(), (page.name, path)
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
             anchors = [
-                re.sub("[`'.]", "", heading).lower().replace(" ", "-") for heading in headings
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
             assert not anchor or anchor in anchors, (page.name, path, anchor)
