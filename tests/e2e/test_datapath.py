@@ -114,7 +114,7 @@ def test_doctor_names_the_datapath():
 
 def test_a_rule_applies_and_is_counted_by_the_time_that_a_call_returns(testbed):
     """Each time, the flow cache holds what the last datagram did."""
-    network = testbed._lab.testbed
+    network = testbed._controlled.testbed
     blocking = chain(functions=[{"type": "firewall", "config": {"default": "drop"}}], match=UDP)
     with (
         open_socket(network, "h3", socket.SOCK_DGRAM, 7000) as server,
@@ -126,13 +126,15 @@ def test_a_rule_applies_and_is_counted_by_the_time_that_a_call_returns(testbed):
             assert server.recv(100) == b"plain"
             testbed.add(blocking)
             client.send(b"blocked")
-            assert eventually(lambda: testbed._lab.client.show("web")["traffic"]["packets"] == 1, 2)
+            assert eventually(
+                lambda: testbed._controlled.client.show("web")["traffic"]["packets"] == 1, 2
+            )
             testbed.remove("web")
         testbed.add(chain(functions=[], match=UDP))
         for count in range(1, 6):
             client.send(b"chained")
             assert server.recv(100) == b"chained"
-            assert testbed._lab.client.show("web")["traffic"]["packets"] == count
+            assert testbed._controlled.client.show("web")["traffic"]["packets"] == count
 
 
 def test_the_flow_cache_keeps_a_chain_s_frames_apart_from_plain_ones_on_the_same_link(testbed):
