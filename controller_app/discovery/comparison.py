@@ -28,7 +28,7 @@ def _most_unanswered(loss: float) -> int:
     return max(math.ceil(math.log(_CHANCE) / math.log(loss)), _MOST_UNANSWERED)
 
 
-class Discovery:
+class WiringComparison:
     """A link that LLDP has never crossed is reported, but used: a bridge on it may drop LLDP."""
 
     def __init__(self, network: Network, wiring: Wiring, down: Mapping[int, str]) -> None:

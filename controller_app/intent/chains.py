@@ -1,4 +1,4 @@
-"""The admitted chains: what they book, what is stored, and how a change to them is carried out."""
+"""The admitted chains: what they reserve, what is stored, and how a change to them is made."""
 
 from collections.abc import Mapping
 
@@ -18,7 +18,7 @@ _LEAST_DRAIN_S, _MOST_DRAIN_S = 0.05, 2.0
 
 
 class Intent:
-    """A change is booked chain by chain, and then carried out or abandoned as a whole."""
+    """A change is staged chain by chain, and then committed or rolled back as a whole."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class Intent:
         self.allocator = allocator
         self.occupancy = Occupancy(scenario.network)
         self.deployments: dict[str, Deployment] = {}
-        self.version = 0  # counts the changes carried out
+        self.version = 0  # counts the changes committed
         self.freed = 0  # and those of them that gave something back
         self._replaced: dict[str, Deployment | None] = {}
         self._in_flight_ms = 0.0
@@ -41,7 +41,7 @@ class Intent:
             self._occupy(deployment.chain.name, deployment)
         self._announce(self.deployments)
 
-    def book(self, name: str, new: Deployment | None) -> None:
+    def stage(self, name: str, new: Deployment | None) -> None:
         """The old deployment's tags and ports stay held, since packets are still using them."""
         assert name not in self._replaced
         self._replaced[name] = self.deployments.get(name)
@@ -52,14 +52,14 @@ class Intent:
             self.allocator.hold(new)
         self._occupy(name, new)
 
-    def abandon(self) -> None:
-        for name, old in self._take_booked().items():
+    def roll_back(self) -> None:
+        for name, old in self._take_staged().items():
             if name in self.deployments:
                 self.allocator.release(self.deployments[name])
             self._occupy(name, old)
 
-    def carry_out(self, on_trial: str | None = None) -> Timing:
-        """Store what is booked, and reconcile. If the chain `on_trial` fails, go back and raise."""
+    def commit(self, on_trial: str | None = None) -> Timing:
+        """Store what is staged, and reconcile. If the chain `on_trial` fails, roll back and raise."""
         olds, drain_s = self._replaced, self._drain_s()
         news = {name: self.deployments.get(name) for name in olds}
         timing = Timing()
@@ -69,7 +69,7 @@ class Intent:
                 with timing.of("store"):
                     self._store.save(news)
         except Exception:
-            self.abandon()
+            self.roll_back()
             self._reconciler.reconcile()
             raise
         self.version += bool(news)
@@ -81,14 +81,14 @@ class Intent:
             if on_trial is not None:
                 self._store.save(olds)
                 self._pause(news, olds, drain_s)
-                self.abandon()
+                self.roll_back()
                 self._announce(olds)
                 self._reconciler.reconcile(drain_s=drain_s)
             raise
         else:
             self.freed += any(olds.values())
         finally:
-            for old in self._take_booked().values():
+            for old in self._take_staged().values():
                 if old is not None:
                     self.allocator.release(old)
         return timing
@@ -96,9 +96,9 @@ class Intent:
     def _drain_s(self) -> float:
         return min(_LEAST_DRAIN_S + 2 * self._in_flight_ms / 1000, _MOST_DRAIN_S)
 
-    def _take_booked(self) -> dict[str, Deployment | None]:
-        booked, self._replaced, self._in_flight_ms = self._replaced, {}, 0.0
-        return booked
+    def _take_staged(self) -> dict[str, Deployment | None]:
+        staged, self._replaced, self._in_flight_ms = self._replaced, {}, 0.0
+        return staged
 
     def _pause(
         self,

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection
 
 from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
-from controller_app.openflow.flow_tables import Fabric
+from controller_app.openflow.flow_tables import FlowTables
 from controller_app.openflow.switch import port_fault
 from controller_app.steering.deployment import Deployment
 
@@ -24,8 +24,8 @@ class StartError(FunctionError):
 class Instances:
     """Appliances are not its business. `unreachable` and `suspects` are written by any thread."""
 
-    def __init__(self, fabric: Fabric) -> None:
-        self._fabric = fabric
+    def __init__(self, tables: FlowTables) -> None:
+        self._tables = tables
         self._by_chain: dict[str, list[Instance]] = {}
         self._holders = Counter[str]()
         self._instances: dict[str, Instance] = {}  # wanted, or yet to be stopped
@@ -61,7 +61,7 @@ class Instances:
             asked.add(self.suspects.pop())
         for node in asked:
             before = self._running.pop(node, set())
-            if self._fabric.driver(node) is not None and node not in self.unreachable:
+            if self._tables.driver(node) is not None and node not in self.unreachable:
                 try:
                     lost |= before - self._running_on(node)
                 except FunctionError:
@@ -72,7 +72,7 @@ class Instances:
         """Stop each instance that has lost a port, and return the chains that use one."""
         lost = set()
         for node, running in list(self._running.items()):
-            if self._fabric.switch(node) is not None:
+            if self._tables.switch(node) is not None:
                 for key in [key for key in running if self._port_fault(self._instances[key])]:
                     self._stop(self._instances[key])
                     lost.add(key)
@@ -101,7 +101,7 @@ class Instances:
         """What cannot be stopped now is found again when its node is next surveyed."""
         node = instance.node
         self._running.get(node, set()).discard(instance.id)
-        if self._fabric.driver(node) is not None and node not in self.unreachable:
+        if self._tables.driver(node) is not None and node not in self.unreachable:
             try:
                 self._driver(node).stop(instance.id)
             except FunctionError as error:
@@ -118,7 +118,7 @@ class Instances:
         ]
 
     def _port_fault(self, instance: Instance) -> str | None:
-        switch = self._fabric.switch(instance.node)
+        switch = self._tables.switch(instance.node)
         if switch is None:
             return None
         inside = port_fault(switch, instance.node, instance.inside_port)
@@ -146,7 +146,7 @@ class Instances:
         return self._running[node]
 
     def _driver(self, node: str) -> FunctionDriver:
-        driver = self._fabric.driver(node)
+        driver = self._tables.driver(node)
         if driver is None or node in self.unreachable:
             raise FunctionError(self.unreachable.get(node, NO_AGENT))
         return driver

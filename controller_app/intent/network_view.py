@@ -57,8 +57,8 @@ class NetworkView:
 
     def link_control(self) -> LinkControl | None:
         """What pulls the cables, if the switches are a testbed's."""
-        fabric = self._reconciler.fabric
-        agent = next(map(fabric.driver, fabric.connected()), None)
+        tables = self._reconciler.tables
+        agent = next(map(tables.driver, tables.connected()), None)
         return agent if isinstance(agent, LinkControl) else None
 
     def _node(self, node: Node) -> dict[str, Any]:

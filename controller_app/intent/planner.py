@@ -39,7 +39,7 @@ class AdmissionError(Exception):
 
 
 class Planner:
-    """Its methods are called with `turn` held. They book nothing, and raise `RefusedError`."""
+    """Its methods are called with `turn` held. They stage nothing, and raise `AdmissionError`."""
 
     def __init__(
         self, intent: Intent, objective: Objective, turn: threading.Lock, offload: Offload

@@ -14,7 +14,7 @@ from typing import Literal
 from controller_app.functions.driver import FunctionDriver
 from controller_app.intent.instances import Instances, StartError
 from controller_app.intent.metrics import Metrics, Timing
-from controller_app.openflow.flow_tables import Fabric
+from controller_app.openflow.flow_tables import FlowTables
 from controller_app.openflow.rules import Rule, Stage
 from controller_app.openflow.switch import Switch
 from controller_app.steering.compiler import compile_chain
@@ -60,8 +60,8 @@ class Reconciler:
         self._network, self._wiring, self._switches = network, wiring, switches
         self._metrics, self._clock = metrics, clock
         self._plain = PlainForwarding(network, wiring)
-        self.fabric = Fabric(agents, metrics.repairs.labels("table").inc)
-        self.instances = Instances(self.fabric)
+        self.tables = FlowTables(agents, metrics.repairs.labels("table").inc)
+        self.instances = Instances(self.tables)
         self._chains: dict[str, _Chain] = {}
         self._unsettled: dict[str, None] = {}  # the chains that the next pass looks at, in order
         self._retry_at: dict[str, float] = {}
@@ -78,7 +78,7 @@ class Reconciler:
         self._retry_at.pop(name, None)
         self.troubled.pop(name, None)
         if deployment is None:
-            self.fabric.want(name, ())
+            self.tables.want(name, ())
             for record in (self._chains, self._unsettled, self.failed_starts, self.status):
                 record.pop(name, None)
             return
@@ -107,7 +107,7 @@ class Reconciler:
 
     def take_in(self) -> None:
         """Read the switches and agents that have changed, and note the chains that they touch."""
-        changed = self.fabric.refresh(dict(self._switches))
+        changed = self.tables.refresh(dict(self._switches))
         for name in self.instances.survey(changed):
             self._metrics.repairs.labels("function").inc()
             self._unsettled[name] = None
@@ -125,17 +125,17 @@ class Reconciler:
         for name in names:
             self._hold(name, Status("pending", "its functions are being changed"), drop=True)
             self._unsettled[name] = None
-        self.fabric.add_missing(Stage.CLASSIFIER, replacing=True)
-        self.fabric.remove_stale([Stage.CLASSIFIER])
-        self.fabric.await_changes()
+        self.tables.add_missing(Stage.CLASSIFIER, replacing=True)
+        self.tables.remove_stale([Stage.CLASSIFIER])
+        self.tables.await_changes()
         time.sleep(drain_s)
 
     def reconcile(self, *, drain_s: float = 0, on_trial: str | None = None) -> Timing:
         """One pass. If the chain `on_trial` fails, raise `DeployError` and remove nothing."""
-        fabric, timing = self.fabric, Timing()
+        tables, timing = self.tables, Timing()
         self.take_in()
-        for route, rules in self._plain.changes(fabric.connected(), self.faults):
-            fabric.want(route, rules)
+        for route, rules in self._plain.changes(tables.connected(), self.faults):
+            tables.want(route, rules)
         for name in [name for name, due in self._retry_at.items() if due <= self._clock()]:
             self._unsettled[name] = None
         with timing.of("functions"):
@@ -143,9 +143,9 @@ class Reconciler:
 
         with timing.of("rules"):
             for name in ready:
-                fabric.want(name, self._chains[name].rules)
-            if fabric.clear_leftovers():
-                fabric.await_changes()
+                tables.want(name, self._chains[name].rules)
+            if tables.clear_leftovers():
+                tables.await_changes()
                 time.sleep(drain_s)
             errors: set[str] = set()
             for stage, replacing in product(Stage, (False, True)):
@@ -153,8 +153,8 @@ class Reconciler:
             for error in errors - self._last_errors:
                 _LOG.error("%s", error)
             self._last_errors = errors
-            fabric.remove_stale([Stage.CLASSIFIER, Stage.PLAIN])
-            fabric.await_changes()
+            tables.remove_stale([Stage.CLASSIFIER, Stage.PLAIN])
+            tables.await_changes()
         for name in ready:
             if absent := self._absent(name):
                 self._set_status(name, absent)
@@ -163,12 +163,12 @@ class Reconciler:
                 self._chains[name].served = True
                 self.failed_starts.pop(name, None)
         self._unsettled.clear()
-        self.programmed = set(fabric.connected())
+        self.programmed = set(tables.connected())
 
-        if fabric.has_stale([Stage.TRANSIT, Stage.RETURN]):
+        if tables.has_stale([Stage.TRANSIT, Stage.RETURN]):
             time.sleep(drain_s)
-            fabric.remove_stale([Stage.TRANSIT, Stage.RETURN])
-            fabric.await_changes()
+            tables.remove_stale([Stage.TRANSIT, Stage.RETURN])
+            tables.await_changes()
         self.instances.stop_unwanted()
         return timing
 
@@ -202,28 +202,28 @@ class Reconciler:
     ) -> set[str]:
         """Returns the errors that are no ready chain's."""
         # A switch that fell away during an earlier stage may lack rules that this one leads to.
-        if len(self.fabric.connected()) < len(self._wiring.datapath_id):
+        if len(self.tables.connected()) < len(self._wiring.datapath_id):
             for name in list(ready):
                 if absent := self._absent(name):
                     ready.remove(name)
                     self._hold(name, absent, drop=False)
-        errors = self.fabric.add_missing(stage, replacing=replacing)
+        errors = self.tables.add_missing(stage, replacing=replacing)
         failed = [name for name in ready if name in errors]
         for name in failed:
             ready.remove(name)
             self._fail(name, errors.pop(name), on_trial)
         if failed and stage == Stage.CLASSIFIER:
-            self.fabric.add_missing(stage, replacing=True)  # the drops
+            self.tables.add_missing(stage, replacing=True)  # the drops
         return set(errors.values())
 
     def _absent(self, name: str) -> Status | None:
         switches = self._chains[name].deployment.switches
-        absent = sorted(node for node in switches if self.fabric.switch(node) is None)
+        absent = sorted(node for node in switches if self.tables.switch(node) is None)
         return Status("pending", f"waiting for switch {', '.join(absent)}") if absent else None
 
     def _fail(self, name: str, reason: str, on_trial: str | None) -> None:
         if name == on_trial:
-            self.fabric.distrust(self._chains[name].deployment.switches)
+            self.tables.distrust(self._chains[name].deployment.switches)
             raise DeployError(reason)
         self._retry_at[name] = self._clock() + RETRY_S
         self._hold(name, Status("down", reason), drop=True)
@@ -236,11 +236,11 @@ class Reconciler:
         """
         wanted = []
         for rule in self._chains[name].rules:
-            if rule.stage == Stage.CLASSIFIER and (drop or not self.fabric.has(rule)):
+            if rule.stage == Stage.CLASSIFIER and (drop or not self.tables.has(rule)):
                 wanted.append(rule.dropping())
-            elif self.fabric.has(rule):
+            elif self.tables.has(rule):
                 wanted.append(rule)
-        self.fabric.want(name, wanted)
+        self.tables.want(name, wanted)
         self._set_status(name, status)
 
     def _set_status(self, name: str, status: Status) -> None:

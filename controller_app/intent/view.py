@@ -119,8 +119,8 @@ class View:
             for name in names
         }
         nodes = {rule.node for rules in classifiers.values() for rule in rules}
-        switches = self._reconciler.fabric.connected()
-        self._reconciler.fabric.revalidate(nodes)
+        switches = self._reconciler.tables.connected()
+        self._reconciler.tables.revalidate(nodes)
         asked = {node: switches[node].counters() for node in nodes & switches.keys()}
         done = futures.wait(asked.values(), _COUNTERS_TIMEOUT_S).done
         counts = {
@@ -155,7 +155,7 @@ class View:
         return self.of_network.document() | {"repairing": self.repairing}
 
     def _counters(self, instance: Instance) -> dict[str, int] | None:
-        driver = self._reconciler.fabric.driver(instance.node)
+        driver = self._reconciler.tables.driver(instance.node)
         try:
             return driver.counters(instance.id) if driver and not instance.appliance else None
         except FunctionError:

@@ -33,7 +33,7 @@ class _Wish:
     owners: list[object] = field(default_factory=list)
 
 
-class Fabric:
+class FlowTables:
     """Rules have owners. Two owners may want the same rule, which stays until neither does.
 
     One thread at a time may change it. Any may ask, and call `rule_removed` and `audit`.
@@ -172,7 +172,7 @@ class Fabric:
         """Read these tables again at the next `refresh`.
 
         A new rule replaces one with the same match, which stays on record until its deletion. So
-        the record is wrong if a change is abandoned between the two.
+        the record is wrong if a change is rolled back between the two.
         """
         self._distrusted.update(nodes)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry
 
-from controller_app.discovery.comparison import Discovery
+from controller_app.discovery.comparison import WiringComparison
 from controller_app.discovery.lldp import End, is_lldp
 from controller_app.functions.catalogue import Catalogue
 from controller_app.functions.driver import FunctionDriver
@@ -47,7 +47,7 @@ _TICK_S = 0.5
 class Controller:
     """An `Owner` of switches. Reads use `view`, and wait for no change.
 
-    Requests go one after another, so two can never book the same capacity. Each holds the turn
+    Requests go one after another, so two can never reserve the same capacity. Each holds the turn
     only while it changes something, so a repair need not wait for a solve.
     """
 
@@ -80,13 +80,13 @@ class Controller:
             if (a, b) in network.link_index
         }
         self._health = Health(network, wiring, Faults(down), clock)
-        self.discovery = Discovery(network, wiring, down)
+        self.comparison = WiringComparison(network, wiring, down)
         self._reconciler = reconciler = Reconciler(
             network, wiring, self._switches, agents or {}, metrics, clock
         )
         self.view = view = View(network, wiring, reconciler)
-        self.tracer = Tracer(network, wiring, reconciler.fabric, view.deployment)
-        self.watch = Watch(network, self._switches, reconciler, self.discovery, self._wake.set)
+        self.tracer = Tracer(network, wiring, reconciler.tables, view.deployment)
+        self.watch = Watch(network, self._switches, reconciler, self.comparison, self._wake.set)
         allocator = Allocator(network, wiring, self.catalogue)
         self.intent = Intent(scenario, store, allocator, reconciler, view)
         self.planner = Planner(self.intent, scenario.objective, self._turn, offload)
@@ -112,7 +112,7 @@ class Controller:
     ) -> tuple[dict[str, Any], bool]:
         """Admit a chain, at `placement` if given. Returns its row, and whether the name is new.
 
-        Raises `InputError`, `RefusedError` or `DeployError`, and has then changed nothing.
+        Raises `InputError`, `AdmissionError` or `DeployError`, and has then changed nothing.
         """
         check_deployable(self.network, self.catalogue, chain)
         chain, timing = chain.fitted_to(self.network), Timing() if timing is None else timing
@@ -136,8 +136,8 @@ class Controller:
                     return self._planned_row(new), old is None
                 outcome = "failed"
                 with self.metrics.install_seconds.time():
-                    self.intent.book(chain.name, new)
-                    timing |= self.intent.carry_out(on_trial=chain.name)
+                    self.intent.stage(chain.name, new)
+                    timing |= self.intent.commit(on_trial=chain.name)
                 outcome = "accepted"
             finally:
                 self.metrics.admissions.labels("dry_run" if dry_run else outcome).inc()
@@ -157,8 +157,8 @@ class Controller:
         with self.request():
             if name not in self.intent.deployments:
                 return False
-            self.intent.book(name, None)
-            self.intent.carry_out()
+            self.intent.stage(name, None)
+            self.intent.commit()
             _LOG.info("chain %s is deleted", name)
             return True
 
@@ -205,7 +205,7 @@ class Controller:
 
     def node_of(self, datapath_id: int) -> str | None:
         if datapath_id not in self._nodes:
-            self.discovery.note_stranger(datapath_id)
+            self.comparison.note_stranger(datapath_id)
         return self._nodes.get(datapath_id)
 
     def switch_connected(self, node: str, switch: Switch) -> None:
@@ -219,12 +219,12 @@ class Controller:
         self._wake.set()
 
     def rule_removed(self, node: str, cookie: int) -> None:
-        if self._reconciler.fabric.rule_removed(node, cookie):
+        if self._reconciler.tables.rule_removed(node, cookie):
             self._wake.set()
 
     def packet_in(self, node: str, port: int, frame: bytes) -> bytes | None:
         if is_lldp(frame):
-            if self.discovery.sightings.hear(End(node, port), frame):
+            if self.comparison.sightings.hear(End(node, port), frame):
                 self._wake.set()
             return None
         if port in routed_ports(self.network, node):
@@ -232,7 +232,7 @@ class Controller:
         return answer(frame, partial(self.intent.allocator.claims.leads_to, node))
 
     def wiring_report(self) -> dict[str, Any]:
-        return self.discovery.document(self._reconciler.fabric.connected())
+        return self.comparison.document(self._reconciler.tables.connected())
 
     def _tend(self, *, evacuating: bool) -> bool:
         self._reconciler.take_in()
@@ -248,14 +248,14 @@ class Controller:
         return more
 
     def _assess(self) -> None:
-        fabric, switches = self._reconciler.fabric, self._reconciler.fabric.connected()
+        tables, switches = self._reconciler.tables, self._reconciler.tables.connected()
         servers = dict(self._reconciler.instances.unreachable) | {
             node: NO_AGENT
             for node in switches
-            if self.network.node(node).server and fabric.driver(node) is None
+            if self.network.node(node).server and tables.driver(node) is None
         }
         drained = [node for node in self._store.facts.drained if node in self.network.node_index]
-        unheard = self.discovery.faulty_links()
+        unheard = self.comparison.faulty_links()
         faults = self._health.assess(switches, unheard, servers, drained)
         self.view.repairing |= faults != self._reconciler.faults
         self._reconciler.face(faults)

@@ -90,7 +90,7 @@ def improve(controller: Controller, wanted: Reoptimisation, *, dry_run: bool) ->
                 if not dry_run:
                     controller.give_way()
         finally:
-            intent.abandon()
+            intent.roll_back()
     news = olds | {name: new for name, new in outcomes.items() if isinstance(new, Deployment)}
     return {
         "dry_run": dry_run,
@@ -100,7 +100,7 @@ def improve(controller: Controller, wanted: Reoptimisation, *, dry_run: bool) ->
 
 
 def _try(controller: Controller, move: Move, must_save: bool, dry_run: bool) -> Deployment | str:
-    """Book one move and carry it out, unless the network has changed under the plan."""
+    """Stage one move and commit it, unless the network has changed under the plan."""
     intent, planner, faults = controller.intent, controller.planner, controller.repairs.usable()
     old, objective = intent.deployments[move.name], controller.scenario.objective
     chain = avoiding(controller.network, old.chain, faults)
@@ -114,9 +114,9 @@ def _try(controller: Controller, move: Move, must_save: bool, dry_run: bool) -> 
     try:
         decision = Decision(move.placement, appraisal.added_objective, None, False)
         new = planner.deployment(old.chain, decision)
-        intent.book(move.name, new)
+        intent.stage(move.name, new)
         if not dry_run:
-            intent.carry_out(on_trial=move.name)
+            intent.commit(on_trial=move.name)
             _LOG.info("chain %s is moved to a better place", move.name)
     except (AdmissionError, UnsuitableError, DeployError) as error:
         return str(error)

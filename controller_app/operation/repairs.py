@@ -52,21 +52,21 @@ class Repairs:
         ends, faults = time.monotonic() + _BATCH_S, self.usable()
         for name in broken:
             fault = troubled[name]
-            if self._book(name, faults):
+            if self._stage(name, faults):
                 _LOG.info("chain %s is placed again, as %s", name, fault.reason)
                 self._metrics.repairs.labels(fault.cause).inc()
             if time.monotonic() > ends:
                 break
-        self._intent.carry_out()
+        self._intent.commit()
         if due and evacuating and not broken:
             self.evacuate(due[0])
         return bool(self._due())
 
     def evacuate(self, name: str) -> None:
         """The chain still works, so it is moved on trial."""
-        if self._book(name, self.usable()):
+        if self._stage(name, self.usable()):
             try:
-                self._intent.carry_out(on_trial=name)
+                self._intent.commit(on_trial=name)
             except DeployError as error:
                 self._give_up(name, str(error))
             else:
@@ -82,14 +82,14 @@ class Repairs:
                 except AdmissionError as error:
                     outcomes[name] = str(error)
                 else:
-                    self._intent.book(name, new)
+                    self._intent.stage(name, new)
         finally:
-            self._intent.abandon()
+            self._intent.roll_back()
         return outcomes
 
     def usable(self) -> Faults:
         """A chain is not moved onto a switch that is away, even for a moment."""
-        away = self._wiring.datapath_id.keys() - self._reconciler.fabric.connected().keys()
+        away = self._wiring.datapath_id.keys() - self._reconciler.tables.connected().keys()
         return replace(self._reconciler.faults, switches=frozenset(away))
 
     def _due(self) -> list[str]:
@@ -109,7 +109,7 @@ class Repairs:
     def _circumstances(self) -> object:
         return self.usable(), self._intent.freed
 
-    def _book(self, name: str, faults: Faults) -> bool:
+    def _stage(self, name: str, faults: Faults) -> bool:
         try:
             new = self._place(name, faults)
         except Exception as error:  # one chain must not hold up the others
@@ -117,7 +117,7 @@ class Repairs:
                 _LOG.exception("placing chain %s failed", name)
             self._give_up(name, str(error))
             return False
-        self._intent.book(name, new)
+        self._intent.stage(name, new)
         self._tried.pop(name, None)
         self.obstacles.pop(name, None)
         return True

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from itertools import cycle
 
-from controller_app.discovery.comparison import Discovery
+from controller_app.discovery.comparison import WiringComparison
 from controller_app.functions.driver import FunctionError
 from controller_app.intent.reconciler import Reconciler
 from controller_app.openflow.switch import Switch
@@ -27,11 +27,11 @@ class Watch:
         network: Network,
         switches: Mapping[str, Switch],
         reconciler: Reconciler,
-        discovery: Discovery,
+        comparison: WiringComparison,
         wake: Callable[[], None],
     ) -> None:
-        self._switches, self._discovery, self._wake = switches, discovery, wake
-        self._fabric, self._instances = reconciler.fabric, reconciler.instances
+        self._switches, self._comparison, self._wake = switches, comparison, wake
+        self._tables, self._instances = reconciler.tables, reconciler.instances
         self._audits = cycle([node.name for node in network.switches])
         self._least_rounds = _ROUNDS_PER_AUDIT / len(network.switches)
         self._rounds_to_audit = 0.0
@@ -49,7 +49,7 @@ class Watch:
         while True:
             started = time.monotonic()
             try:
-                is_calm = calm_interval_s and self._discovery.is_calm(self._fabric.connected())
+                is_calm = calm_interval_s and self._comparison.is_calm(self._tables.connected())
                 calm_rounds = calm_rounds + 1 if is_calm else 0
                 is_brief = calm_rounds > _ROUNDS_TO_CALM and started < whole_at + calm_interval_s
                 self._ask_agents(self._servers if interval_s else (), only_busy=is_brief)
@@ -74,20 +74,20 @@ class Watch:
     def _audit(self) -> None:
         self._rounds_to_audit -= 1
         while self._rounds_to_audit < 0:
-            rules = self._fabric.audit(next(self._audits), self._wake)
+            rules = self._tables.audit(next(self._audits), self._wake)
             self._rounds_to_audit += max(self._least_rounds, rules / _RULES_PER_ROUND)
 
     def send_lldp(self, over_s: float = 0) -> None:
         """Spread out, so that no frame's time includes a wait behind the others."""
-        switches = self._fabric.connected()
-        senders = list(self._discovery.senders(switches))
+        switches = self._tables.connected()
+        senders = list(self._comparison.senders(switches))
         for sender in senders:
-            self._discovery.sightings.send(switches[sender.node], sender)
+            self._comparison.sightings.send(switches[sender.node], sender)
             time.sleep(over_s / len(senders))
-        self._discovery.log_differences(switches)
+        self._comparison.log_differences(switches)
 
     def ask_agent(self, node: str) -> None:
-        driver, instances = self._fabric.driver(node), self._instances
+        driver, instances = self._tables.driver(node), self._instances
         try:
             running = driver.running(node) if driver else None
         except FunctionError as error:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from controller_app.openflow.flow_tables import Fabric
+from controller_app.openflow.flow_tables import FlowTables
 from controller_app.openflow.headers import Fields
 from controller_app.openflow.rules import (
     ETH_TYPES,
@@ -43,10 +43,10 @@ class Tracer:
         self,
         network: Network,
         wiring: Wiring,
-        fabric: Fabric,
+        tables: FlowTables,
         deployment_of: Callable[[str], Deployment | None],
     ) -> None:
-        self._network, self._wiring, self._fabric = network, wiring, fabric
+        self._network, self._wiring, self._tables = network, wiring, tables
         self._deployment_of = deployment_of
         self._hosts = {host.name: host for host in network.hosts}
 
@@ -62,7 +62,7 @@ class Tracer:
             return {"outcome": outcome, "reason": reason} | result
 
         while len(steps) < _MOST_STEPS:
-            if self._fabric.switch(node) is None:
+            if self._tables.switch(node) is None:
                 return ending("unknown", f"switch {node} is not connected")
             rule, chain = self._hit(node, table, fields)
             if rule is None:
@@ -92,7 +92,7 @@ class Tracer:
     def _hit(self, node: str, table: int, fields: Fields) -> tuple[Rule | None, str | None]:
         hits = [
             (rule, next((owner for owner in owners if isinstance(owner, str)), None))
-            for rule, owners in self._fabric.installed(node)
+            for rule, owners in self._tables.installed(node)
             if rule.table == table
             and all(field_matches(value, fields.get(key)) for key, value in rule.match)
         ]

@@ -175,7 +175,7 @@ def test_a_damaged_table_is_repaired_and_no_packet_slips_through(net, damage):
     if damage == "one rule changed":
         cookie, table[key] = table[key].cookie, replace(table[key], actions=(("goto", 1),))
         vars(table[key])["cookie"] = cookie
-        net.controller._reconciler.fabric.audit("A", lambda: None)
+        net.controller._reconciler.tables.audit("A", lambda: None)
     else:
         for gone in list(table) if damage == "cleared" else [key]:
             net.controller.rule_removed("A", table.pop(gone).cookie)
@@ -218,11 +218,11 @@ def test_lldp_waits_longer_on_a_link_that_is_declared_to_lose_frames():
     net = FakeNetwork(document)
     net.submit(chain(functions=[]))
     net.wait(1)
-    discovery = net.controller.discovery
-    assert discovery.is_calm(net.switches)
+    comparison = net.controller.comparison
+    assert comparison.is_calm(net.switches)
     del net.cables["A", 2]
     net.wait(1)
-    assert not discovery.is_calm(net.switches)
+    assert not comparison.is_calm(net.switches)
     net.wait(17)
     assert net.row()["segments"] == [list("ABC")]
     net.wait(1)
