@@ -9,13 +9,12 @@ from controller_app.discovery.lldp import End, Sightings, describe_links
 from controller_app.openflow.rules import CONTROLLER_PORT
 from controller_app.openflow.switch import Switch, port_fault
 from controller_app.steering.allocation import FUNCTION_PORTS
-from controller_app.steering.health import link_ports
+from controller_app.steering.health import SILENT, LinkFault, link_ports
 from topologies.addresses import datapath_text
 from topologies.network import Network
 from topologies.wiring import Wiring
 
 _LOG = logging.getLogger(__name__)
-SILENT = "LLDP no longer crosses it"
 _MOST_UNANSWERED = 5
 _MOST_STRANGERS = 100
 _CHANCE = 1e-9
@@ -31,7 +30,7 @@ def _most_unanswered(loss: float) -> int:
 class WiringComparison:
     """A link that LLDP has never crossed is reported, but used: a bridge on it may drop LLDP."""
 
-    def __init__(self, network: Network, wiring: Wiring, down: Mapping[int, str]) -> None:
+    def __init__(self, network: Network, wiring: Wiring, down: Mapping[int, LinkFault]) -> None:
         self._network, self._wiring = network, wiring
         self.sightings = Sightings()
         self._expected: dict[End, tuple[End, int]] = {}  # the far end, and the link
@@ -40,7 +39,7 @@ class WiringComparison:
             a, b = (End(*end) for end in link_ports(network, wiring, link))
             self._expected |= {a: (b, index), b: (a, index)}
             self._patience |= dict.fromkeys((a, b), _most_unanswered(link.loss or 0))
-            if down.get(index) == SILENT:
+            if index in down and down[index].silent:
                 self.sightings.leads_to |= {a: b, b: a}
                 self.sightings.unanswered.update(dict.fromkeys((a, b), self._patience[a] + 1))
         self._appliance_ports = {
@@ -74,13 +73,13 @@ class WiringComparison:
                 if port.up and audible and not is_function and end not in self._appliance_ports:
                     yield end
 
-    def faulty_links(self) -> dict[int, str]:
+    def faulty_links(self) -> dict[int, LinkFault]:
         """Why a link that both its ports call up cannot be used, by its position."""
         faulty = {}
         for end, far in self.sightings.leads_to.copy().items():
             if far != self._far_end(end):
                 for _, index in filter(None, map(self._expected.get, (end, far))):
-                    faulty[index] = f"{end} is cabled to {far}"
+                    faulty[index] = LinkFault(f"{end} is cabled to {far}")
             elif self._is_silent(end) or self._is_silent(far):
                 faulty[self._expected[end][1]] = SILENT
         return faulty

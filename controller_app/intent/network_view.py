@@ -113,7 +113,7 @@ class NetworkView:
 
     def _link_state(self, link: Link) -> dict[str, str]:
         fault = self._reconciler.faults.links.get(self._network.link_index[link.a, link.b])
-        return self._state(fault, link.a, link.b)
+        return self._state(fault.reason if fault else None, link.a, link.b)
 
     def _service(self, name: str, fault: str | None) -> dict[str, Any]:
         return self._state(fault, name) | {"drained": name in self._reconciler.faults.drained}

@@ -168,7 +168,7 @@ class Planner:
                     unsuitable = Refusal("sharing", str(error))
 
     def _with_faults(self, refusal: Refusal, faults: Faults) -> Refusal:
-        listed = faults.listed(self._network)
+        listed = list(faults.listed(self._network))
         if not listed:
             return refusal
         more = f" and {len(listed) - _MOST_NAMED} more" if len(listed) > _MOST_NAMED else ""

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from controller_app.steering.deployment import Deployment
+from controller_app.steering.health import SILENT, LinkFault
+from topologies.network import Network
 from topologies.reading.errors import InputError
 from topologies.reading.schema import Name, Schema, validate
 
@@ -17,6 +19,8 @@ _MIGRATIONS = (
     "CREATE TABLE chains (name TEXT PRIMARY KEY, deployment TEXT NOT NULL)",
     "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
 )
+# What format 2 has in place of a silent link's reason. It stays, however users are told of one.
+_SILENT_MARK = "LLDP no longer crosses it"
 
 
 class StoreError(RuntimeError):
@@ -79,7 +83,7 @@ class Store:
                     rows = db.execute("SELECT name, value FROM facts")
                     self.facts = validate(Facts, {name: json.loads(text) for name, text in rows})
         except (sqlite3.Error, StoreError) as error:
-            if "locked" in str(error):
+            if "locked" in str(error):  # sqlite3 gives no error code before Python 3.11
                 raise InputError(self.origin, "is in use by another controller") from None
             raise InputError(self.origin, f"cannot be used as a state file: {error}") from None
 
@@ -108,6 +112,21 @@ class Store:
                 rows = [(name, json.dumps(value)) for name, value in facts.items()]
                 self._db.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", rows)
             self.facts = changed
+
+    def down_links(self, network: Network) -> dict[int, LinkFault]:
+        """By position in `network.links`. One that the network no longer has is left out."""
+        return {
+            network.link_index[a, b]: SILENT if stored == _SILENT_MARK else LinkFault(stored)
+            for a, b, stored in self.facts.down_links
+            if (a, b) in network.link_index
+        }
+
+    def note_down_links(self, network: Network, down: Mapping[int, LinkFault]) -> None:
+        rows = (
+            (network.links[i].a, network.links[i].b, _SILENT_MARK if fault.silent else fault.reason)
+            for i, fault in down.items()
+        )
+        self.note(down_links=tuple(rows))
 
     def close(self) -> None:
         self._db.close()

@@ -74,11 +74,7 @@ class Controller:
         self._requests, self._turn = threading.Lock(), threading.Lock()
         self._wake, self.closed = threading.Event(), threading.Event()
 
-        down = {
-            network.link_index[a, b]: reason
-            for a, b, reason in store.facts.down_links
-            if (a, b) in network.link_index
-        }
+        down = store.down_links(network)
         self._health = Health(network, wiring, Faults(down), clock)
         self.comparison = WiringComparison(network, wiring, down)
         self._reconciler = reconciler = Reconciler(
@@ -241,10 +237,8 @@ class Controller:
         more = self.repairs.step(evacuating=evacuating)
         self.view.repairing &= more
         # After the repair, which should not wait for the disk. It only spares a restart a detour.
-        links = self.network.links
-        down = self._reconciler.faults.links.items()
         with suppress(StoreError):
-            self._store.note(down_links=tuple((links[i].a, links[i].b, why) for i, why in down))
+            self._store.note_down_links(self.network, self._reconciler.faults.links)
         return more
 
     def _assess(self) -> None:

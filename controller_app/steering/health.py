@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from controller_app.openflow.switch import Switch, port_fault
 from controller_app.steering.deployment import Deployment
@@ -19,13 +19,25 @@ FIRST_GRACE_S = 15.0
 
 
 class Fault(NamedTuple):
-    cause: str  # link, appliance, agent, switch, function or drain
+    """Why a chain should be placed again. Code goes by `cause`, and `reason` is for people."""
+
+    cause: Literal["link", "appliance", "agent", "switch", "function", "drain"]
     reason: str
+
+
+class LinkFault(NamedTuple):
+    """Why a link is down. It is `silent` if its ports are up, and LLDP has stopped crossing it."""
+
+    reason: str
+    silent: bool = False
+
+
+SILENT = LinkFault("LLDP no longer crosses it", silent=True)
 
 
 @dataclass(frozen=True)
 class Faults:
-    links: Mapping[int, str] = field(default_factory=dict)  # why, by position in `network.links`
+    links: Mapping[int, LinkFault] = field(default_factory=dict)  # by position in `network.links`
     switches: frozenset[str] = frozenset()  # away for longer than their grace
     servers: Mapping[str, str] = field(default_factory=dict)  # why no function can start there
     drained: frozenset[str] = frozenset()
@@ -36,8 +48,8 @@ class Faults:
         for path in placement.segments if self.links else ():
             for index in (network.link_index[hop] for hop in pairwise(path)):
                 if index in self.links:
-                    name = link_name(network, network.links[index])
-                    return Fault(name.split()[0], f"{name} is down: {self.links[index]}")
+                    cause, name = _link_label(network, index)
+                    return Fault(cause, f"{name} is down: {self.links[index].reason}")
         for node in placement.nodes:
             if node in self.servers:
                 return Fault("agent", f"server {node} is down: {self.servers[node]}")
@@ -48,19 +60,22 @@ class Faults:
                 return Fault("drain", f"{node} is drained")
         return None
 
-    def listed(self, network: Network) -> list[str]:
-        return [
-            *(link_name(network, network.links[index]) for index in self.links),
-            *(f"switch {node}" for node in sorted(self.switches)),
-            *(f"server {node}" for node in self.servers),
-            *(f"{node} (drained)" for node in sorted(self.drained)),
-        ]
+    def listed(self, network: Network) -> dict[str, str | None]:
+        """The name of each thing that is out of service, with the reason if it needs one."""
+        return {
+            **{_link_label(network, i)[1]: fault.reason for i, fault in self.links.items()},
+            **{f"switch {node}": None for node in sorted(self.switches)},
+            **{f"server {node}": reason for node, reason in self.servers.items()},
+            **{f"{node} (drained)": None for node in sorted(self.drained)},
+        }
 
 
-def link_name(network: Network, link: Link) -> str:
-    return (
-        f"appliance {link.b}" if link.b in network.appliance_named else f"link {link.a} - {link.b}"
-    )
+def _link_label(network: Network, index: int) -> tuple[Literal["link", "appliance"], str]:
+    """Its kind and its name. The link that leads to an appliance stands for the appliance."""
+    link = network.links[index]
+    if link.b in network.appliance_named:
+        return "appliance", f"appliance {link.b}"
+    return "link", f"link {link.a} - {link.b}"
 
 
 def link_ports(network: Network, wiring: Wiring, link: Link) -> list[tuple[str, int]]:
@@ -85,7 +100,7 @@ class Health:
     def assess(
         self,
         switches: Mapping[str, Switch],
-        unheard: Mapping[int, str],
+        unheard: Mapping[int, LinkFault],
         servers: Mapping[str, str],
         drained: Collection[str],
     ) -> Faults:
@@ -95,19 +110,15 @@ class Health:
             seen = [
                 port_fault(switches[node], node, port) for node, port in ends if node in switches
             ]
-            if reason := next(filter(None, seen), None) or unheard.get(index):
-                links[index] = reason
+            if fault := next(map(LinkFault, filter(None, seen)), unheard.get(index)):
+                links[index] = fault
             elif len(seen) == len(ends):  # it takes both ends to say that a link is back
                 links.pop(index, None)
         faults = Faults(links, self._away(switches), dict(servers), frozenset(drained))
         if faults != self.faults:
             before, now = (each.listed(self._network) for each in (self.faults, faults))
-            reasons = dict(zip(now, links.values(), strict=False))
-            reasons |= {f"server {node}": reason for node, reason in servers.items()}
             for name in (name for name in now if name not in before):
-                _LOG.warning(
-                    "out of service: %s", ": ".join(filter(None, [name, reasons.get(name)]))
-                )
+                _LOG.warning("out of service: %s", ": ".join(filter(None, [name, now[name]])))
             for name in (name for name in before if name not in now and switches):
                 _LOG.info("back in service: %s", name)
             self.faults = faults

@@ -1,5 +1,6 @@
 """Hosts h1 to h4 are at A to D. The usual chain goes from A to C, by B unless that is closed."""
 
+import contextlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -7,7 +8,9 @@ import pytest
 
 from controller_app.intent import planner
 from controller_app.intent.planner import AdmissionError
+from controller_app.intent.store import Store
 from controller_app.openflow.rules import Stage
+from controller_app.steering.health import SILENT, LinkFault
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import chain, ids, on, ring
 
@@ -210,6 +213,15 @@ def test_lldp_finds_a_link_that_fails_in_silence_and_a_restart_remembers_it(tmp_
     net.on_flow_mod, net.cables["A", 2] = lambda: None, one_way
     net.wait(1)
     assert net.send("h1", "h2").switches == ["A", "B"]
+
+
+def test_a_silent_link_is_stored_as_format_2_has_it_whatever_its_wording(tmp_path):
+    network, path = FakeNetwork(ring(), connect=False).network, tmp_path / "state.db"
+    with contextlib.closing(Store(path)) as store:
+        store.note_down_links(network, {0: LinkFault("reworded", silent=True), 1: LinkFault("cut")})
+    with contextlib.closing(Store(path)) as store:
+        assert store.facts.down_links[0] == ("A", "B", "LLDP no longer crosses it")
+        assert store.down_links(network) == {0: SILENT, 1: LinkFault("cut")}
 
 
 def test_lldp_waits_longer_on_a_link_that_is_declared_to_lose_frames():
