@@ -25,7 +25,7 @@ class Explorer:
         self._switches: dict[str, Switch] = {}
         self._added: dict[str, tuple[Switch, set[int]]] = {}
         self._sightings = Sightings()
-        self._hosts: dict[tuple[End, bytes], dict[str, str]] = {}
+        self._hosts: dict[tuple[End, str], dict[str, str]] = {}
 
     def node_of(self, datapath_id: int) -> str:
         name = f"s{datapath_id:x}"
@@ -94,14 +94,12 @@ class Explorer:
             taken = {value for host in hosts.values() for value in host.values()}
             if end in trunks or end.port not in self._switches[end.node].ports:
                 continue
-            if end in hosts or "ip" not in addresses or taken & {mac.hex(":"), *addresses.values()}:
-                notes.append(
-                    f"{mac.hex(':')} at {end} is left out: "
-                    "a host needs a port and an IPv4 address of its own"
-                )
+            if end in hosts or "ip" not in addresses or taken & {mac, *addresses.values()}:
+                why = "a host needs a port and an IPv4 address of its own"
+                notes.append(f"{mac} at {end} is left out: {why}")
             else:
                 place = {"name": f"h{len(hosts) + 1}", "node": end.node, "port": end.port}
-                hosts[end] = place | addresses | {"mac": mac.hex(":")}
+                hosts[end] = place | addresses | {"mac": mac}
         for node in names:
             ports = self._switches[node].ports
             if quiet := [

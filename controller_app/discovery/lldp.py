@@ -6,19 +6,15 @@ time of a frame that the switch is told to send straight back.
 """
 
 import secrets
-import struct
 import time
 from collections import Counter, defaultdict, deque
 from typing import Any, NamedTuple
 
+from controller_app.openflow.framework import build_frame, lldp
 from controller_app.openflow.rules import CONTROLLER_PORT, LLDP
 from controller_app.openflow.switch import Switch
 
-# To the nearest bridge, which no standard one passes on.
-_HEADER = bytes.fromhex("0180c200000e 025fc0000003") + LLDP.to_bytes(2, "big")
-_CHASSIS, _PORT, _TIME_TO_LIVE, _DESCRIPTION, _END = 1, 2, 3, 6, 0
-_LOCALLY_ASSIGNED = b"\x07"
-_MARK, _NUMBER_DIGITS = b"sfclab ", 24
+_SOURCE_MAC, _HEADER_BYTES = "02:5f:c0:00:00:03", 14
 _SAMPLES = 30
 _MOST_AWAITED = 100_000
 
@@ -31,15 +27,24 @@ class End(NamedTuple):
         return f"port {self.port} of {self.node}"
 
 
-def _frame(sender: End, number: bytes) -> bytes:
-    items = (
-        (_CHASSIS, _LOCALLY_ASSIGNED + sender.node.encode("ascii", "replace")[:64]),
-        (_PORT, _LOCALLY_ASSIGNED + b"%d" % sender.port),
-        (_TIME_TO_LIVE, struct.pack("!H", 120)),
-        (_DESCRIPTION, _MARK + number),
-        (_END, b""),
-    )
-    return _HEADER + b"".join(struct.pack("!H", k << 9 | len(value)) + value for k, value in items)
+def _frame(sender: End, description: bytes) -> bytes:
+    """To the nearest bridge, which no standard one passes on."""
+    name = sender.node.encode("ascii", "replace")[:64]
+    items = [
+        lldp.ChassisID(subtype=lldp.ChassisID.SUB_LOCALLY_ASSIGNED, chassis_id=name),
+        lldp.PortID(subtype=lldp.PortID.SUB_LOCALLY_ASSIGNED, port_id=b"%d" % sender.port),
+        lldp.TTL(ttl=120),
+        lldp.SystemDescription(system_description=description),
+        lldp.End(),
+    ]
+    return build_frame(lldp.LLDP_MAC_NEAREST_BRIDGE, _SOURCE_MAC, LLDP, lldp.lldp(items))
+
+
+def _description(frame: bytes) -> bytes:
+    """Empty if it has none. The parser gives None for a malformed frame, and never raises."""
+    message, _, _ = lldp.lldp.parser(frame[_HEADER_BYTES:])
+    items = message.tlvs if message else ()
+    return next((each.tlv_info for each in items if isinstance(each, lldp.SystemDescription)), b"")
 
 
 class Sightings:
@@ -54,15 +59,16 @@ class Sightings:
     def send(self, switch: Switch, sender: End) -> None:
         if len(self._awaited) > _MOST_AWAITED:  # most go to hosts, and never return
             self._awaited = {}
-        number = secrets.token_hex(_NUMBER_DIGITS // 2).encode()
+        description = b"sfclab " + secrets.token_hex(12).encode()
+        frame = _frame(sender, description)
         self.unanswered[sender] += 1
-        self._awaited[number] = sender, time.perf_counter()
-        switch.send(sender.port, _frame(sender, number))
+        self._awaited[description] = sender, time.perf_counter()
+        switch.send(sender.port, frame)
 
     def hear(self, receiver: End, frame: bytes) -> bool:
         """Returns whether it is news."""
         now = time.perf_counter()
-        awaited = self._awaited.pop(frame.rpartition(_MARK)[2][:_NUMBER_DIGITS], None)
+        awaited = self._awaited.pop(_description(frame), None)
         if awaited is None:
             return False
         sender, sent = awaited
@@ -88,7 +94,7 @@ class Sightings:
 
 
 def is_lldp(frame: bytes) -> bool:
-    return frame[12:14] == _HEADER[12:14]
+    return frame[12:_HEADER_BYTES] == LLDP.to_bytes(2, "big")
 
 
 def describe_links(sightings: Sightings, switches: dict[str, Switch]) -> list[dict[str, Any]]:

@@ -59,7 +59,7 @@ class Intent:
             self._occupy(name, old)
 
     def commit(self, on_trial: str | None = None) -> Timing:
-        """Store what is staged, and reconcile. If the chain `on_trial` fails, roll back and raise."""
+        """Store what is staged, and reconcile. If chain `on_trial` fails, roll back and raise."""
         olds, drain_s = self._replaced, self._drain_s()
         news = {name: self.deployments.get(name) for name in olds}
         timing = Timing()

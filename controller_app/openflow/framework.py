@@ -14,6 +14,7 @@ if "ryu.lib.hub" in sys.modules:
     from ryu.controller import handler, ofp_event
     from ryu.controller.controller import Datapath
     from ryu.controller.ofp_handler import OFPHandler
+    from ryu.lib.packet import arp, ethernet, icmpv6, ipv6, lldp, packet
     from ryu.ofproto import ofproto_v1_3 as ofp
     from ryu.ofproto import ofproto_v1_3_parser as parser
 else:
@@ -22,22 +23,18 @@ else:
     from os_ken.controller import handler, ofp_event
     from os_ken.controller.controller import Datapath
     from os_ken.controller.ofp_handler import OFPHandler
+    from os_ken.lib.packet import arp, ethernet, icmpv6, ipv6, lldp, packet
     from os_ken.ofproto import ofproto_v1_3 as ofp
     from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-__all__ = [
-    "App",
-    "AppManager",
-    "Datapath",
-    "OFPHandler",
-    "handler",
-    "offload",
-    "ofp",
-    "ofp_event",
-    "parser",
-]
-
 NAME = App.__module__.partition(".")[0].replace("_", "-")
+
+
+def build_frame(destination: str, source: str, eth_type: int, *headers: Any) -> bytes:
+    """An Ethernet frame of these `lib.packet` headers, with lengths and checksums filled in."""
+    frame = packet.Packet(protocols=[ethernet.ethernet(destination, source, eth_type), *headers])
+    frame.serialize()
+    return bytes(frame.data)
 
 
 def offload(work: Callable[[], Any]) -> Any:

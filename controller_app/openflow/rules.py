@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from ipaddress import ip_address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Any
 
 ENTRY_TABLE, PLAIN_TABLE = 0, 1
@@ -22,6 +22,7 @@ _STAGE_SHIFT = 50
 
 # ("output", port), ("push_vlan",), ("pop_vlan",), ("set", field, value) or ("goto", table).
 Action = tuple[Any, ...]
+IPAddress = IPv4Address | IPv6Address
 
 
 class Stage(IntEnum):

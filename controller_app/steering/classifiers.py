@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from ipaddress import IPv4Network, ip_network
 
+from controller_app.openflow.rules import IPAddress
 from controller_app.steering.deployment import Deployment
-from controller_app.steering.neighbours import IPAddress
 from placement.model.chain import Chain
 from placement.model.match import IPNetwork, Match
 from topologies.network import Network

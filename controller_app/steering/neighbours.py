@@ -1,40 +1,48 @@
 """ARP and IPv6 neighbour discovery, for addresses that only a chain leads to, such as a NAT's."""
 
-import struct
 from collections.abc import Callable
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from contextlib import suppress
+from ipaddress import ip_address
 from typing import NamedTuple
 
-from controller_app.openflow.rules import ADVERTISEMENT, ARP, ARP_REQUEST, IPV4, IPV6, SOLICITATION
+from controller_app.openflow.framework import arp, build_frame, ethernet, icmpv6, ipv6
+from controller_app.openflow.rules import ARP, IPV4, IPV6, IPAddress
 from placement.model.match import ICMPV6
 
-IPAddress = IPv4Address | IPv6Address
-
 # Classifiers ignore the Ethernet destination, so any unicast address will do.
-_GATEWAY_MAC = bytes.fromhex("025fc0000001")
-_ARP = struct.Struct("!6s6sH HHBBH 6s4s6s4s")
-_ND = struct.Struct("!6s6sH IHBB16s16s BBHI16s")
-_ETHERNET, _ARP_REPLY = 1, 2
-_HOP_LIMIT, _ROUTER_SOLICITED_OVERRIDE, _TARGET_MAC_OPTION = 255, 0xE0000000, b"\x02\x01"
+_GATEWAY_MAC = "02:5f:c0:00:00:01"
+_IPV4_REQUEST = (arp.ARP_HW_TYPE_ETHERNET, IPV4, 6, 4, arp.ARP_REQUEST)
+_ROUTER_SOLICITED_OVERRIDE = 0b111
 
 
 class Question(NamedTuple):
-    mac: bytes
+    mac: str
     sender: IPAddress
     target: IPAddress
 
 
 def read_question(frame: bytes) -> Question | None:
     """None for any other frame, and for a host that only checks that an address is free."""
-    if len(frame) >= _ND.size and frame[12:14] == IPV6.to_bytes(2, "big"):
-        _, mac, _, _, _, protocol, _, sender, _, kind, *_, target = _ND.unpack_from(frame)
-        asks = (protocol, kind) == (ICMPV6, SOLICITATION)
-    elif len(frame) >= _ARP.size:
-        _, _, *kinds, mac, sender, _, target = _ARP.unpack_from(frame)
-        asks = kinds == [ARP, _ETHERNET, IPV4, 6, 4, ARP_REQUEST]
-    else:
-        return None
-    return Question(mac, ip_address(sender), ip_address(target)) if asks and any(sender) else None
+    # On a malformed frame the parsers raise struct.error, AssertionError, TypeError and more.
+    with suppress(Exception):
+        if (question := _parse(frame)) and not question.sender.is_unspecified:
+            return question
+    return None
+
+
+def _parse(frame: bytes) -> Question | None:
+    """Header by header: `Packet(frame)` would run any parser that a host's frame names."""
+    link, _, payload = ethernet.ethernet.parser(frame)
+    if link.ethertype == ARP:
+        asked, _, _ = arp.arp.parser(payload)
+        if (asked.hwtype, asked.proto, asked.hlen, asked.plen, asked.opcode) == _IPV4_REQUEST:
+            return Question(asked.src_mac, ip_address(asked.src_ip), ip_address(asked.dst_ip))
+    elif link.ethertype == IPV6:
+        ip, _, payload = ipv6.ipv6.parser(payload)
+        asked, _, _ = icmpv6.icmpv6.parser(payload)
+        if (ip.nxt, asked.type_) == (ICMPV6, icmpv6.ND_NEIGHBOR_SOLICIT):
+            return Question(link.src, ip_address(ip.src), ip_address(asked.data.dst))
+    return None
 
 
 def answer(frame: bytes, is_reachable: Callable[[IPAddress], bool]) -> bytes | None:
@@ -42,16 +50,12 @@ def answer(frame: bytes, is_reachable: Callable[[IPAddress], bool]) -> bytes | N
     # A host that announces its own address must hear nothing.
     if question is None or question.sender == question.target or not is_reachable(question.target):
         return None
-    mac, sender, target = question.mac, question.sender.packed, question.target.packed
+    mac, sender, target = map(str, question)
     if question.target.version == 4:
-        addresses = (_GATEWAY_MAC, target, mac, sender)
-        return _ARP.pack(mac, _GATEWAY_MAC, ARP, _ETHERNET, IPV4, 6, 4, _ARP_REPLY, *addresses)
-
-    def advertisement(checksum: int) -> bytes:
-        ip = (6 << 28, 32, ICMPV6, _HOP_LIMIT, target, sender)
-        icmp = (ADVERTISEMENT, 0, checksum, _ROUTER_SOLICITED_OVERRIDE, target)
-        return _ND.pack(mac, _GATEWAY_MAC, IPV6, *ip, *icmp) + _TARGET_MAC_OPTION + _GATEWAY_MAC
-
-    # The sum covers both addresses, the message, its length and its protocol.
-    total = int.from_bytes(advertisement(0)[22:], "big") + 32 + ICMPV6
-    return advertisement(-total % 0xFFFF)
+        reply = arp.arp_ip(arp.ARP_REPLY, _GATEWAY_MAC, target, mac, sender)
+        return build_frame(mac, _GATEWAY_MAC, ARP, reply)
+    ip = ipv6.ipv6(nxt=ICMPV6, hop_limit=255, src=target, dst=sender)
+    option = icmpv6.nd_option_tla(hw_src=_GATEWAY_MAC)
+    neighbour = icmpv6.nd_neighbor(_ROUTER_SOLICITED_OVERRIDE, target, option)
+    reply = icmpv6.icmpv6(icmpv6.ND_NEIGHBOR_ADVERT, data=neighbour)
+    return build_frame(mac, _GATEWAY_MAC, IPV6, ip, reply)

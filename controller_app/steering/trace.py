@@ -13,11 +13,11 @@ from controller_app.openflow.rules import (
     IN_PORT,
     TAG_PRESENT,
     UNTAGGED,
+    IPAddress,
     Rule,
     field_matches,
 )
 from controller_app.steering.deployment import Deployment
-from controller_app.steering.neighbours import IPAddress
 from placement.model.match import protocol_number
 from topologies.network import Host, Network
 from topologies.reading.errors import InputError, quoted, suggestion
