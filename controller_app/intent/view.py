@@ -22,16 +22,7 @@ from topologies.wiring import Wiring
 
 _LEAVING = Status("pending", "it is being deleted")
 _COUNTERS_TIMEOUT_S = 5
-_INSTANCE_KEYS = {
-    "id",
-    "type",
-    "node",
-    "inside_port",
-    "outside_port",
-    "source_address",
-    "shared",
-    "appliance",
-}
+_NOT_SHOWN = {"config", "symmetric", "work_ms", "program"}  # of an instance
 
 
 def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict[str, Any]:
@@ -46,7 +37,7 @@ def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict
             "gap": decision.gap,
         },
         "instances": [
-            {"name": function.name} | instance.model_dump(include=_INSTANCE_KEYS)
+            {"name": function.name} | instance.model_dump(exclude=_NOT_SHOWN)
             for function, instance in zip(
                 deployment.chain.functions, deployment.instances, strict=True
             )

@@ -4,10 +4,11 @@ import threading
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 from urllib.parse import quote
 
-from flask import Flask, Response, abort, jsonify, request
+from flask import Flask, Response, abort, request
+from flask.typing import ResponseReturnValue
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from controller_app.functions.driver import FunctionError
@@ -16,17 +17,43 @@ from controller_app.intent.metrics import Timing
 from controller_app.intent.readings import Reading
 from controller_app.operation.controller import Controller
 from controller_app.operation.maintenance import Reoptimisation, drain, improve, undrain
+from controller_app.rest import answers
 from controller_app.rest.access import guard, restrict_browsers
-from controller_app.rest.openapi import describe_api
+from controller_app.rest.openapi import Routes
 from controller_app.rest.problems import problem_response
 from controller_app.steering.trace import Packet
 from placement.model.chain import Chain, Placement, PlacementSpec
 from topologies.reading.documents import parse_document
 from topologies.reading.errors import InputError, quoted, require_known, suggestion
-from topologies.reading.schema import validate
+from topologies.reading.schema import Schema, validate
 
 MAX_BODY_BYTES = 2**20
 MOST_WAITING = 200
+
+_Document = dict[str, Any]
+_FOUND, _NO_CHAIN = {200: "It"}, {404: "No such chain"}
+_MOVED = {200: "The moves, made or planned"}
+_DRAINED = _MOVED | {202: "Drained, but some chains could not leave yet"}
+_LINK_SET = {204: "Done", 409: "This is no testbed"}
+_FILED = {204: "Kept, in memory"} | _NO_CHAIN
+_SUBMITTED = {
+    200: "A dry run's plan, or a replaced chain that is active",
+    201: "Active: every switch has confirmed its rules",
+    202: "Stored, and pending until a switch that it needs connects",
+    409: "Refused, with the reason",
+    422: "Invalid, with the place and cause of each fault",
+    502: "A switch or a function failed, and the request was rolled back",
+}
+
+
+class Submission(Chain):
+    """A chain, with a `placement` if it is not left to the solver."""
+
+    placement: PlacementSpec | None = None
+
+
+class _Trial(Schema):
+    dry_run: bool = False
 
 
 def create_api(controller: Controller, token: str | None = None) -> Flask:
@@ -38,7 +65,7 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
     api.url_map.merge_slashes = False
     api.url_value_preprocessor(_compose_name)
     api.register_error_handler(Exception, problem_response)
-    view = controller.view
+    view, routes = controller.view, Routes(api)
 
     places = threading.Semaphore(MOST_WAITING)
 
@@ -57,64 +84,67 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
             abort(404, f"no server or appliance {quoted(name)}{suggestion(name, servers)}")
         return name
 
-    def submit(chain: Chain, placement: Placement | None, *, replace: bool) -> Response:
+    def submit(chain: Chain, placement: Placement | None, *, replace: bool) -> ResponseReturnValue:
         dry_run, timing = _dry_run(), Timing()
         with queueing(), timing.of("total"):
             row, is_new = controller.submit(
                 chain, placement=placement, replace=replace, dry_run=dry_run, timing=timing
             )
-        response = jsonify(row)
         steps = (f"{step};dur={seconds * 1000:.3f}" for step, seconds in timing.items())
-        response.headers["Server-Timing"] = ", ".join(steps)
-        if not dry_run:
-            response.status_code = 202 if row["state"] != "active" else 201 if is_new else 200
-            response.location = f"/v1/chains/{quote(chain.name, safe='')}"
-        return response
+        headers = {"Server-Timing": ", ".join(steps)}
+        if dry_run:
+            return row, headers
+        headers["Location"] = f"/v1/chains/{quote(chain.name, safe='')}"
+        return row, 202 if row["state"] != "active" else 201 if is_new else 200, headers
 
-    def unknown(name: str) -> Response:
+    def unknown(name: str) -> NoReturn:
         abort(404, f"no chain {quoted(name)}{suggestion(name, view.names())}")
 
-    @api.post("/v1/chains")
-    def add_chain() -> Response:
+    @routes.add("GET /v1/chains", answers.Rows, {200: "The chains"})
+    def list_chains() -> _Document:
+        """List the chains"""
+        return {"chains": view.rows()}
+
+    @routes.add("POST /v1/chains", answers.Row, _SUBMITTED, body=Submission, query=_Trial)
+    def add_chain() -> ResponseReturnValue:
+        """Place and deploy a chain"""
         return submit(*_submission(_body()), replace=False)
 
-    @api.put("/v1/chains/<name>")
-    def put_chain(name: str) -> Response:
+    @routes.add("GET /v1/chains/<name>", answers.Row, _FOUND | _NO_CHAIN)
+    def show_chain(name: str) -> _Document:
+        """Show a chain with counters"""
+        try:
+            return view.row(name, with_counters=True)
+        except KeyError:
+            unknown(name)
+
+    @routes.add("PUT /v1/chains/<name>", answers.Row, _SUBMITTED, body=Submission, query=_Trial)
+    def put_chain(name: str) -> ResponseReturnValue:
+        """Create or replace a chain"""
         chain, placement = _submission({"name": name} | _body())
         if chain.name != name:
             raise InputError("name", f"is {quoted(chain.name)}, but the URL says {quoted(name)}")
         return submit(chain, placement, replace=True)
 
-    @api.get("/v1/chains")
-    def list_chains() -> Response:
-        return jsonify(chains=view.rows())
-
-    @api.get("/v1/chains/<name>")
-    def show_chain(name: str) -> Response:
-        try:
-            return jsonify(view.row(name, with_counters=True))
-        except KeyError:
-            return unknown(name)
-
-    @api.delete("/v1/chains/<name>")
-    def delete_chain(name: str) -> Response:
-        _no_parameters()
+    @routes.add("DELETE /v1/chains/<name>", None, {204: "Gone"} | _NO_CHAIN)
+    def delete_chain(name: str) -> None:
+        """Delete a chain"""
         with queueing():
-            return Response(status=204) if controller.delete(name) else unknown(name)
+            if not controller.delete(name):
+                unknown(name)
 
-    @api.put("/v1/chains/<name>/measurement")
-    def file_measurement(name: str) -> Response:
-        _no_parameters()
+    @routes.add("PUT /v1/chains/<name>/measurement", None, _FILED, body=Reading)
+    def file_measurement(name: str) -> None:
+        """Report a chain's latest measurement"""
         reading = validate(Reading, _body("a measurement"))
         try:
             view.file(name, reading)
         except KeyError:
-            return unknown(name)
-        return Response(status=204)
+            unknown(name)
 
-    @api.put("/v1/testbed/link")
-    def set_link() -> Response:
-        _no_parameters()
+    @routes.add("PUT /v1/testbed/link", None, _LINK_SET, body=LinkSetting)
+    def set_link() -> None:
+        """Cut or restore a link of the testbed"""
         wanted = validate(LinkSetting, _body("a link"))
         controller.network.require_trunk(wanted.a, wanted.b)
         if (link_control := view.of_network.link_control()) is None:
@@ -123,63 +153,66 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
             link_control.set_link(wanted.a, wanted.b, up=wanted.up)
         except FunctionError as error:
             abort(502, str(error))
-        return Response(status=204)
 
-    @api.put("/v1/drained/<path:name>")
-    def drain_server(name: str) -> Response:
+    @routes.add("PUT /v1/drained/<path:name>", answers.Moves, _DRAINED, query=_Trial)
+    def drain_server(name: str) -> ResponseReturnValue:
+        """Drain a server or appliance"""
         with queueing():
             report = drain(controller, server(name), dry_run=_dry_run())
-        response = jsonify(report)
-        response.status_code = 202 if report["stuck"] and not report["dry_run"] else 200
-        return response
+        return report, 202 if report["stuck"] and not report["dry_run"] else 200
 
-    @api.delete("/v1/drained/<path:name>")
-    def undrain_server(name: str) -> Response:
-        _no_parameters()
+    @routes.add("DELETE /v1/drained/<path:name>", None, {204: "In service"})
+    def undrain_server(name: str) -> None:
+        """Use it again"""
         with queueing():
             undrain(controller, server(name))
-        return Response(status=204)
 
-    @api.post("/v1/reoptimise")
-    def reoptimise() -> Response:
+    @routes.add("POST /v1/reoptimise", answers.Moves, _MOVED, body=Reoptimisation, query=_Trial)
+    def reoptimise() -> _Document:
+        """Move chains to better places"""
         wanted = validate(Reoptimisation, _body("the settings"))
         with queueing():
-            return jsonify(improve(controller, wanted, dry_run=_dry_run()))
+            return improve(controller, wanted, dry_run=_dry_run())
 
-    @api.get("/v1/trace")
-    def trace() -> Response:
-        return jsonify(controller.tracer.trace(validate(Packet, request.args.to_dict())))
+    @routes.add("GET /v1/trace", answers.Trace, {200: "Its way"}, query=Packet)
+    def trace() -> _Document:
+        """Follow a packet"""
+        return controller.tracer.trace(validate(Packet, request.args.to_dict()))
 
-    @api.get("/v1/discovery")
-    def show_wiring() -> Response:
-        return jsonify(controller.wiring_report())
+    @routes.add("GET /v1/discovery", answers.Discovery, _FOUND)
+    def show_wiring() -> _Document:
+        """Show the wiring found"""
+        return controller.wiring_report()
 
-    @api.get("/v1/network")
-    def show_network() -> Response:
+    @routes.add("GET /v1/network", answers.Network, _FOUND)
+    def show_network() -> _Document:
+        """Show state and load"""
         types = controller.catalogue.type_names(controller.network)
-        return jsonify(view.network() | {"function_types": types})
+        return view.network() | {"function_types": types}
 
-    @api.get("/v1/layout")
-    def show_layout() -> Response:
-        return jsonify(controller.offload(lambda: view.of_network.layout))
+    @routes.add("GET /v1/layout", answers.Layout, _FOUND)
+    def show_layout() -> Any:
+        """Where to draw each switch"""
+        return controller.offload(lambda: view.of_network.layout)
+
+    @routes.add("GET /healthz", answers.Liveness, {200: "Up"})
+    def health() -> _Document:
+        """Liveness"""
+        return {"status": "ok"}
+
+    @routes.add("GET /metrics", str, {200: "Text"})
+    def metrics() -> ResponseReturnValue:
+        """Prometheus"""
+        return generate_latest(controller.metrics.registry), {"Content-Type": CONTENT_TYPE_LATEST}
+
+    @routes.add("GET /openapi.json", dict, _FOUND)
+    def openapi() -> _Document:
+        """This document"""
+        return routes.document
 
     @api.get("/")
     def live_view() -> Response:
         return api.send_static_file("index.html")
-
-    @api.get("/healthz")
-    def health() -> Response:
-        return jsonify(status="ok")
-
-    @api.get("/metrics")
-    def metrics() -> Response:
-        return Response(
-            generate_latest(controller.metrics.registry), content_type=CONTENT_TYPE_LATEST
-        )
-
-    @api.get("/openapi.json")
-    def openapi() -> Response:
-        return jsonify(describe_api())
 
     return api
 
@@ -207,15 +240,10 @@ def _submission(body: dict[str, Any]) -> tuple[Chain, Placement | None]:
     return chain, Placement(**dict(validate(PlacementSpec, given, "placement")))
 
 
-def _no_parameters() -> None:
-    if request.args:
-        raise InputError("query", f"{request.method} takes no parameters here")
-
-
 def _dry_run() -> bool:
     """A misspelt parameter is an error, or it would deploy what was meant as a trial."""
     for key in request.args:
-        require_known("parameter", key, ["dry_run"], "query")
+        require_known("parameter", key, _Trial.model_fields, "query")
     value = request.args.get("dry_run", "false").lower()
     if value not in ("true", "false", "1", "0"):
         raise InputError("dry_run", f"should be true or false, not {quoted(value)}")

@@ -4,21 +4,23 @@ import logging
 from http import HTTPStatus
 from typing import Any
 
-from flask import Response, jsonify, request
+from flask import request
 from werkzeug.exceptions import HTTPException
 
 from controller_app.intent.planner import AdmissionError
 from controller_app.intent.reconciler import DeployError
 from controller_app.intent.store import StoreError
+from controller_app.rest.answers import Problem
 from placement.model.result import refusal_fields
 from topologies.reading.errors import InputError
 
 _LOG = logging.getLogger(__name__)
+PROBLEM_JSON = "application/problem+json"
 
 
-def problem_response(error: Exception) -> Response:
+def problem_response(error: Exception) -> tuple[dict[str, Any], int, dict[str, str]]:
     extra: dict[str, Any] = {}
-    headers: dict[str, str] = {}
+    headers = {"Content-Type": PROBLEM_JSON}
     detail = str(error)
     if isinstance(error, InputError):
         status = 422
@@ -32,16 +34,13 @@ def problem_response(error: Exception) -> Response:
         status, detail = 507, f"{error}; nothing was changed"
     elif isinstance(error, HTTPException):
         status, detail = error.code or 500, error.description or ""
-        headers = {key: value for key, value in error.get_headers() if key == "Allow"}
+        headers |= {key: value for key, value in error.get_headers() if key == "Allow"}
         if status == 401:
             headers["WWW-Authenticate"] = "Bearer"
     else:
         _LOG.error("%s %s failed", request.method, request.path, exc_info=error)
         status, detail = 500, "the controller failed; its log has the cause"
     title = HTTPStatus(status).phrase
-    response = jsonify(
-        {"type": "about:blank", "title": title, "status": status, "detail": detail} | extra
-    )
-    response.status_code, response.mimetype = status, "application/problem+json"
-    response.headers.update(headers)
-    return response
+    problem = {"type": "about:blank", "title": title, "status": status, "detail": detail} | extra
+    Problem.model_validate(problem)
+    return problem, status, headers

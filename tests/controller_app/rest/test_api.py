@@ -1,5 +1,7 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from operator import getitem
 
 import pytest
 
@@ -159,6 +161,48 @@ def test_the_description_covers_every_route_and_row_field(api):
     assert {(path, key) for path in paths for key in paths[path] if key != "parameters"} == served
     row = api.post("/v1/chains", json=chain()).json
     assert set(row) <= set(description["components"]["schemas"]["Row"]["properties"])
+
+
+@pytest.mark.parametrize(
+    ("path", "keys", "model", "optional"),
+    [
+        ("chains/web", (), "Row", {"traffic"}),
+        ("chains/web", ("instances", 0), "InstanceRow", {"counters"}),
+        ("chains/web", ("measurement",), "Measurement", set()),
+        ("network", (), "Network", set()),
+        ("network", ("nodes", 1, "server"), "ServerState", set()),
+        ("network", ("links", 0), "LinkState", set()),
+        ("discovery", ("links", 0), "Cable", set()),
+        ("layout", (), "Layout", set()),
+        ("trace?host=h1&dst=h3", ("steps", 0), "Step", set()),
+        ("nowhere", (), "Problem", set()),
+    ],
+)
+def test_the_description_requires_the_keys_that_always_come(api, net, path, keys, model, optional):
+    net.submit(chain())
+    net.wait(1)
+    api.put("/v1/chains/web/measurement", json={"sent": 1, "received": 1})
+    answer = reduce(getitem, keys, api.get(f"/v1/{path}").json)
+    schema = api.get("/openapi.json").json["components"]["schemas"][model]
+    assert set(schema["required"]) == set(answer) - optional
+    assert schema["additionalProperties"] is False
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        pytest.param(lambda row: row.pop("cost_terms"), id="missing"),
+        pytest.param(lambda row: row["instances"][0].update(colour="red"), id="unknown"),
+        pytest.param(lambda row: row.update(latency_ms="5"), id="text for a number"),
+    ],
+)
+def test_an_answer_that_drifts_from_its_description_is_not_sent(api, net, monkeypatch, drift):
+    row = net.submit(chain())
+    monkeypatch.setattr(net.controller.view, "row", lambda name, **options: row)
+    assert api.get("/v1/chains").json == {"chains": [row]}
+    drift(row)
+    for path in ("/v1/chains", "/v1/chains/web"):
+        assert "the controller failed" in problem(api.get(path), 500)
 
 
 def test_a_web_page_cannot_drive_the_api(api, net):

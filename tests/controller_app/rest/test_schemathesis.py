@@ -8,7 +8,6 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi.checks import response_schema_conformance
 
 from controller_app.rest.api import create_api
-from controller_app.rest.openapi import describe_api
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import appliance, chain, dual_stack, ring
 
@@ -18,6 +17,11 @@ def description():
     net = FakeNetwork(ring(hosts=dual_stack(), appliances=[appliance("box", "B")]))
     net.submit(chain(functions=["dpi", "firewall"]))
     return schemathesis.openapi.from_wsgi("/openapi.json", create_api(net.controller))
+
+
+def paths():
+    api = create_api(FakeNetwork(ring(), connect=False).controller)
+    return api.test_client().get("/openapi.json").json["paths"]
 
 
 def known(case):
@@ -43,12 +47,7 @@ def known(case):
 
 @pytest.mark.parametrize(
     ("path", "method"),
-    [
-        (path, key)
-        for path, item in describe_api()["paths"].items()
-        for key in item
-        if key != "parameters"
-    ],
+    [(path, key) for path, item in paths().items() for key in item if key != "parameters"],
 )
 def test_no_request_gets_a_server_error_or_an_undescribed_answer(description, path, method):
     operation = description[path][method.upper()]

@@ -1,0 +1,255 @@
+"""What the routes answer. Each answer is checked against its model, which OpenAPI describes."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, WrapValidator
+
+from placement.model.chain import Chain
+from topologies.network import Duplex
+
+# For a key that may be left out. A plain default would be published as its value.
+_OPTIONAL: Any = Field(default_factory=lambda: None)
+
+
+class _Answer(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class Placed(_Answer):
+    """A node for each function, and a path for each segment."""
+
+    nodes: list[str]
+    segments: list[list[str]]
+
+
+class Solve(_Answer):
+    """How good the placement was, given the chains admitted before it."""
+
+    status: Literal["optimal", "feasible"]
+    added_objective: float
+    lower_bound: float | None
+    gap: float | None
+
+
+class InstanceRow(_Answer):
+    """What runs one function. `counters` come only with a single chain."""
+
+    name: str
+    id: str
+    node: str
+    inside_port: int
+    outside_port: int
+    type: str
+    source_address: str | None
+    shared: bool
+    appliance: str | None
+    counters: dict[str, int] | None = _OPTIONAL
+
+
+class Measurement(_Answer):
+    """The latest `Reading`. It is `current` until the chain changes or moves."""
+
+    sent: int
+    received: int
+    median_ms: float | None
+    mean_ms: float | None
+    p99_ms: float | None
+    model_ms: float | None
+    calibrated_model_ms: float | None
+    load: Literal["idle", "declared"]
+    round_trip: bool
+    faults: list[str]
+    measured_at: str
+    current: bool
+
+
+class Row(Placed):
+    """One chain. The latency of a full queue is null. `traffic` comes only with a single chain."""
+
+    name: str
+    accepted: bool
+    state: Literal["active", "pending", "down", "planned"]
+    reason: str = _OPTIONAL
+    functions: list[str]
+    latency_ms: float | None
+    idle_latency_ms: float | None
+    max_latency_ms: float | None
+    latency_terms_ms: dict[str, float | None]
+    cost_terms: dict[str, float]
+    solve: Solve
+    instances: list[InstanceRow]
+    request: Annotated[Chain, WrapValidator(lambda written, _: written)]  # `Chain` itself wrote it
+    measurement: Measurement | None
+    traffic: dict[str, int] | None = _OPTIONAL
+
+
+class Rows(_Answer):
+    # Each row is dropped once checked: thousands held at once would set off the garbage collector.
+    chains: list[Annotated[Row, AfterValidator(lambda row: None)]]
+
+
+class _State(_Answer):
+    state: Literal["up", "down"]
+    reason: str = _OPTIONAL
+
+
+class ServerState(_State):
+    """A capacity of null is no limit."""
+
+    drained: bool
+    cpu: float
+    cpu_load: float
+    memory_gb: float | None
+    memory_load_gb: float
+    storage_gb: float | None
+    storage_load_gb: float
+
+
+class NodeState(_State):
+    name: str
+    datapath_id: int
+    lon: float | None
+    lat: float | None
+    server: ServerState | None
+
+
+class LinkState(_State):
+    """`load_mbps` is that of the busier direction."""
+
+    a: str
+    b: str
+    delay_ms: float
+    bandwidth_mbps: float
+    load_mbps: float
+    a_to_b_mbps: float
+    b_to_a_mbps: float
+
+
+class ApplianceState(_State):
+    name: str
+    type: str
+    node: str
+    drained: bool
+    shared: bool
+    capacity_mbps: float
+    load_mbps: float
+    chains: int
+
+
+class HostRow(_Answer):
+    name: str
+    node: str
+    ip: str
+    mac: str
+    ip6: str | None
+    port: int
+
+
+class Network(_Answer):
+    """It is `repairing` while chains have yet to follow a change in what is in service."""
+
+    duplex: Duplex
+    nodes: list[NodeState]
+    links: list[LinkState]
+    appliances: list[ApplianceState]
+    hosts: list[HostRow]
+    function_types: list[str]
+    testbed: bool
+    repairing: bool
+
+
+class Position(_Answer):
+    name: str
+    x: float
+    y: float
+
+
+class Layout(_Answer):
+    """The `moved` nodes are too far away to draw where they are."""
+
+    nodes: list[Position]
+    on_coordinates: bool
+    moved: list[str]
+
+
+class Moved(_Answer):
+    name: str
+    functions: list[str]
+    from_: Placed = Field(alias="from")
+    to: Placed
+
+
+class Stuck(_Answer):
+    name: str
+    reason: str
+
+
+class Moves(_Answer):
+    """Draining gives the `node`, and re-optimising the two objectives."""
+
+    dry_run: bool
+    node: str = _OPTIONAL
+    objective_before: float = _OPTIONAL
+    objective_after: float = _OPTIONAL
+    moves: list[Moved]
+    stuck: list[Stuck]
+
+
+class Step(_Answer):
+    """A rule that the packet hits, and the `function` that this sends it to, if any."""
+
+    node: str
+    table: int
+    priority: int
+    cookie: str
+    chain: str | None
+    match: str
+    actions: str
+    function: str = _OPTIONAL
+
+
+class Trace(_Answer):
+    outcome: Literal["delivered", "dropped", "unknown"]
+    reason: str
+    chain: str | None
+    functions: list[str]
+    host: str | None
+    steps: list[Step]
+
+
+class Cable(_Answer):
+    a: str
+    b: str
+    a_port: int
+    b_port: int
+    bandwidth_mbps: float | None
+    delay_ms: float | None
+
+
+class Discovery(_Answer):
+    """The cables that LLDP has crossed, and how the wiring differs from the lab file's."""
+
+    links: list[Cable]
+    differences: list[str]
+
+
+class Liveness(_Answer):
+    status: Literal["ok"]
+
+
+class BadInput(_Answer):
+    place: str
+    cause: str
+
+
+class Problem(_Answer):
+    """RFC 9457's. Bad input has `errors`, and a refused chain the three keys after that."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
+    errors: list[BadInput] = _OPTIONAL
+    reason: str = _OPTIONAL
+    constraint: str = _OPTIONAL
+    shortfall: float | None = _OPTIONAL
