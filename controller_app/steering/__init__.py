@@ -2,5 +2,5 @@
 
 `checks` and `allocation` make a `deployment`, and the `compiler` its rules, with `classifiers` for
 the packets that it takes. `forwarding` and `neighbours` serve all other traffic. `health` says what
-is out of service, and `trace` follows a packet through the rules.
+is out of service and why, and `trace` follows a packet through the rules.
 """
