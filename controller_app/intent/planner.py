@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -63,7 +63,7 @@ class Planner:
             before, left_s = (self._intent.version, faults()), deadline - time.monotonic()
             limited = replace(options, time_limit_s=max(left_s, LEAST_EXPLAINING_S))
             work = partial(decide, occupancy, self._objective, narrowed, solver, limited)
-            with self.aside(attempts <= 2):
+            with self.aside() if attempts <= 2 else nullcontext():
                 outcome: Decision | Refusal = self._offload(work)
             return outcome if (self._intent.version, faults()) == before else None
 
@@ -133,15 +133,13 @@ class Planner:
         return occupancy
 
     @contextmanager
-    def aside(self, wanted: bool = True) -> Iterator[None]:
+    def aside(self) -> Iterator[None]:
         """Without the turn."""
-        if wanted:
-            self._turn.release()
+        self._turn.release()
         try:
             yield
         finally:
-            if wanted:
-                self._turn.acquire()
+            self._turn.acquire()
 
     def _plan(
         self,

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, StrictBool, model_validator
 
 from controller_app.steering.deployment import Deployment
-from placement.model.chain import Chain, Placement, PlacementSpec
+from placement.model.chain import Placement, PlacementSpec
 from topologies.reading.errors import InputError
 from topologies.reading.schema import LARGEST_FIGURE, NUMBER, Amount, Schema
 
@@ -39,20 +39,16 @@ class Reading(Schema):
 
 @dataclass(frozen=True)
 class FiledReading:
-    """With the time that it came, and the chain and placement that it is of."""
+    """With the time that it came, and the chain's deployment then."""
 
     reading: Reading
     at: datetime
-    chain: Chain
-    placement: Placement
-
-    @classmethod
-    def of(cls, reading: Reading, deployment: Deployment, at: datetime) -> "FiledReading":
-        stated = reading.placement and Placement(**dict(reading.placement))
-        return cls(reading, at, deployment.chain, stated or deployment.placement)
+    deployment: Deployment
 
     def document(self, now: Deployment) -> dict[str, Any]:
+        stated, then = self.reading.placement, self.deployment
+        placement = Placement(**dict(stated)) if stated else then.placement
         return self.reading.model_dump(mode="json", exclude={"placement"}) | {
             "measured_at": self.at.isoformat(timespec="milliseconds"),
-            "current": (self.chain, self.placement) == (now.chain, now.placement),
+            "current": (then.chain, placement) == (now.chain, now.placement),
         }

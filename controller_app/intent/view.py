@@ -73,7 +73,7 @@ class View:
         """Keep it as the chain's latest. Raises `KeyError` if there is no such chain."""
         with self._lock:
             now = datetime.now(timezone.utc)
-            self._readings[name] = FiledReading.of(reading, self._deployments[name], now)
+            self._readings[name] = FiledReading(reading, now, self._deployments[name])
 
     def deployment(self, name: str) -> Deployment | None:
         return self._deployments.get(name)

@@ -5,16 +5,9 @@ import socket
 import ssl
 from typing import Any, ClassVar
 
+from controller_app.openflow import framework
 from controller_app.openflow.connection import Connection
-from controller_app.openflow.framework import (
-    App,
-    AppManager,
-    Datapath,
-    OFPHandler,
-    handler,
-    ofp,
-    ofp_event,
-)
+from controller_app.openflow.framework import handler, ofp, ofp_event
 from controller_app.openflow.switch import Owner
 from controller_app.transport.listening import accept_each
 from controller_app.transport.tls import decrypted
@@ -23,7 +16,7 @@ _LOG = logging.getLogger(__name__)
 _MAIN, _DEAD = handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER
 
 
-class SwitchEvents(App):
+class SwitchEvents(framework.App):
     """Hands switches and their messages to its owner. No handler waits for anything."""
 
     OFP_VERSIONS: ClassVar[list[int]] = [ofp.OFP_VERSION]
@@ -76,14 +69,14 @@ class SwitchEvents(App):
                 connection.send(port, reply)
 
 
-class _Handshake(OFPHandler):
+class _Handshake(framework.OFPHandler):
     """The framework's handshake and echo replies, without the listener that it would start."""
 
     def start(self) -> None:
-        App.start(self)
+        framework.App.start(self)
 
 
-class _Datapath(Datapath):
+class _Datapath(framework.Datapath):
     """os-ken 5 never reports a lost switch: it waits for a sending thread that nothing wakes."""
 
     def _recv_loop(self) -> None:
@@ -99,7 +92,7 @@ def serve_openflow(owner: Owner, listener: socket.socket, tls: ssl.SSLContext | 
 
     The framework's threads cannot be stopped. Call this in a daemon thread, so that they are too.
     """
-    apps = AppManager.get_instance()
+    apps = framework.AppManager.get_instance()
     apps.applications_cls.update(handshake=_Handshake, chains=SwitchEvents)
     apps.instantiate_apps(owner=owner)
 

@@ -1,7 +1,6 @@
 """ARP and IPv6 neighbour discovery, for addresses that only a chain leads to, such as a NAT's."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from ipaddress import ip_address
 from typing import NamedTuple
 
@@ -23,11 +22,11 @@ class Question(NamedTuple):
 
 def read_question(frame: bytes) -> Question | None:
     """None for any other frame, and for a host that only checks that an address is free."""
-    # On a malformed frame the parsers raise struct.error, AssertionError, TypeError and more.
-    with suppress(Exception):
-        if (question := _parse(frame)) and not question.sender.is_unspecified:
-            return question
-    return None
+    try:
+        question = _parse(frame)
+    except Exception:  # a malformed frame gives struct.error, AssertionError, TypeError and more
+        return None
+    return question if question and not question.sender.is_unspecified else None
 
 
 def _parse(frame: bytes) -> Question | None:

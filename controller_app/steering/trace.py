@@ -122,9 +122,8 @@ class Tracer:
 
     def _host(self, name: str, place: str, advice: str = "") -> Host:
         if name not in self._hosts:
-            raise InputError(
-                place, f"no host {quoted(name)}{advice}{suggestion(name, self._hosts)}"
-            )
+            cause = f"no host {quoted(name)}{advice}{suggestion(name, self._hosts)}"
+            raise InputError(place, cause)
         return self._hosts[name]
 
     def _fields(self, packet: Packet, host: Host) -> Fields:
