@@ -57,8 +57,8 @@ class NetworkView:
 
     def link_control(self) -> LinkControl | None:
         """What pulls the cables, if the switches are a testbed's."""
-        fabric = self._reconciler.fabric
-        agent = next(map(fabric.driver, fabric.connected()), None)
+        tables = self._reconciler.tables
+        agent = next(map(tables.driver, tables.connected()), None)
         return agent if isinstance(agent, LinkControl) else None
 
     def _node(self, node: Node) -> dict[str, Any]:
@@ -113,7 +113,7 @@ class NetworkView:
 
     def _link_state(self, link: Link) -> dict[str, str]:
         fault = self._reconciler.faults.links.get(self._network.link_index[link.a, link.b])
-        return self._state(fault, link.a, link.b)
+        return self._state(fault.reason if fault else None, link.a, link.b)
 
     def _service(self, name: str, fault: str | None) -> dict[str, Any]:
         return self._state(fault, name) | {"drained": name in self._reconciler.faults.drained}

@@ -22,16 +22,7 @@ from topologies.wiring import Wiring
 
 _LEAVING = Status("pending", "it is being deleted")
 _COUNTERS_TIMEOUT_S = 5
-_INSTANCE_KEYS = {
-    "id",
-    "type",
-    "node",
-    "inside_port",
-    "outside_port",
-    "source_address",
-    "shared",
-    "appliance",
-}
+_NOT_SHOWN = {"config", "symmetric", "work_ms", "program"}  # of an instance
 
 
 def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict[str, Any]:
@@ -46,7 +37,7 @@ def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict
             "gap": decision.gap,
         },
         "instances": [
-            {"name": function.name} | instance.model_dump(include=_INSTANCE_KEYS)
+            {"name": function.name} | instance.model_dump(exclude=_NOT_SHOWN)
             for function, instance in zip(
                 deployment.chain.functions, deployment.instances, strict=True
             )
@@ -82,7 +73,7 @@ class View:
         """Keep it as the chain's latest. Raises `KeyError` if there is no such chain."""
         with self._lock:
             now = datetime.now(timezone.utc)
-            self._readings[name] = FiledReading.of(reading, self._deployments[name], now)
+            self._readings[name] = FiledReading(reading, now, self._deployments[name])
 
     def deployment(self, name: str) -> Deployment | None:
         return self._deployments.get(name)
@@ -119,8 +110,8 @@ class View:
             for name in names
         }
         nodes = {rule.node for rules in classifiers.values() for rule in rules}
-        switches = self._reconciler.fabric.connected()
-        self._reconciler.fabric.revalidate(nodes)
+        switches = self._reconciler.tables.connected()
+        self._reconciler.tables.revalidate(nodes)
         asked = {node: switches[node].counters() for node in nodes & switches.keys()}
         done = futures.wait(asked.values(), _COUNTERS_TIMEOUT_S).done
         counts = {
@@ -155,7 +146,7 @@ class View:
         return self.of_network.document() | {"repairing": self.repairing}
 
     def _counters(self, instance: Instance) -> dict[str, int] | None:
-        driver = self._reconciler.fabric.driver(instance.node)
+        driver = self._reconciler.tables.driver(instance.node)
         try:
             return driver.counters(instance.id) if driver and not instance.appliance else None
         except FunctionError:

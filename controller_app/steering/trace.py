@@ -6,18 +6,18 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from controller_app.openflow.flow_tables import Fabric
+from controller_app.openflow.flow_tables import FlowTables
 from controller_app.openflow.headers import Fields
 from controller_app.openflow.rules import (
     ETH_TYPES,
     IN_PORT,
     TAG_PRESENT,
     UNTAGGED,
+    IPAddress,
     Rule,
     field_matches,
 )
 from controller_app.steering.deployment import Deployment
-from controller_app.steering.neighbours import IPAddress
 from placement.model.match import protocol_number
 from topologies.network import Host, Network
 from topologies.reading.errors import InputError, quoted, suggestion
@@ -43,10 +43,10 @@ class Tracer:
         self,
         network: Network,
         wiring: Wiring,
-        fabric: Fabric,
+        tables: FlowTables,
         deployment_of: Callable[[str], Deployment | None],
     ) -> None:
-        self._network, self._wiring, self._fabric = network, wiring, fabric
+        self._network, self._wiring, self._tables = network, wiring, tables
         self._deployment_of = deployment_of
         self._hosts = {host.name: host for host in network.hosts}
 
@@ -62,7 +62,7 @@ class Tracer:
             return {"outcome": outcome, "reason": reason} | result
 
         while len(steps) < _MOST_STEPS:
-            if self._fabric.switch(node) is None:
+            if self._tables.switch(node) is None:
                 return ending("unknown", f"switch {node} is not connected")
             rule, chain = self._hit(node, table, fields)
             if rule is None:
@@ -92,7 +92,7 @@ class Tracer:
     def _hit(self, node: str, table: int, fields: Fields) -> tuple[Rule | None, str | None]:
         hits = [
             (rule, next((owner for owner in owners if isinstance(owner, str)), None))
-            for rule, owners in self._fabric.installed(node)
+            for rule, owners in self._tables.installed(node)
             if rule.table == table
             and all(field_matches(value, fields.get(key)) for key, value in rule.match)
         ]
@@ -122,9 +122,8 @@ class Tracer:
 
     def _host(self, name: str, place: str, advice: str = "") -> Host:
         if name not in self._hosts:
-            raise InputError(
-                place, f"no host {quoted(name)}{advice}{suggestion(name, self._hosts)}"
-            )
+            cause = f"no host {quoted(name)}{advice}{suggestion(name, self._hosts)}"
+            raise InputError(place, cause)
         return self._hosts[name]
 
     def _fields(self, packet: Packet, host: Host) -> Fields:
