@@ -21,7 +21,7 @@ Record = Any
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-_CONSTANTS = str(Path(__file__).parent / "model" / "occupancy.py")
+_MODEL = ("model/occupancy.py", "solvers/kernels/terms.py")
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -50,9 +50,10 @@ def entry_point(function: _F) -> _F:
 
     numba only notices a change to the entry point's own file. It names cache files after the
     function, so a digest in the name makes it notice the files whose kernels it imports, and
-    the model's constants in `occupancy`.
+    the model's terms and constants, however they are imported.
     """
-    files = sorted(_source_files(function.__module__) | {__file__, _CONSTANTS})
+    always = {__file__, *(str(Path(__file__).parent / file) for file in _MODEL)}
+    files = sorted(_source_files(function.__module__) | always)
     digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
     dispatcher = njit(**_OPTIONS)(function)

@@ -19,9 +19,10 @@ from placement.solvers.auto.relaxation import (
 )
 from placement.solvers.interface import Task
 from placement.solvers.kernels.arrays import new_board, new_routes
-from placement.solvers.kernels.layout import common_unit, site_prices
+from placement.solvers.kernels.layout import common_unit
 from placement.solvers.kernels.paths import LABEL
 from placement.solvers.kernels.scoring import set_up
+from placement.solvers.kernels.terms import AMOUNTS, amounts
 
 _MOST_SIZES = 128
 # Past this many functions times nodes, there is time for one round only, with rents by the core.
@@ -98,16 +99,14 @@ class LowerBound:
         self._board = board = new_board(task)
         listed = [demand for chain in task.chains for demand in demands(task.network, chain)]
         if not board.pools.any():  # or else there may be room in an instance that is paid for
-            for field_number, name in enumerate(("cpu", "memory", "storage", "license")):
-                board.functions[name] = [demand.pro_rata()[field_number] for demand in listed]
+            board.functions[["cpu", *AMOUNTS.split()]] = [amounts(d.pro_rata()) for d in listed]
         board.functions["kind"] = -1
         self._routes = new_routes(board)
         set_up(board, self._routes)
 
         functions, nodes, chains = len(listed), len(board.servers), len(board.chains)
-        objective, cpus = task.objective, board.functions["cpu"]
+        cpus, self._sites = board.functions["cpu"], board.servers["opening"].copy()
         self._cores = np.maximum(board.queues["limit"][:nodes], 0) + 1e-9
-        self._sites = site_prices(board.servers, objective.cost_weight, objective.server_weight)
         layers = max(len(chain.functions) for chain in task.chains) + 1
         self._relaxation = Relaxation(
             alone=np.empty((functions, nodes), ALONE),

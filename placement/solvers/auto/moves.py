@@ -8,11 +8,12 @@ from math import inf, log
 from typing import NamedTuple
 
 from placement.compiled import Array, Record, entry_point, inlined, kernel, record_type
+from placement.solvers.kernels import terms
 from placement.solvers.kernels.arrays import Board, Routes
-from placement.solvers.kernels.delta_cost import host, may_host, price_per_mbps, site_price, unhost
-from placement.solvers.kernels.layout import ROOM
+from placement.solvers.kernels.delta_cost import host, may_host, unhost
 from placement.solvers.kernels.rng import below, uniform
 from placement.solvers.kernels.routes import route
+from placement.solvers.kernels.terms import FULL, ROOM
 
 DISTANCE = record_type(floats="flat per_mbps latency")
 # `mark` is the last move that had the function, and `grouped` whether it is `together` with any.
@@ -44,11 +45,12 @@ def measure_distances(b: Board, r: Routes, end: int, row: Array) -> None:
         distance.flat = distance.latency = route(b, r, start, end).latency
         distance.per_mbps = 0.0
         if distance.flat < inf:
-            distance.flat *= b.terms.latency_weight
+            distance.flat *= b.params.latency_weight
         while r.table[end, node].arc >= 0:
             arc = b.arcs[r.table[end, node].arc]
-            distance.flat += b.terms.propagation_weight * arc.propagation
-            distance.per_mbps += price_per_mbps(b, arc)
+            flat = terms.link_price(b.params, arc, 0.0)
+            distance.flat += flat
+            distance.per_mbps += terms.link_price(b.params, arc, 1.0) - flat
             node = arc.head
 
 
@@ -165,8 +167,8 @@ def _list(b: Board, a: Annealing, index: int) -> None:
 
 @inlined
 def _exchange(b: Board, a: Annealing, here: int, there: int) -> float:
-    """Make the move. Returns the change in the segments and licences."""
-    change, licenses = 0.0, b.terms.licenses
+    """Make the move. Returns the change in the segments."""
+    change = 0.0
     for position in range(a.run.moved):
         index = a.moving[position]
         function = b.functions[index]
@@ -179,7 +181,7 @@ def _exchange(b: Board, a: Annealing, here: int, there: int) -> float:
         change += _weight(a.distances[after, new], mbps) - _weight(a.distances[after, old], mbps)
         unhost(b, index)
         host(b, index, new)
-    return float(change + b.terms.cost_weight * (b.terms.licenses - licenses))
+    return change
 
 
 @inlined
@@ -190,32 +192,29 @@ def _weight(distance: Record, mbps: float) -> float:
 @inlined
 def _wait_per_unit(queue: Record) -> float:
     """A server that is full or overloaded waits as if nearly full; the penalty does the rest."""
-    left = queue.spare - queue.load
-    return float(1 / (left if left > 4 * ROOM else 0.03 * queue.spare + ROOM))
+    wait = terms.wait_per_unit(queue)
+    return wait if wait < FULL else float(1 / (0.03 * queue.spare + ROOM))
 
 
 @inlined
 def _server_value(b: Board, node: int) -> float:
     server, queue = b.servers[node], b.queues[node]
-    money = queue.load * server.cpu_price + server.held_memory * server.memory_price
-    money += server.held_storage * server.storage_price
-    waits = server.hosted * server.delay + (queue.numerator + queue.others) * _wait_per_unit(queue)
-    site = site_price(b, server) if server.hosted else 0.0
-    return float(site + b.terms.cost_weight * money + b.terms.latency_weight * waits)
+    waits = server.hosted * terms.hosting_ms(b.params, server)
+    waits += (queue.numerator + queue.others) * _wait_per_unit(queue)
+    site = float(server.opening) if server.hosted else 0.0
+    return site + terms.weigh(b.params, terms.resource_cost(server, queue.load, server), waits)
 
 
 @inlined
 def _overload(b: Board, a: Annealing, node: int) -> float:
     server, queue = b.servers[node], b.queues[node]
-    total, most = 0.0, queue.limit + ROOM
-    if b.terms.counts_latency and queue.numerator + queue.others > 0:
-        most = min(most, queue.spare - 4 * ROOM)
-    if queue.load > most:
-        total += _ANY_VIOLATION + (queue.load - most) / a.run.usual_cpu
-    if server.held_memory > server.memory + ROOM:
-        total += _ANY_VIOLATION + server.hosted * (1 - server.memory / server.held_memory)
-    if server.held_storage > server.storage + ROOM:
-        total += _ANY_VIOLATION + server.hosted * (1 - server.storage / server.held_storage)
+    cores = -terms.room(queue)
+    if terms.must_not_fill(b.params, queue, 0.0):
+        cores = max(cores, queue.load - queue.spare + 4 * ROOM)
+    total = _ANY_VIOLATION + cores / a.run.usual_cpu if cores > 0 else 0.0
+    for needed, free in terms.capacities(server, server):
+        if needed > free + ROOM:
+            total += _ANY_VIOLATION + server.hosted * (1 - free / needed)
     return total
 
 
@@ -224,16 +223,16 @@ def _lateness(b: Board, a: Annealing, number: int) -> float:
     chain = b.chains[number]
     if chain.max_latency == inf:
         return 0.0
-    latency, node, full = b.terms.switch_ms * (chain.end - chain.first + 1), chain.source, False
+    latency, node, full = b.params.switch_ms, chain.source, False
     for index in range(chain.first, chain.end):
         function = b.functions[index]
-        queue = b.queues[function.host]
-        latency += a.distances[function.host, node].latency + b.servers[function.host].delay
-        latency += function.work * _wait_per_unit(queue)
+        server, queue = b.servers[function.host], b.queues[function.host]
+        latency += a.distances[function.host, node].latency
+        latency += terms.hosting_ms(b.params, server) + function.work * _wait_per_unit(queue)
         full |= function.work > 0 and abs(queue.spare - queue.load) <= 4 * ROOM
         node = function.host
     excess = (latency + a.distances[chain.target, node].latency) / chain.max_latency - 1
-    if excess > 0 or (full and not b.terms.counts_latency):
+    if excess > 0 or (full and not b.params.counts_latency):
         return float(_ANY_VIOLATION + 10 * max(excess, 0.0))
     return 0.0
 
@@ -242,7 +241,8 @@ def _lateness(b: Board, a: Annealing, number: int) -> float:
 def _settle(b: Board, a: Annealing, here: int, there: int, leaving: int, allowance: float) -> bool:
     """Keep the move if it breaks no rule, and adds no more than `allowance` to the lateness."""
     for position in range(a.run.moved):
-        if not may_host(b, a.moving[position], there if position < leaving else here):
+        index, node = a.moving[position], there if position < leaving else here
+        if not may_host(b, b.chains[b.functions[index].chain], index, node):
             return False
     # The tenants are still listed as before the move, so their numbers are the old ones.
     net = 2 * leaving - a.run.moved

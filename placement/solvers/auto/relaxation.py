@@ -10,12 +10,12 @@ Links are relaxed: each crossing has its link to itself.
 from math import inf
 from typing import NamedTuple
 
-from placement.compiled import Array, entry_point, inlined, kernel, record_type
+from placement.compiled import Array, entry_point, kernel, record_type
 from placement.solvers.kernels.arrays import Board, Routes
-from placement.solvers.kernels.delta_cost import host, price_function, site_price, unhost
-from placement.solvers.kernels.layout import FULL, ROOM, inverse
-from placement.solvers.kernels.paths import gather
+from placement.solvers.kernels.delta_cost import host, price_function, unhost
+from placement.solvers.kernels.paths import gather, next_stop
 from placement.solvers.kernels.routes import price_arcs
+from placement.solvers.kernels.terms import FULL, ROOM, room, wait_at
 
 # A function alone on a server, and how many from it on fit there together.
 ALONE = record_type("longest", "cost latency")
@@ -63,12 +63,6 @@ def route_chains(b: Board, r: Routes, x: Relaxation, first: int, end: int) -> No
         _route_chain(b, r, x, number)
 
 
-@inlined
-def _onward(x: Relaxation, layer: int, last: int, node: int) -> int:
-    """Which of a node's two nearest ends to take. A run is followed by one on another server."""
-    return 1 if 0 < layer < last and x.nearest[layer, node, 0].via == node else 0
-
-
 @kernel
 def _route_chain(b: Board, r: Routes, x: Relaxation, number: int) -> None:
     chain, per_ms = b.chains[number], x.per_ms[number]
@@ -84,7 +78,7 @@ def _route_chain(b: Board, r: Routes, x: Relaxation, number: int) -> None:
                 leader = b.functions[member].leader
                 if member + 1 < chain.end and b.functions[member + 1].leader == leader:
                     continue
-                rest = x.nearest[layer + length, node, _onward(x, layer + length, last, node)]
+                rest = next_stop(x.nearest, layer + length, last, node)
                 if run + rest.weight < best:
                     best, x.lengths[layer, node] = run + rest.weight, length
             x.nearest[layer, node, 0].weight = best
@@ -92,13 +86,13 @@ def _route_chain(b: Board, r: Routes, x: Relaxation, number: int) -> None:
             price_arcs(b, r, index + number)
         gather(b, r.paths, r.prices, 1.0, per_ms, x.nearest[layer])
 
-    paid, latency = x.nearest[0, chain.source, 0].weight, b.terms.switch_ms
-    x.paid[number] = paid + (b.terms.latency_weight + per_ms) * latency
+    paid, latency = x.nearest[0, chain.source, 0].weight, b.params.switch_ms
+    x.paid[number] = paid + (b.params.latency_weight + per_ms) * latency
     if per_ms > 0:
         x.paid[number] -= per_ms * (chain.max_latency + 2 * ROOM)
     layer, node = 0, chain.source
     while paid < inf:
-        stop = x.nearest[layer, node, _onward(x, layer, last, node)]
+        stop = next_stop(x.nearest, layer, last, node)
         latency += stop.latency
         if layer == last:
             break
@@ -120,20 +114,20 @@ def fill_servers(b: Board, x: Relaxation, first: int, end: int) -> None:
             if x.rents[index, node] > 0 and x.alone[index, node].longest:
                 item, function = x.items[count], b.functions[index]
                 item.function, item.size = index, int(function.cpu / unit + 1e-10)
-                item.rent, item.alone = x.rents[index, node], inverse(queue.spare - function.cpu)
-                item.weight = (b.terms.latency_weight + x.per_ms[function.chain]) * function.work
+                item.rent, item.alone = x.rents[index, node], wait_at(queue.spare - function.cpu)
+                item.weight = (b.params.latency_weight + x.per_ms[function.chain]) * function.work
                 bounded = b.chains[function.chain].max_latency < inf
                 item.needs_room = bounded and function.work > 0
                 count += 1
         best, best_size = 0.0, -1
-        for size in range(int((queue.limit + 2 * ROOM) / unit + 1e-9) if count else -1, -1, -1):
-            earned = _pack(x, count, size, inverse(queue.spare - size * unit), best)
+        for size in range(int((room(queue) + ROOM) / unit + 1e-9) if count else -1, -1, -1):
+            earned = _pack(x, count, size, wait_at(queue.spare - size * unit), best)
             if earned > best:
                 best, best_size = earned, size
-        x.earned[node] = best - site_price(b, b.servers[node])
+        x.earned[node] = best - b.servers[node].opening
         if best_size < 0:
             continue
-        wait = inverse(queue.spare - best_size * unit)
+        wait = wait_at(queue.spare - best_size * unit)
         _pack(x, count, best_size, wait, 0.0)
         for position in range(count - 1, -1, -1):
             item = x.items[position]
@@ -162,8 +156,8 @@ def _pack(x: Relaxation, count: int, size: int, wait: float, to_beat: float) -> 
     x.packed[: size + 1] = 0.0
     for position in range(count):
         item = x.items[position]
-        for room in range(size if item.profit > 0 else -1, item.size - 1, -1):
-            with_it = x.packed[room - item.size] + item.profit
-            x.taken[position, room] = with_it > x.packed[room]
-            x.packed[room] = max(with_it, x.packed[room])
+        for left in range(size if item.profit > 0 else -1, item.size - 1, -1):
+            with_it = x.packed[left - item.size] + item.profit
+            x.taken[position, left] = with_it > x.packed[left]
+            x.packed[left] = max(with_it, x.packed[left])
     return float(x.packed[size])

@@ -9,9 +9,10 @@ Read in this order: `problem`, `ledger`, `tables`, `descent`, `routing`, `multip
 
 import math
 
-from placement.solvers.exact.problem import Easing, Weights
+from placement.solvers.exact.problem import Easing
 from placement.solvers.exact.search import Search, any_placement
 from placement.solvers.interface import Answer, Solver, Task
+from placement.solvers.kernels.terms import Weights
 from topologies.reading.errors import InputError, quoted
 
 __all__ = ["SOLVER", "refuse_shared_instances", "solve"]

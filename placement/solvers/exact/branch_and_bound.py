@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.compiled import Array, Record, entry_point, inlined, kernel, record_type
-from placement.solvers.exact.ledger import host_run, price_runs, release_all, site_price
+from placement.solvers.exact.ledger import host_run, price_runs, remove_all
 from placement.solvers.exact.multipliers import Ascent, new_ascent, raise_bound, share_out_sites
 from placement.solvers.exact.problem import Problem
 from placement.solvers.exact.routing import Router, new_router, route, trial_router
@@ -22,8 +22,8 @@ from placement.solvers.exact.tables import (
     route_so_far,
     sweep,
 )
-from placement.solvers.kernels.layout import ROOM
 from placement.solvers.kernels.paths import NOWHERE, PRICE, Paths, new_paths, spread
+from placement.solvers.kernels.terms import ROOM, room, site_price, weigh
 
 # A partial placement. `cost`, `latency` and `dual` count its servers exactly and its segments by
 # their separate shortest paths. `bound` and `quickest` are lower bounds on any completion.
@@ -103,7 +103,7 @@ def explore(
     bound = root.cost + sweep(p, w.paths, t, COST) + _sites_needed(p, s, root)
     if bound >= best.cutoff:
         return True, bound
-    if root.latency + sweep(p, w.paths, t, LATENCY) > p.terms.max_latency + ROOM:
+    if root.latency + sweep(p, w.paths, t, LATENCY) > p.chain.max_latency + ROOM:
         return True, inf
     if fresh:
         share_out_sites(p, t)
@@ -113,9 +113,9 @@ def explore(
         return True, root.bound
     if 0 < s.sites.cheapest < inf:
         sweep(p, w.paths, t, GUESS)
-    if rounds > 0 and _cannot_be_routed(p, w, p.terms.effort + effort):
+    if rounds > 0 and _cannot_be_routed(p, w, p.params.effort + effort):
         return True, inf
-    return _descend(p, w, p.terms.effort + effort), root.bound
+    return _descend(p, w, p.params.effort + effort), root.bound
 
 
 @kernel
@@ -144,18 +144,18 @@ def _cannot_be_routed(p: Problem, w: Workspace, effort: int) -> bool:
 
 @kernel
 def _hold_hosts(p: Problem, t: Tables, s: Stack, hosts: Array) -> bool:
-    release_all(p)
+    remove_all(p)
     focus = t.focus
-    focus.placed, focus.node = 0, p.terms.source
-    focus.server_cost = p.terms.own_weight * p.terms.switching
-    focus.server_latency = p.terms.switching
+    focus.placed, focus.node = 0, p.chain.source
+    focus.server_cost = weigh(p.params, 0.0, p.params.switch_ms)
+    focus.server_latency = p.params.switch_ms
     while focus.placed < len(hosts):
         start, end, node = focus.placed, focus.placed + 1, hosts[focus.placed]
         while end < len(hosts) and hosts[end] == node:
             end += 1
         if price_runs(p, start, node, s.runs) < end - start:
             return False
-        focus.server_cost += s.runs[end - start - 1].cost + site_price(p, node)
+        focus.server_cost += s.runs[end - start - 1].cost + site_price(p.servers[node])
         focus.server_latency += s.runs[end - start - 1].latency
         focus.placed, focus.node = end, node
         if not host_run(p, start, end, node, 1.0):
@@ -173,12 +173,12 @@ def _survey_sites(p: Problem, s: Stack) -> float:
             usable |= p.allowed[index, node]
         if not usable:
             continue
-        room = max(p.queues[node].limit - p.queues[node].load, 0.0) + ROOM
-        if site_price(p, node) == 0:
-            paid_cpu += room
+        cores, site = max(room(p.queues[node]), ROOM), site_price(p.servers[node])
+        if site == 0:
+            paid_cpu += cores
         else:
-            s.sites.largest = max(s.sites.largest, room)
-            s.sites.cheapest = min(s.sites.cheapest, site_price(p, node))
+            s.sites.largest = max(s.sites.largest, cores)
+            s.sites.cheapest = min(s.sites.cheapest, site)
     return paid_cpu
 
 
@@ -187,12 +187,11 @@ def _sites_needed(p: Problem, s: Stack, step: Record) -> float:
     """The least that must still be paid for sites, counting cores alone."""
     if step.placed == len(p.functions):
         return 0.0
-    short = p.functions[step.placed].cpu_from_here - step.paid_cpu
+    short = p.cpu_from_here[step.placed] - step.paid_cpu
     if short <= ROOM:
         return 0.0
-    return (
-        inf if s.sites.largest == 0 else float(np.ceil(short / s.sites.largest) * s.sites.cheapest)
-    )
+    sites = s.sites
+    return inf if sites.largest == 0 else float(np.ceil(short / sites.largest) * sites.cheapest)
 
 
 @kernel
@@ -208,7 +207,7 @@ def _descend(p: Problem, w: Workspace, effort: int) -> bool:
             finished = route(p, w.paths, w.router, step.server_cost, step.server_latency, effort)
         else:
             _list_steps(p, w, step, level)
-        if not finished or (depth > 0 and p.terms.effort >= effort):
+        if not finished or (depth > 0 and p.params.effort >= effort):
             if depth > 0:
                 s.steps[s.levels[0].end] = s.trail[1]
                 s.levels[0].end += 1
@@ -260,14 +259,15 @@ def _more_promising(p: Problem, step: Record, other: Record) -> bool:
 @kernel
 def _list_steps(p: Problem, w: Workspace, step: Record, level: Record) -> None:
     t, s, cutoff = w.tables, w.stack, w.router.best.cutoff
-    start, max_latency = step.placed, p.terms.max_latency + ROOM
+    start, max_latency = step.placed, p.chain.max_latency + ROOM
     costs = duals = s.rows[COST, _distance_slot(p, w.paths, t, s, step, COST)]
     latencies = s.rows[LATENCY, _distance_slot(p, w.paths, t, s, step, LATENCY)]
     if t.focus.per_ms > 0:
         duals = s.rows[DUAL, _distance_slot(p, w.paths, t, s, step, DUAL)]
-    p.terms.effort += 8 + len(p.servers) // 2
+    p.params.effort += 8 + len(p.servers) // 2
     for node in range(len(p.servers)):
-        cost = step.cost + costs[node] + site_price(p, node)
+        site = site_price(p.servers[node])
+        cost = step.cost + costs[node] + site
         latency = step.latency + latencies[node]
         dual = step.dual + duals[node]
         if (
@@ -277,9 +277,9 @@ def _list_steps(p: Problem, w: Workspace, step: Record, level: Record) -> None:
             or latency + t.entering[LATENCY, start, node] > max_latency
         ):
             continue
-        paid_cpu = step.paid_cpu + (p.queues[node].limit + ROOM if site_price(p, node) else 0.0)
+        paid_cpu = step.paid_cpu + (room(p.queues[node]) if site else 0.0)
         longest = min(price_runs(p, start, node, s.runs), t.longest[start, node])
-        p.terms.effort += 2 + 2 * longest
+        p.params.effort += 2 + 2 * longest
         for end in range(start + 1, start + longest + 1):
             run, tabled = s.runs[end - start - 1], t.runs[start, node, end - start - 1]
             dual += t.rents[end - 1, node]
@@ -290,7 +290,7 @@ def _list_steps(p: Problem, w: Workspace, step: Record, level: Record) -> None:
             new.placed, new.node, new.paid_cpu = end, node, paid_cpu
             new.cost, new.latency = cost + run.cost, latency + run.latency
             new.dual = dual + tabled.cost + t.focus.per_ms * tabled.latency
-            new.server_cost = step.server_cost + run.cost + site_price(p, node)
+            new.server_cost = step.server_cost + run.cost + site
             new.server_latency = step.server_latency + run.latency
             new.quickest = new.latency + t.leaving[LATENCY, end, node]
             new.bound = max(
@@ -308,7 +308,7 @@ def _guess(p: Problem, t: Tables, s: Stack, step: Record) -> float:
         return float(step.bound)
     guess = step.cost + t.leaving[GUESS, step.placed, step.node]
     if t.focus.per_ms > 0:
-        guess += t.focus.per_ms * (step.latency - p.terms.max_latency)
+        guess += t.focus.per_ms * (step.latency - p.chain.max_latency)
     return float(max(guess, step.bound))
 
 

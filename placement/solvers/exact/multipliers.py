@@ -12,17 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.compiled import Array, inlined, kernel, record_type
-from placement.solvers.exact.ledger import queue_price, site_price, stores_fit
 from placement.solvers.exact.problem import Problem
-from placement.solvers.exact.tables import DUAL, Tables, next_stop, route_so_far, sweep
-from placement.solvers.kernels.layout import ROOM
-from placement.solvers.kernels.paths import Paths
+from placement.solvers.exact.tables import DUAL, Tables, route_so_far, sweep
+from placement.solvers.kernels import terms
+from placement.solvers.kernels.delta_cost import price_queue
+from placement.solvers.kernels.paths import Paths, next_stop
+from placement.solvers.kernels.terms import AMOUNTS, NOTHING, ROOM
 
 _MOST_SUBSETS = 4000
 _MOMENTUM = 0.5
 # A subset of functions on one server, of which `last` is the latest and `next` the one to try next.
+# `members` has a bit for each, and the subset is also their `Need`.
 # `alone` is the queue cost of its runs priced separately, without the run that is still open.
-_SUBSET = record_type("last next", "cpu memory storage work rent run_cpu run_work alone")
+_SUBSET = record_type("last next members hosted", f"{AMOUNTS} cpu work rent run_cpu run_work alone")
 
 
 class Ascent(NamedTuple):
@@ -49,9 +51,9 @@ def share_out_sites(p: Problem, t: Tables) -> None:
     """The first rents: each function pays for the share of a new site that it could fill."""
     for index in range(len(p.functions)):
         for node in range(len(p.servers)):
-            room = min(p.queues[node].limit, p.functions[0].cpu_from_here)
-            share = p.functions[index].cpu / room if room > ROOM else 0.0
-            t.rents[index, node] = site_price(p, node) * share
+            cores = min(p.queues[node].limit, p.cpu_from_here[0])
+            share = p.functions[index].cpu / cores if cores > ROOM else 0.0
+            t.rents[index, node] = terms.site_price(p.servers[node]) * share
 
 
 @kernel
@@ -65,7 +67,7 @@ def raise_bound(
     focus = t.focus
     best, best_per_ms, per_ms_direction, pace, stalled = -inf, focus.per_ms, 0.0, 1.5, 0
     # Measured in this unit, a broken latency bound pulls about as hard as a misplaced function.
-    unit_ms = p.terms.max_latency / 8
+    unit_ms = p.chain.max_latency / 8
     a.direction[:] = 0.0
     for _ in range(rounds):
         fixed, rest, latency = _evaluate(p, paths, t, a)
@@ -79,7 +81,7 @@ def raise_bound(
             pace /= 2
         if unit_ms < inf:
             per_ms_direction *= _MOMENTUM
-            per_ms_direction += (latency - p.terms.max_latency) / unit_ms
+            per_ms_direction += (latency - p.chain.max_latency) / unit_ms
             if focus.per_ms == 0:
                 per_ms_direction = max(per_ms_direction, 0.0)
         norm = per_ms_direction**2 + _turn(t, a)
@@ -129,7 +131,7 @@ def _evaluate(p: Problem, paths: Paths, t: Tables, a: Ascent) -> tuple[float, fl
     fixed += focus.server_cost
     latency += focus.server_latency
     if focus.per_ms > 0:
-        fixed += focus.per_ms * (focus.server_latency - p.terms.max_latency - ROOM)
+        fixed += focus.per_ms * (focus.server_latency - p.chain.max_latency - ROOM)
     if rest == inf:
         return fixed, rest, latency
 
@@ -138,7 +140,7 @@ def _evaluate(p: Problem, paths: Paths, t: Tables, a: Ascent) -> tuple[float, fl
         fixed -= _best_subset(p, t, a, node)
     layer, node = focus.placed, focus.node
     while True:
-        stop = next_stop(t, layer, node)
+        stop = next_stop(t.nearest, layer, len(p.functions), node)
         latency += stop.latency
         if layer == len(p.functions):
             return fixed, rest, latency
@@ -152,8 +154,7 @@ def _evaluate(p: Problem, paths: Paths, t: Tables, a: Ascent) -> tuple[float, fl
 
 @inlined
 def _queue_cost(p: Problem, t: Tables, node: int, cpu: float, work: float) -> float:
-    queue = p.queues[node]
-    cost, latency = queue_price(p, node, queue.load, queue.numerator, cpu, work)
+    cost, latency = price_queue(p, node, cpu, work)
     return cost + t.focus.per_ms * latency if cost < inf else inf
 
 
@@ -161,27 +162,26 @@ def _queue_cost(p: Problem, t: Tables, node: int, cpu: float, work: float) -> fl
 def _best_subset(p: Problem, t: Tables, a: Ascent, node: int) -> float:
     """The most that a server can earn, by depth-first search. Marks the subset in the gradient."""
     placed, count = t.focus.placed, len(p.functions)
-    site = site_price(p, node)
-    room = p.queues[node].limit - p.queues[node].load + ROOM
+    site, cores = terms.site_price(p.servers[node]), terms.room(p.queues[node])
     a.rent_from[count] = rent_per_core = 0.0
     for index in range(count - 1, placed - 1, -1):
         rent = t.rents[index, node] if t.longest[index, node] else 0.0
         a.rent_from[index] = a.rent_from[index + 1] + rent
         if rent > 0:
             rent_per_core = max(rent_per_core, rent / max(p.functions[index].cpu, 1e-30))
-    ceiling = min(a.rent_from[placed], rent_per_core * room) - site
+    ceiling = min(a.rent_from[placed], rent_per_core * cores) - site
     if ceiling <= 1e-8 * site:
         return max(ceiling, 0.0)
 
     best, depth, tried = 0.0, 0, 0
     empty = a.subsets[0]
-    empty.last, empty.next = -2, placed
-    empty.cpu = empty.memory = empty.storage = empty.work = 0.0
-    empty.rent = empty.run_cpu = empty.run_work = empty.alone = 0.0
+    empty.last, empty.next, empty.members = -2, placed, 0
+    terms.assign(empty, NOTHING)
+    empty.cpu = empty.work = empty.rent = empty.run_cpu = empty.run_work = empty.alone = 0.0
     while depth >= 0 and tried < _MOST_SUBSETS:
         subset = a.subsets[depth]
         index = subset.next
-        hope = subset.rent + min(a.rent_from[index], rent_per_core * (room - subset.cpu))
+        hope = subset.rent + min(a.rent_from[index], rent_per_core * (cores - subset.cpu))
         if a.rent_from[index] == 0 or hope - site <= best:
             depth -= 1
             continue
@@ -195,7 +195,7 @@ def _best_subset(p: Problem, t: Tables, a: Ascent, node: int) -> float:
                 a.gradient[:, node] = 0.0
                 for member in range(1, depth + 1):
                     a.gradient[a.subsets[member].last, node] = -1.0
-    p.terms.effort += 2 * tried
+    p.params.effort += 2 * tried
     return best if depth < 0 else ceiling
 
 
@@ -203,12 +203,9 @@ def _best_subset(p: Problem, t: Tables, a: Ascent, node: int) -> float:
 def _extend(p: Problem, t: Tables, a: Ascent, node: int, depth: int, index: int) -> float:
     """Push the subset at `depth` plus one function. Returns its earnings, or -inf if unfit."""
     subset, function = a.subsets[depth], p.functions[index]
-    memory, storage = subset.memory + function.memory, subset.storage + function.storage
-    if t.longest[index, node] == 0 or not stores_fit(p, node, memory, storage):
+    need, clash = terms.plus(subset, function, 1), function.apart & subset.members
+    if t.longest[index, node] == 0 or clash or not terms.fits(p.servers[node], need):
         return -inf
-    for member in range(1, depth + 1):
-        if p.apart[index, a.subsets[member].last]:
-            return -inf
     together = _queue_cost(p, t, node, subset.cpu + function.cpu, subset.work + function.work)
     if together == inf:
         return -inf
@@ -217,7 +214,8 @@ def _extend(p: Problem, t: Tables, a: Ascent, node: int, depth: int, index: int)
     if subset.last != index - 1:
         grown.alone += _queue_cost(p, t, node, subset.run_cpu, subset.run_work)
         grown.run_cpu = grown.run_work = 0.0
-    grown.last, grown.memory, grown.storage = index, memory, storage
+    grown.last, grown.members = index, subset.members | 1 << index
+    terms.assign(grown, need)
     grown.cpu += function.cpu
     grown.work += function.work
     grown.run_cpu += function.cpu

@@ -11,17 +11,17 @@ import numpy as np
 
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import Constraint, Violation, appraise, score_chain
-from placement.model.footprint import demands
 from placement.model.objective import Objective
 from placement.model.occupancy import TOLERANCE, Occupancy
 from placement.model.refusal import Refusal
-from placement.solvers.exact.problem import Easing, Weights, build_problem
+from placement.solvers.exact.problem import Easing, build_problem
 from placement.solvers.exact.search import Search, any_placement
+from placement.solvers.kernels.terms import STORES, Weights
 from topologies.appliances import SEAT_GB
 
 _UNLIMITED = 1e14
 _MOST_TIGHTENINGS = 24
-_CAPACITIES: tuple[Constraint, ...] = ("latency", "bandwidth", "cpu", "memory", "storage")
+_CAPACITIES: tuple[Constraint, ...] = ("latency", "bandwidth", "cpu", *STORES)
 
 
 def diagnose(
@@ -73,13 +73,13 @@ def _explain(occupancy: Occupancy, objective: Objective, chain: Chain, seconds: 
 
 
 def _with_extra(easing: Easing, constraint: Constraint, amount: float) -> Easing:
-    return replace(easing, **{constraint: amount})  # type: ignore[arg-type]
+    return replace(easing, extra={**easing.extra, constraint: amount})
 
 
 def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
     """The plain case: one function, or one `together` group, fits on no server even alone."""
     servers = [node.server for node in occupancy.network.nodes]
-    problem = build_problem(occupancy, chain, Weights(0, 0, 0, True), Easing())
+    problem = build_problem(occupancy, chain, Weights(counts_latency=False), Easing())
     allowed = problem.allowed
     for function, row in zip(chain.functions, allowed, strict=True):
         if not any(servers):
@@ -97,26 +97,22 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
 
         if (
             function.type in occupancy.network.appliance_types
-            and problem.servers["memory"][row].max() < SEAT_GB
+            and problem.servers["free_memory"][row].max() < SEAT_GB
         ):
             reason = f"appliance: each one that {function.name} may use is taken, and not shared"
             return Refusal("appliance", reason)
 
     leaders = problem.functions["leader"]
-    spare = {
-        ("cpu", "cpu", "cores"): problem.queues["spare"][: len(servers)],
-        ("memory", "memory_gb", "GB of memory"): problem.servers["memory"],
-        ("storage", "storage_gb", "GB of storage"): problem.servers["storage"],
-    }
-    listed = demands(occupancy.network, chain)
+    spare = [("cpu", "cores", problem.queues["spare"][: len(servers)])]
+    spare += [(store, unit, problem.servers[f"free_{store}"]) for store, unit in STORES.items()]
     for leader in np.unique(leaders):
-        members = [listed[index] for index in np.flatnonzero(leaders == leader)]
+        members = problem.functions[leaders == leader]
         names = " and ".join(chain.functions[i].name for i in np.flatnonzero(leaders == leader))
         homes = allowed[leaders == leader].all(axis=0)
         if not homes.any():
             return Refusal("together", f"{names} must be together, and no server may host them all")
-        for (constraint, key, unit), free in spare.items():
-            needed, most = sum(getattr(member, key) for member in members), free[homes].max()
+        for constraint, unit, free in spare:
+            needed, most = members[constraint].sum(), free[homes].max()
             if needed > most + TOLERANCE:
                 subject = f"{names} needs" if len(members) == 1 else f"{names} together need"
                 return Refusal(
@@ -136,7 +132,7 @@ class _Inquiry:
         # With `alpha` 1 a full queue would show only as a broken bound. Have it named instead.
         self._objective = Objective(0, 1, 1)
         self._deadline = time.monotonic() + seconds
-        self._weights = Weights(0, 1, 0, not objective.counts_latency)
+        self._weights = Weights(objective.counts_latency, latency=1)
         self.in_doubt = False
 
     def _share_of_time(self) -> float:

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.compiled import Array, Record, inlined, kernel, record_type
-from placement.solvers.exact.ledger import cross, crossing_price
+from placement.solvers.exact.ledger import cross
 from placement.solvers.exact.problem import Problem
-from placement.solvers.kernels.layout import ROOM
+from placement.solvers.kernels.delta_cost import price_crossing
 from placement.solvers.kernels.paths import PRICE, Paths, spread
+from placement.solvers.kernels.terms import ROOM
 
 # A placement must beat the best one by this share to count as better.
 PRECISION = 1e-9
@@ -63,7 +64,7 @@ def trial_router(router: Router) -> Router:
 def route(p: Problem, paths: Paths, r: Router, cost: float, latency: float, effort: int) -> bool:
     """Improve `r.best` if these hosts can. `cost` and `latency` are the servers' part.
 
-    Returns False if `p.terms.effort` reached `effort` first.
+    Returns False if `p.params.effort` reached `effort` first.
     """
     depth = 0
     while True:
@@ -76,9 +77,9 @@ def route(p: Problem, paths: Paths, r: Router, cost: float, latency: float, effo
             cost += r.prices[segment, arc].cost
             latency += r.prices[segment, arc].latency
             r.marks[segment, arc] = _HELD
-            if cross(p, arc, p.segments[segment].mbps, 1.0) and p.terms.effort < effort:
+            if cross(p, arc, p.segments[segment].mbps, 1.0) and p.params.effort < effort:
                 continue
-        give_up = p.terms.effort >= effort and depth > 0
+        give_up = p.params.effort >= effort and depth > 0
         while depth > 0:
             decision = r.decisions[depth - 1]
             if r.marks[decision.segment, decision.arc] == _HELD:
@@ -97,7 +98,7 @@ def route(p: Problem, paths: Paths, r: Router, cost: float, latency: float, effo
 def _examine(p: Problem, paths: Paths, r: Router, cost: float, latency: float) -> tuple[int, int]:
     """The crossing to branch on, or (-1, -1) if nothing better can follow from the decisions."""
     _price_arcs(p, r)
-    allowance = p.terms.max_latency + ROOM - latency
+    allowance = p.chain.max_latency + ROOM - latency
     cheap_cost, cheap_latency = _shortest(p, paths, r, 1.0, 0.0)
     if cost + cheap_cost >= r.best.cutoff:
         return -1, -1
@@ -129,8 +130,8 @@ def _examine(p: Problem, paths: Paths, r: Router, cost: float, latency: float) -
 
 @inlined
 def _ends(p: Problem, segment: int) -> tuple[int, int]:
-    start = p.functions[segment - 1].host if segment > 0 else p.terms.source
-    return start, p.functions[segment].host if segment < len(p.functions) else p.terms.target
+    start = p.functions[segment - 1].host if segment > 0 else p.chain.source
+    return start, p.functions[segment].host if segment < len(p.functions) else p.chain.target
 
 
 @kernel
@@ -143,7 +144,7 @@ def _price_arcs(p: Problem, r: Router) -> None:
             if r.marks[index, arc] != _FREE:
                 price.cost = price.latency = 0.0 if r.marks[index, arc] == _HELD else inf
             elif p.queues[p.arcs[arc].queue].load or p.queues[p.arcs[p.arcs[arc].twin].queue].load:
-                price.cost, price.latency = crossing_price(p, arc, segment.mbps)
+                price.cost, price.latency = price_crossing(p, arc, segment.mbps, p.chain.symmetric)
             else:
                 r.prices[index, arc] = p.crossings[segment.kind, arc]
 
@@ -187,7 +188,7 @@ def _try_paths(
             if r.marks[segment, arc] == _HELD or cost == inf:
                 continue
             alone = r.prices[segment, arc]
-            arc_cost, arc_latency = crossing_price(p, arc, mbps)
+            arc_cost, arc_latency = price_crossing(p, arc, mbps, p.chain.symmetric)
             blame = arc_cost - alone.cost + arc_latency - alone.latency
             if arc_cost < inf:
                 held += 1
@@ -204,7 +205,7 @@ def _try_paths(
             if r.marks[segment, arc] != _HELD and held > 0:
                 held -= 1
                 cross(p, arc, p.segments[segment].mbps, -1.0)
-    if cost < r.best.cutoff and latency <= p.terms.max_latency + ROOM:
+    if cost < r.best.cutoff and latency <= p.chain.max_latency + ROOM:
         _keep(p, r, cost)
     return choice
 

@@ -18,8 +18,9 @@ from placement.model.chain import Chain, Placement
 from placement.model.occupancy import Occupancy
 from placement.solvers.exact.branch_and_bound import explore, new_workspace
 from placement.solvers.exact.ledger import prepare
-from placement.solvers.exact.problem import Easing, Weights, build_problem
+from placement.solvers.exact.problem import Easing, build_problem
 from placement.solvers.exact.routing import PRECISION
+from placement.solvers.kernels.terms import Weights
 
 # A descent's effort, counted in sweeps of the tables.
 _SWEEPS_PER_DESCENT = 20
@@ -116,7 +117,7 @@ class Search:
         router, nodes = self._work.router, self._network.nodes
         hosts = router.best_hosts.tolist()
         heads = self._problem.arcs["head"]
-        starts = [int(self._problem.terms["source"]), *hosts]
+        starts = [int(self._problem.chain["source"]), *hosts]
         paths = (
             [start, *heads[arcs[:hops][::-1]].tolist()]
             for start, arcs, hops in zip(starts, router.best_arcs, router.best_hops, strict=True)
@@ -128,7 +129,7 @@ class Search:
 
     def _explore(self, part: _Subproblem, deadline: float) -> tuple[bool, float]:
         problem, tables = self._problem, self._work.tables
-        problem.functions["pin"] = part.pins or -1
+        problem.pins[:] = part.pins or -1
         tables.rents[:], tables.focus["per_ms"] = part.multipliers or (0.0, 0.0)
 
         sweep_effort = 2 * len(problem.segments) * (len(problem.servers) + len(problem.arcs))
@@ -136,7 +137,7 @@ class Search:
         rounds = 0
         if part.descended:
             rounds = _ROUNDS_BELOW if part.multipliers else _ROUNDS_AT_THE_ROOT
-        started, effort_before = time.monotonic(), problem.terms["effort"]
+        started, effort_before = time.monotonic(), problem.params["effort"]
         # The kernels cannot read a clock, so turn the time left into effort. A second at most
         # keeps Ctrl-C prompt, except for routing, which cannot be resumed.
         seconds = max(deadline - started, 1e-3)
@@ -145,7 +146,7 @@ class Search:
 
         hosts = np.array(part.hosts, np.int64)
         result = explore(problem, self._work, hosts, part.multipliers is None, rounds, effort)
-        spent = problem.terms["effort"] - effort_before
+        spent = problem.params["effort"] - effort_before
         if spent > sweep_effort * _SWEEPS_PER_DESCENT / 2:
             self._effort_per_s = spent / max(time.monotonic() - started, 1e-6)
         return result
@@ -196,5 +197,5 @@ def any_placement(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
     Its cutoff is finite from the start, so its bounds can prove that nothing fits.
     """
     per_ms = 0.0 if easing.own_bound or not chain.max_latency_ms else 1 / chain.max_latency_ms
-    weights = Weights(0, per_ms, 0, weights.full_queues_allowed)
+    weights = Weights(weights.counts_latency, latency=per_ms)
     return Search(occupancy, chain, weights, easing, cutoff=1 + 1e-6)

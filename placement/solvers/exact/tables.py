@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.compiled import Array, Record, constant, inlined, kernel, record_type
-from placement.solvers.exact.ledger import price_runs, site_price
+from placement.solvers.exact.ledger import price_runs
 from placement.solvers.exact.problem import Problem
-from placement.solvers.kernels.paths import LABEL, PRICE, Paths, gather, spread
+from placement.solvers.kernels.paths import LABEL, PRICE, Paths, gather, next_stop, spread
+from placement.solvers.kernels.terms import site_price
 
 # The three measures that are bounded. DUAL is the cost with the Lagrange multipliers added.
 COST, LATENCY, DUAL = constant(0), constant(1), constant(2)
@@ -71,8 +72,8 @@ def sweep(p: Problem, paths: Paths, t: Tables, measure: int) -> float:
     per_cost, per_ms = arc_weights(t, measure)
     for layer in range(count, t.focus.placed - 1, -1):
         for node in range(nodes):
-            best = 0.0 if layer == count and node == p.terms.target else inf
-            rent = site_price(p, node) if measure == GUESS else 0.0
+            best = 0.0 if layer == count and node == p.chain.target else inf
+            rent = site_price(p.servers[node]) if measure == GUESS else 0.0
             for length in range(1, t.longest[layer, node] + 1 if layer < count else 0):
                 run = t.runs[layer, node, length - 1]
                 if measure == DUAL:
@@ -85,17 +86,8 @@ def sweep(p: Problem, paths: Paths, t: Tables, measure: int) -> float:
             t.entering[measure, layer, node] = t.nearest[layer, node, 0].weight = best
         gather(p, paths, p.crossings[p.segments[layer].kind], per_cost, per_ms, t.nearest[layer])
         for node in range(nodes):
-            t.leaving[measure, layer, node] = next_stop(t, layer, node).weight
+            t.leaving[measure, layer, node] = next_stop(t.nearest, layer, count, node).weight
     return float(t.leaving[measure, t.focus.placed, t.focus.node])
-
-
-@inlined
-def next_stop(t: Tables, layer: int, node: int) -> Record:
-    """The label of where to go from `node`. Between two runs, staying is not a choice."""
-    between_runs = 0 < layer < len(t.nearest) - 1
-    return t.nearest[
-        layer, node, 1 if between_runs and t.nearest[layer, node, 0].via == node else 0
-    ]
 
 
 @kernel
@@ -103,7 +95,7 @@ def route_so_far(p: Problem, paths: Paths, t: Tables, measure: int) -> tuple[flo
     """The weight and latency of the shortest paths between the hosts that are fixed."""
     per_cost, per_ms = arc_weights(t, measure)
     weight = latency = 0.0
-    node = p.terms.source
+    node = p.chain.source
     for index in range(t.focus.placed):
         host = p.functions[index].host
         if host != node:

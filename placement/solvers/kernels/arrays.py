@@ -10,27 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.compiled import Array, Record, record_type
-from placement.model.chain import Placement
+from placement.model.chain import Chain, Placement
 from placement.model.footprint import demands
 from placement.solvers.interface import Task
-from placement.solvers.kernels.layout import allowed_nodes, free_servers, layout_of
+from placement.solvers.kernels.layout import allowed_nodes, free_queues, free_servers, layout_of
 from placement.solvers.kernels.paths import PRICE, Paths, new_paths
+from placement.solvers.kernels.terms import AMOUNTS, Weights, amounts, new_params
+from topologies.network import Network
 
-# With `virtual`, a segment takes the link between its ends if there is one, and never a detour.
-TERMS = record_type(
-    "counts_latency virtual effort",
-    "cost_weight latency_weight server_weight utilisation_weight propagation_weight "
-    "kbit switch_ms licenses",
-)
-# `spare` is what the admitted chains leave, and `others` the sum of their numerators. `limit` is
-# the most load that breaks none of their bounds alone. The rest is what lies on the board.
-QUEUE = record_type("users", "spare limit others load numerator")
 CHAIN = record_type("first end source target symmetric laid", "max_latency")
 # Bit `i` of `apart` stands for the chain's function `i`. `kind` is a shared type, and `host` a
-# node; either may be -1.
-FUNCTION = record_type("chain leader apart kind host", "cpu memory storage license work mbps")
-SEGMENT = record_type("chain hops", "mbps")
-KIND = record_type(floats="capacity cpu memory storage license")
+# node; either may be -1. A function is also a `Need`, and so is one instance of a KIND.
+FUNCTION = record_type("chain leader apart kind host hosted", f"cpu {AMOUNTS} work mbps")
+# In `exact`, segments of equal bandwidth have the same `kind`, and share their shortest paths.
+SEGMENT = record_type("chain hops kind", "mbps")
+KIND = record_type("hosted", f"capacity cpu {AMOUNTS}")
 # The first arc of the shortest path, and the arc that goes straight there; either may be -1.
 ROUTE = record_type("arc direct", "weight latency")
 
@@ -44,7 +38,7 @@ class Routes(NamedTuple):
 
 
 class Board(NamedTuple):
-    terms: Record
+    params: Record
     first_arc: Array
     arcs: Array
     queues: Array  # a server's queue has its node's number
@@ -62,33 +56,22 @@ class Board(NamedTuple):
 
 def new_board(task: Task, *, virtual: bool = False) -> Board:
     """An empty one. The kernel `routes.prepare` must then fill the queues' limits."""
-    occupancy, network, objective = task.occupancy, task.network, task.objective
+    occupancy, network = task.occupancy, task.network
     layout, nodes = layout_of(occupancy), len(network.nodes)
-    terms = (
-        *(objective.counts_latency, virtual, 0),
-        *(objective.cost_weight, objective.latency_weight, objective.server_weight),
-        *(objective.utilisation_weight, objective.propagation_weight),
-        *(network.queued_kbit, network.switch_delay_ms, 0),
-    )
-    queues = np.zeros(len(occupancy.capacity), QUEUE)
-    queues["spare"] = occupancy.capacity - occupancy.load
-    queues["others"] = occupancy.numerator
-
     shared = network.shared_instances
-    kinds = [(s.capacity_mbps, s.cpu, s.memory_gb, s.storage_gb, s.license_price) for s in shared]
     pools = np.zeros((len(shared), nodes))
     for node, listed in occupancy.pools.items():
         for pool in listed:
             pools[shared.index(pool.shared), node] = pool.load_mbps
 
-    chains, functions, segments = _chain_arrays(task)
+    chains, functions, segments = chain_arrays(network, *task.chains)
     return Board(
-        terms=np.array([terms], TERMS)[0],
+        params=new_params(network, Weights.of(task.objective), bounded=False, virtual=virtual),
         first_arc=layout.first_arc,
         arcs=layout.arcs,
-        queues=queues,
+        queues=free_queues(occupancy),
         servers=free_servers(occupancy),
-        kinds=np.array(kinds, KIND),
+        kinds=np.array([(0, kind.capacity_mbps, *amounts(kind)) for kind in shared], KIND),
         pools=pools,
         chains=chains,
         functions=functions,
@@ -112,12 +95,12 @@ def new_routes(board: Board) -> Routes:
     )
 
 
-def _chain_arrays(task: Task) -> tuple[Array, Array, Array]:
-    network = task.network
+def chain_arrays(network: Network, *requests: Chain) -> tuple[Array, Array, Array]:
+    """Their CHAIN, FUNCTION and SEGMENT records."""
     chains = []
     functions: list[tuple[float, ...]] = []
     segments: list[tuple[float, ...]] = []
-    for number, chain in enumerate(task.chains):
+    for number, chain in enumerate(requests):
         first, count = len(functions), len(chain.functions)
         ends = network.node_index[chain.source], network.node_index[chain.destination]
         bound = chain.max_latency_ms or math.inf
@@ -131,8 +114,9 @@ def _chain_arrays(task: Task) -> tuple[Array, Array, Array]:
         ):
             kind = network.shared_instances.index(demand.shared) if demand.shared else -1
             signed = mask - (mask >> 63 << 64)
-            functions.append((number, first + leader, signed, kind, -1, *demand[:6]))
-        segments += [(number, 0, mbps) for mbps in chain.segment_mbps]
+            figures = *amounts(demand), demand.work_ms, demand.mbps
+            functions.append((number, first + leader, signed, kind, -1, 1, *figures))
+        segments += [(number, 0, 0, mbps) for mbps in chain.segment_mbps]
     return np.array(chains, CHAIN), np.array(functions, FUNCTION), np.array(segments, SEGMENT)
 
 

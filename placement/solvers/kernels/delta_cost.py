@@ -4,12 +4,79 @@ A price is what a step adds to the objective, and to its own chain's latency if 
 the board. It is infinite if the step does not fit.
 """
 
-from math import ceil, inf
+from math import inf
+from typing import Any
 
 from placement.compiled import Record, inlined, kernel
-from placement.model.occupancy import TOLERANCE
+from placement.solvers.kernels import terms
 from placement.solvers.kernels.arrays import Board
-from placement.solvers.kernels.layout import FULL, ROOM, inverse, most_load
+from placement.solvers.kernels.terms import FULL, NOTHING, ROOM, Need
+
+# A `Board`, or `exact`'s `Problem`. Both have the fields that these kernels read.
+Model = Any
+
+
+@inlined
+def price_queue(m: Model, index: int, load: float, numerator: float) -> tuple[float, float]:
+    queue, params = m.queues[index], m.params
+    if load > terms.room(queue):
+        return inf, inf
+    after = terms.wait_at(queue.spare - queue.load - load)
+    if after == FULL and terms.must_not_fill(params, queue, numerator):
+        return inf, inf
+    rise = after - terms.wait_per_unit(queue)
+    own = numerator * after + queue.numerator * rise
+    return params.latency_weight * own + params.others_weight * queue.others * rise, own
+
+
+@inlined
+def price_hosting(m: Model, node: int, cpu: float, work: float, need: Need) -> tuple[float, float]:
+    """Of some functions on a server, without the price of opening it."""
+    server = m.servers[node]
+    if not terms.fits(server, need):
+        return inf, inf
+    cost, latency = price_queue(m, node, cpu, work)
+    money = terms.resource_cost(server, cpu, need)
+    delay = need.hosted * terms.hosting_ms(m.params, server)
+    return cost + terms.weigh(m.params, money, delay), latency + delay
+
+
+@inlined
+def price_crossing(m: Model, index: int, mbps: float, symmetric: int) -> tuple[float, float]:
+    arc, params = m.arcs[index], m.params
+    back, both_ways = m.arcs[arc.twin].queue, mbps * (1 + symmetric)
+    load = both_ways if back == arc.queue else mbps
+    cost, latency = price_queue(m, arc.queue, load, params.kbit)
+    if symmetric and back != arc.queue:
+        back_cost, back_latency = price_queue(m, back, mbps, 0.0)
+        cost += back_cost
+        latency += back_latency
+    cost += terms.link_price(params, arc, both_ways)
+    return cost + params.latency_weight * arc.delay, latency + arc.delay
+
+
+@inlined
+def may_host(m: Model, chain: Record, index: int, node: int) -> bool:
+    """Whether a function's rules allow it, given the hosts that the rest of its chain has."""
+    function = m.functions[index]
+    leader_host = m.functions[function.leader].host
+    if not m.allowed[index, node] or (leader_host >= 0 and leader_host != node):
+        return False
+    if function.apart:
+        for other in range(chain.first, chain.end):
+            if (function.apart >> (other - chain.first)) & 1 and m.functions[other].host == node:
+                return False
+    return True
+
+
+@inlined
+def load_queue(queue: Record, load: float, numerator: float, times: int) -> None:
+    """Add a user (`times` 1), or remove one (-1)."""
+    queue.users += times
+    queue.load += times * load
+    queue.numerator += times * numerator
+    if queue.users == 0:  # leave no rounding errors behind
+        queue.load = queue.numerator = 0.0
 
 
 @kernel
@@ -19,10 +86,8 @@ def set_limits(b: Board) -> None:
     first = 0
     while first < len(b.waits):
         slack_ms, end = _slack_ms(b, first)
-        for position in range(first, end):
-            wait = b.waits[position]
-            queue = b.queues[wait.queue]
-            queue.limit = min(queue.limit, most_load(queue.spare, slack_ms, wait.numerator))
+        for wait in b.waits[first:end]:
+            terms.limit_load(b.queues[wait.queue], slack_ms, wait.numerator)
         first = end
 
 
@@ -32,128 +97,49 @@ def _slack_ms(b: Board, first: int) -> tuple[float, int]:
     slot, end = b.waits[first].slot, first
     slack_ms = b.allowances[slot]
     while end < len(b.waits) and b.waits[end].slot == slot:
-        slack_ms -= b.waits[end].numerator * wait_per_unit(b.queues[b.waits[end].queue])
+        slack_ms -= b.waits[end].numerator * terms.wait_per_unit(b.queues[b.waits[end].queue])
         end += 1
     return slack_ms, end
 
 
 @inlined
-def wait_per_unit(queue: Record) -> float:
-    return inverse(queue.spare - queue.load)
-
-
-@inlined
-def price_queue(b: Board, queue: Record, load: float, numerator: float) -> tuple[float, float]:
-    if queue.load + load > queue.limit + ROOM:
-        return inf, inf
-    after = inverse(queue.spare - queue.load - load)
-    if after == FULL and b.terms.counts_latency and numerator + queue.numerator + queue.others > 0:
-        return inf, inf
-    rise = after - wait_per_unit(queue)
-    own = numerator * after + queue.numerator * rise
-    return b.terms.latency_weight * (own + queue.others * rise), own
-
-
-@inlined
-def _hold(queue: Record, load: float, numerator: float, times: int) -> None:
-    queue.users += times
-    queue.load += times * load
-    queue.numerator += times * numerator
-    if queue.users == 0:  # leave no rounding errors behind
-        queue.load = queue.numerator = 0.0
-
-
-@inlined
-def _demand(b: Board, function: Record, node: int, times: int) -> tuple[float, float, float, float]:
-    """The cores, memory, storage and licences that come with a function, or go with it."""
+def _demand(b: Board, function: Record, node: int, times: int) -> tuple[float, Need]:
+    """The cores and the rest that come with a function, or go with it."""
     if function.kind < 0:
-        return function.cpu, function.memory, function.storage, function.license
+        return function.cpu, terms.plus(NOTHING, function, 1)
     kind, mbps = b.kinds[function.kind], b.pools[function.kind, node]
-    after = _instances(kind, mbps + times * function.mbps)
-    count = times * (after - _instances(kind, mbps))
-    return count * kind.cpu, count * kind.memory, count * kind.storage, count * kind.license
-
-
-@inlined
-def _instances(kind: Record, mbps: float) -> int:
-    # No function carries as little as the threshold, so less is a rounding error.
-    return max(ceil(float(mbps / kind.capacity) - TOLERANCE), 1) if mbps > 5e-7 else 0
-
-
-@inlined
-def may_host(b: Board, index: int, node: int) -> bool:
-    """Whether its rules allow it, given the hosts that the rest of its chain has."""
-    function = b.functions[index]
-    leader_host = b.functions[function.leader].host
-    if not b.allowed[index, node] or (leader_host >= 0 and leader_host != node):
-        return False
-    if function.apart:
-        chain = b.chains[function.chain]
-        for other in range(chain.first, chain.end):
-            if (function.apart >> (other - chain.first)) & 1 and b.functions[other].host == node:
-                return False
-    return True
+    after = terms.instances(kind, mbps + times * function.mbps)
+    count = times * (after - terms.instances(kind, mbps))
+    return count * kind.cpu, terms.plus(function, kind, count)
 
 
 @inlined
 def price_function(b: Board, index: int, node: int) -> tuple[float, float]:
     """Without the price of opening the server."""
-    if not may_host(b, index, node):
+    function = b.functions[index]
+    if not may_host(b, b.chains[function.chain], index, node):
         return inf, inf
-    function, server, terms = b.functions[index], b.servers[node], b.terms
-    cpu, memory, storage, money = _demand(b, function, node, 1)
-    if (
-        server.held_memory + memory > server.memory + ROOM
-        or server.held_storage + storage > server.storage + ROOM
-    ):
-        return inf, inf
-    cost, latency = price_queue(b, b.queues[node], cpu, function.work)
-    money += cpu * server.cpu_price + memory * server.memory_price + storage * server.storage_price
-    delay = server.delay + terms.switch_ms
-    return cost + terms.cost_weight * money + terms.latency_weight * delay, latency + delay
-
-
-@inlined
-def site_price(b: Board, server: Record) -> float:
-    return 0.0 if server.paid else float(b.terms.cost_weight * server.site + b.terms.server_weight)
+    cpu, need = _demand(b, function, node, 1)
+    return price_hosting(b, node, cpu, function.work, need)
 
 
 @inlined
 def price_arc(b: Board, segment: Record, index: int) -> tuple[float, float]:
-    arc, terms = b.arcs[index], b.terms
-    symmetric, back = b.chains[segment.chain].symmetric, b.arcs[arc.twin].queue
-    both_ways = segment.mbps * (1 + symmetric)
-    load = both_ways if back == arc.queue else segment.mbps
-    cost, latency = price_queue(b, b.queues[arc.queue], load, terms.kbit)
-    if symmetric and back != arc.queue:
-        back_cost, back_latency = price_queue(b, b.queues[back], segment.mbps, 0.0)
-        cost += back_cost
-        latency += back_latency
-    cost += both_ways * price_per_mbps(b, arc) + terms.propagation_weight * arc.propagation
-    return cost + terms.latency_weight * arc.delay, latency + arc.delay
+    return price_crossing(b, index, segment.mbps, b.chains[segment.chain].symmetric)
 
 
 @inlined
-def price_per_mbps(b: Board, arc: Record) -> float:
-    return float(b.terms.cost_weight * arc.price + b.terms.utilisation_weight * arc.share)
-
-
-@inlined
-def _hold_function(b: Board, function: Record, node: int, times: int) -> None:
-    server = b.servers[node]
-    cpu, memory, storage, money = _demand(b, function, node, times)
-    _hold(b.queues[node], cpu, function.work, times)
-    server.hosted += times
-    server.held_memory += times * memory
-    server.held_storage += times * storage
-    b.terms.licenses += times * money
+def _load_server(b: Board, function: Record, node: int, times: int) -> None:
+    cpu, need = _demand(b, function, node, times)
+    load_queue(b.queues[node], cpu, function.work, times)
+    terms.assign(b.servers[node], terms.plus(b.servers[node], need, times))
     if function.kind >= 0:
         b.pools[function.kind, node] += times * function.mbps
 
 
 @inlined
 def host(b: Board, index: int, node: int) -> None:
-    _hold_function(b, b.functions[index], node, 1)
+    _load_server(b, b.functions[index], node, 1)
     b.functions[index].host = node
 
 
@@ -161,16 +147,16 @@ def host(b: Board, index: int, node: int) -> None:
 def unhost(b: Board, index: int) -> None:
     function = b.functions[index]
     if function.host >= 0:
-        _hold_function(b, function, function.host, -1)
+        _load_server(b, function, function.host, -1)
         function.host = -1
 
 
 @inlined
-def _hold_arc(b: Board, segment: Record, index: int, times: int) -> None:
+def _load_arc(b: Board, segment: Record, index: int, times: int) -> None:
     arc = b.arcs[index]
-    _hold(b.queues[arc.queue], segment.mbps, b.terms.kbit, times)
+    load_queue(b.queues[arc.queue], segment.mbps, b.params.kbit, times)
     if b.chains[segment.chain].symmetric:
-        _hold(b.queues[b.arcs[arc.twin].queue], segment.mbps, 0.0, times)
+        load_queue(b.queues[b.arcs[arc.twin].queue], segment.mbps, 0.0, times)
 
 
 @inlined
@@ -178,7 +164,7 @@ def cross(b: Board, index: int, arc: int) -> None:
     segment = b.segments[index]
     b.crossed[index, segment.hops] = arc
     segment.hops += 1
-    _hold_arc(b, segment, arc, 1)
+    _load_arc(b, segment, arc, 1)
 
 
 @inlined
@@ -187,7 +173,7 @@ def uncross(b: Board, index: int, keep: int) -> None:
     segment = b.segments[index]
     while segment.hops > keep:
         segment.hops -= 1
-        _hold_arc(b, segment, b.crossed[index, segment.hops], -1)
+        _load_arc(b, segment, b.crossed[index, segment.hops], -1)
 
 
 @kernel
@@ -202,17 +188,17 @@ def lift_chain(b: Board, number: int) -> None:
 
 @kernel
 def latency_ms(b: Board, number: int) -> float:
-    chain, terms = b.chains[number], b.terms
-    total = terms.switch_ms * (chain.end - chain.first + 1)
+    chain, params = b.chains[number], b.params
+    total = params.switch_ms
     for index in range(chain.first, chain.end):
         function = b.functions[index]
         if function.host >= 0:
-            total += b.servers[function.host].delay
-            total += function.work * wait_per_unit(b.queues[function.host])
+            total += terms.hosting_ms(params, b.servers[function.host])
+            total += function.work * terms.wait_per_unit(b.queues[function.host])
     for index in range(chain.first + number, chain.end + number + 1):
         for hop in range(b.segments[index].hops):
             arc = b.arcs[b.crossed[index, hop]]
-            total += arc.delay + terms.kbit * wait_per_unit(b.queues[arc.queue])
+            total += arc.delay + params.kbit * terms.wait_per_unit(b.queues[arc.queue])
     return float(total)
 
 

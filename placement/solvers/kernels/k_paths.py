@@ -13,7 +13,7 @@ import numpy as np
 from placement.compiled import Array, Record, constant, entry_point, inlined, record_type
 from placement.solvers.interface import Answer, Task
 from placement.solvers.kernels.arrays import Board, Routes, laid_placements, new_board, new_routes
-from placement.solvers.kernels.delta_cost import count_late, site_price
+from placement.solvers.kernels.delta_cost import count_late
 from placement.solvers.kernels.layered_graph import (
     Outlook,
     can_be_on_time,
@@ -136,7 +136,7 @@ def _extend(b: Board, r: Routes, o: Outlook, s: Labels, index: int) -> None:
         if cost == inf:
             continue
         if s.run.blind and after_function and node == label.node and layer <= len(b.functions):
-            cost -= site_price(b, b.servers[node])  # the function just before has paid it
+            cost -= b.servers[node].opening  # the function just before has paid it
         if can_be_on_time(b, o, node, label.latency + latency):
             _store(b, o, s, index, choice, layer, node, label.cost + cost, label.latency + latency)
 

@@ -17,14 +17,12 @@ from placement.solvers.kernels.delta_cost import (
     host,
     price_arc,
     price_function,
-    site_price,
     uncross,
     unhost,
-    wait_per_unit,
 )
-from placement.solvers.kernels.layout import ROOM
 from placement.solvers.kernels.paths import LABEL, NOWHERE, gather, spread
 from placement.solvers.kernels.routes import lay_segment, prepare, price_arcs
+from placement.solvers.kernels.terms import ROOM, hosting_ms, site_price, wait_per_unit, weigh
 
 SHORTEST = constant(0)
 
@@ -70,21 +68,21 @@ def look_ahead(b: Board, r: Routes, o: Outlook) -> None:
 def _least_price(b: Board, index: int, node: int) -> float:
     cost, function = price_function(b, index, node)[0], b.functions[index]
     if function.kind >= 0 and cost < inf:  # an earlier function may have paid for its instance
-        delay = b.servers[node].delay + function.work * wait_per_unit(b.queues[node])
-        return float(b.terms.latency_weight * delay)
+        wait_ms = function.work * wait_per_unit(b.queues[node])
+        return weigh(b.params, 0.0, hosting_ms(b.params, b.servers[node]) + wait_ms)
     return cost
 
 
 @inlined
 def count_choices(b: Board, layer: int, node: int) -> int:
-    if b.terms.virtual:
+    if b.params.virtual:
         return len(b.servers) if layer < len(b.functions) else 1
     return int(1 + b.first_arc[node + 1] - b.first_arc[node])
 
 
 @inlined
 def leads_to(b: Board, layer: int, node: int, choice: int) -> tuple[int, int]:
-    if b.terms.virtual:
+    if b.params.virtual:
         return layer + 1, choice if layer < len(b.functions) else b.chains[0].target
     if choice == 0:
         return layer + 1, node
@@ -100,14 +98,13 @@ def price_step(b: Board, r: Routes, layer: int, node: int, choice: int) -> tuple
                 return inf, inf
         return price_arc(b, b.segments[layer], b.first_arc[node] + choice - 1)
 
-    cost, latency = b.terms.latency_weight * b.terms.switch_ms, b.terms.switch_ms
+    cost, latency = b.params.latency_weight * b.params.switch_ms, b.params.switch_ms
     if layer < len(b.functions):
         cost, latency = price_function(b, layer, next_node)
-        if not b.servers[next_node].hosted:
-            cost += site_price(b, b.servers[next_node])
+        cost += site_price(b.servers[next_node])
     elif next_node != b.chains[0].target:
         return inf, inf
-    if cost < inf and b.terms.virtual:
+    if cost < inf and b.params.virtual:
         way_cost, way_latency = lay_segment(b, r, layer, node, next_node, SHORTEST)
         uncross(b, layer, 0)
         return cost + way_cost, latency + way_latency
@@ -121,7 +118,7 @@ def take_step(b: Board, r: Routes, layer: int, node: int, choice: int) -> None:
     if next_layer == layer:
         cross(b, layer, b.first_arc[node] + choice - 1)
         return
-    if b.terms.virtual:
+    if b.params.virtual:
         lay_segment(b, r, layer, node, next_node, SHORTEST)
     if layer < len(b.functions):
         host(b, layer, next_node)
@@ -134,7 +131,7 @@ def take_back(b: Board, layer: int, next_layer: int) -> None:
         return
     if layer < len(b.functions):
         unhost(b, layer)
-    if b.terms.virtual:
+    if b.params.virtual:
         uncross(b, layer, 0)
 
 

@@ -1,41 +1,16 @@
-"""A network as the record arrays that kernels read, and the types that they share."""
+"""A network, as the admitted chains leave it, in the record arrays that kernels read."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from placement.compiled import Array, inlined, record_type
+from placement.compiled import Array
 from placement.model.chain import Chain
 from placement.model.footprint import link_queue
-from placement.model.occupancy import TOLERANCE, Occupancy
-from topologies.network import Server
+from placement.model.occupancy import Occupancy
+from placement.solvers.kernels.terms import ARC, QUEUE, SERVER, deduct_admitted, server_row
 
-# Half the evaluator's tolerance, so that rounding cannot make it reject what a kernel accepts.
-ROOM = TOLERANCE / 2
-# Stands in for 1 / 0 where a full queue is allowed. Latency then only breaks ties.
-FULL = 1e9
 _MOST_LAYOUTS = 8
-
-# `delay` is all that no load changes. `share` is the part of the link that one Mbit/s takes.
-ARC = record_type("tail head twin queue", "delay price propagation share")
-# `memory` and `storage` are what admitted chains leave, and `paid` says whether any is there.
-SERVER = record_type(
-    "hosted paid",
-    "memory storage held_memory held_storage site cpu_price memory_price storage_price delay",
-)
-
-
-@inlined
-def inverse(spare: float) -> float:
-    return 1 / spare if spare > 2 * TOLERANCE else FULL
-
-
-@inlined
-def most_load(spare: float, slack_ms: float, numerator: float) -> float:
-    """What a queue can still take before it alone breaks the bound of a chain that waits there."""
-    least_spare = 1 / (inverse(spare) + (max(slack_ms, 0.0) + ROOM) / numerator)
-    return spare - max(least_spare, 4 * TOLERANCE)
 
 
 class Layout(NamedTuple):
@@ -65,7 +40,7 @@ def layout_of(occupancy: Occupancy) -> Layout:
             rows.append((index[a], index[b], number[b, a], link_queue(network, a, b), *figures))
         arcs = np.array(rows, ARC)
         first_arc = np.searchsorted(arcs["tail"], np.arange(len(network.nodes) + 1))
-        servers = [_server(node.server, network.watt_price) for node in network.nodes]
+        servers = [server_row(node.server, network.watt_price) for node in network.nodes]
         layout = Layout(first_arc, arcs, np.array(servers, SERVER), {})
         if len(occupancy.layouts) >= _MOST_LAYOUTS:
             occupancy.layouts.clear()
@@ -77,15 +52,16 @@ def free_servers(occupancy: Occupancy) -> Array:
     """A new SERVER for each node, with what the admitted chains leave of it."""
     # Copied as bytes, since numpy copies records one field at a time.
     servers = layout_of(occupancy).servers.view(np.uint8).copy().view(SERVER)
-    servers["memory"] -= occupancy.memory_gb
-    servers["storage"] -= occupancy.storage_gb
-    servers["paid"] = occupancy.in_use
+    deduct_admitted(servers, occupancy)
     return servers
 
 
-def site_prices(servers: Array, cost_weight: float, server_weight: float) -> Array:
-    """What opening each server adds to the objective."""
-    return (cost_weight * servers["site"] + server_weight) * (1 - servers["paid"])
+def free_queues(occupancy: Occupancy) -> Array:
+    """A new QUEUE for each of the occupancy's. A server's has its node's number."""
+    queues = np.zeros(len(occupancy.capacity), QUEUE)
+    queues["spare"] = occupancy.capacity - occupancy.load
+    queues["others"] = occupancy.numerator
+    return queues
 
 
 def common_unit(amounts: Array) -> float:
@@ -113,20 +89,3 @@ def allowed_nodes(occupancy: Occupancy, *chains: Chain) -> Array:
             listed = [network.node_index[name] for name in function.allowed_nodes]
             allowed[index, listed] = runs_type[function.type][listed]
     return allowed
-
-
-def _server(server: Server | None, watt_price: float) -> tuple[float, ...]:
-    """Energy is linear in the load, so it joins the site price and the price of a core."""
-    if server is None:
-        return (0,) * len(SERVER.names or ())
-    return (
-        *(0, 0),
-        math.inf if server.memory_gb is None else server.memory_gb,
-        math.inf if server.storage_gb is None else server.storage_gb,
-        *(0, 0),
-        server.site_price + watt_price * server.idle_watts,
-        server.cpu_price + watt_price * (server.peak_watts - server.idle_watts) / server.cpu,
-        server.memory_price,
-        server.storage_price,
-        server.virtualization_delay_ms,
-    )

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from placement.compiled import Array, constant, inlined, kernel, record_type
+from placement.compiled import Array, Record, constant, inlined, kernel, record_type
 
-# Any bundle with `first_arc`, `arcs` and `terms.effort`.
+# Any bundle with `first_arc`, `arcs` and `params.effort`.
 Graph = Any
 # `cost` in a kernel is in units of the objective: weighted money plus weighted delay.
 PRICE = record_type(floats="cost latency")
@@ -75,7 +75,7 @@ def spread(
 ) -> None:
     """Label the best paths from `start`, as far as node `stop`, which may be NOWHERE."""
     labels, heap = paths.labels, paths.heap
-    p.terms.effort += len(labels) + len(prices)
+    p.params.effort += len(labels) + len(prices)
     for node in range(len(labels)):
         _fill(labels[node], node, NOWHERE, inf, inf)
     _fill(labels[start], start, NOWHERE, 0.0, 0.0)
@@ -106,7 +106,7 @@ def gather(
     a run of functions must be followed by a run on another server.
     """
     heap = paths.heap
-    p.terms.effort += 2 * (len(nearest) + len(prices))
+    p.params.effort += 2 * (len(nearest) + len(prices))
     size = 0
     for node in range(len(nearest)):
         weight = nearest[node, 0].weight
@@ -135,3 +135,10 @@ def gather(
             else:
                 continue
             size = _push(heap, size, tail, end, onward, latency + price.latency)
+
+
+@inlined
+def next_stop(nearest: Array, layer: int, last: int, node: int) -> Record:
+    """Where to go from `node`, of `gather`'s two ends. Between two runs, staying is no choice."""
+    stays = 0 < layer < last and nearest[layer, node, 0].via == node
+    return nearest[layer, node, 1 if stays else 0]

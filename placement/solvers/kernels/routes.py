@@ -9,12 +9,14 @@ from placement.compiled import Array, Record, inlined, kernel
 from placement.solvers.kernels.arrays import Board, Routes
 from placement.solvers.kernels.delta_cost import cross, price_arc, set_limits, uncross
 from placement.solvers.kernels.paths import NOWHERE, spread
+from placement.solvers.kernels.terms import price_sites
 
 
 @kernel
 def prepare(b: Board, r: Routes) -> None:
     """Finish a new board and its routes."""
     set_limits(b)
+    price_sites(b.params, b.servers)
     thinnest = 0
     for index in range(len(b.segments)):
         if b.segments[index].mbps < b.segments[thinnest].mbps:
@@ -63,7 +65,7 @@ def lay_segment(
     if start == end:
         return 0.0, 0.0
     arc, row = route(b, r, start, end).arc, r.table[end]
-    if b.terms.virtual and row[start].direct >= 0:
+    if b.params.virtual and row[start].direct >= 0:
         arc = row[start].direct
     elif way > 0 and arc >= 0:
         arc = _way_out(b, r, row, start, way)
@@ -79,7 +81,7 @@ def lay_segment(
             return cost, latency
         arc = row[b.arcs[arc].head].arc
     uncross(b, segment, 0)
-    return (inf, inf) if b.terms.virtual else _detour(b, r, segment, start, end)
+    return (inf, inf) if b.params.virtual else _detour(b, r, segment, start, end)
 
 
 @inlined

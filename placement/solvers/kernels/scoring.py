@@ -3,6 +3,7 @@
 from math import inf
 
 from placement.compiled import Array, Record, entry_point, kernel, record_type
+from placement.solvers.kernels import terms
 from placement.solvers.kernels.arrays import Board, Routes
 from placement.solvers.kernels.delta_cost import (
     count_late,
@@ -11,9 +12,7 @@ from placement.solvers.kernels.delta_cost import (
     latency_ms,
     lift_chain,
     price_function,
-    wait_per_unit,
 )
-from placement.solvers.kernels.layout import inverse
 from placement.solvers.kernels.routes import lay_segment, prepare
 
 # What an individual adds, the delay that it causes admitted chains included.
@@ -79,21 +78,19 @@ def score_all(
 
 @kernel
 def _add_up(b: Board, score: Record) -> None:
-    terms = b.terms
-    cost, latency, opened, utilisation, propagation = terms.licenses, 0.0, 0, 0.0, 0.0
+    cost = latency = sites = utilisation = propagation = 0.0
     for node in range(len(b.servers)):
         server = b.servers[node]
         if server.hosted:
-            cost += b.queues[node].load * server.cpu_price + server.site * (1 - server.paid)
-            cost += server.held_memory * server.memory_price
-            cost += server.held_storage * server.storage_price
-            opened += 1 - server.paid
+            cost += terms.resource_cost(server, b.queues[node].load, server)
+            cost += terms.site_cost(server)
+            sites += terms.asgari_site_price(b.params, server)
     for index in range(len(b.segments)):
         segment = b.segments[index]
         mbps = segment.mbps * (1 + b.chains[segment.chain].symmetric)
         for hop in range(segment.hops):
             arc = b.arcs[b.crossed[index, hop]]
-            cost += mbps * arc.price
+            cost += terms.bandwidth_cost(arc, mbps)
             utilisation += mbps * arc.share
             propagation += arc.propagation
     for number in range(len(b.chains)):
@@ -101,15 +98,10 @@ def _add_up(b: Board, score: Record) -> None:
             latency += latency_ms(b, number)
     for queue in b.queues:
         if queue.users and queue.others:
-            latency += queue.others * (wait_per_unit(queue) - inverse(queue.spare))
+            latency += queue.others * (terms.wait_per_unit(queue) - terms.wait_at(queue.spare))
     score.cost, score.latency = cost, latency
-    score.objective = (
-        terms.cost_weight * cost
-        + terms.latency_weight * latency
-        + terms.server_weight * opened
-        + terms.utilisation_weight * utilisation
-        + terms.propagation_weight * propagation
-    )
+    links = terms.asgari_link_price(b.params, utilisation, propagation)
+    score.objective = terms.weigh(b.params, cost, latency) + sites + links
 
 
 @entry_point

@@ -24,6 +24,7 @@ from placement.model.chain import Placement
 from placement.model.occupancy import TOLERANCE
 from placement.solvers.exact import refuse_shared_instances
 from placement.solvers.interface import Answer, Solver, Task
+from placement.solvers.kernels.terms import STORES
 from placement.solvers.papers.milp import PRECISION
 from placement.solvers.program.formulation import Formulation, ThesisSettings
 
@@ -89,7 +90,7 @@ class _Decomposition:
             finite = self.master.needs_room(users).all()
             limits = {"load": board.queues["spare"][queue] - 2 * TOLERANCE * finite}
             if queue < len(board.servers):
-                limits |= {store: board.servers[store][queue] for store in ("memory", "storage")}
+                limits |= {store: board.servers[f"free_{store}"][queue] for store in STORES}
             for store, limit in limits.items():
                 over = np.cumsum(users[store]) > limit + TOLERANCE
                 if over.any():

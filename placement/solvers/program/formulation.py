@@ -16,7 +16,6 @@ from placement.model.chain import Placement
 from placement.model.occupancy import TOLERANCE
 from placement.solvers.interface import Settings, Task
 from placement.solvers.kernels.arrays import new_board
-from placement.solvers.kernels.layout import site_prices
 from placement.solvers.program.highs import Program
 from topologies.reading.errors import InputError
 
@@ -65,8 +64,8 @@ class Formulation:
         objective = task.objective
         switching_ms = task.network.switch_delay_ms * (chains["end"] - chains["first"] + 1)
         self.admitted = program.columns(objective.latency_weight * switching_ms)
-        sites = site_prices(servers, objective.cost_weight, objective.server_weight)
-        self.opened = program.columns(sites)
+        sites = objective.cost_weight * servers["site"] + objective.server_weight
+        self.opened = program.columns(sites * (1 - servers["paid"]))
         self.latency_rows = program.rows(upper=chains["max_latency"] + TOLERANCE / 2)
         program.put(self.latency_rows, self.admitted, switching_ms)
 
@@ -107,7 +106,7 @@ class Formulation:
         for store in ("cpu", "memory", "storage"):
             money = money + demands[store] * servers[f"{store}_price"]
         for store in ("memory", "storage"):
-            fits = fits & (demands[store] <= servers[store] + TOLERANCE)
+            fits = fits & (demands[store] <= servers[f"free_{store}"] + TOLERANCE)
         return np.where(fits, self.task.objective.cost_weight * money, np.inf)
 
     def _flows(self) -> Array:
@@ -222,7 +221,7 @@ class Formulation:
         program.put(rows[:nodes], self.opened, -spare[:nodes])
         uses = uses[uses["queue"] < nodes]
         for store in ("memory", "storage"):
-            rows = program.rows(upper=board.servers[store] + TOLERANCE)
+            rows = program.rows(upper=board.servers[f"free_{store}"] + TOLERANCE)
             program.put(rows[uses["queue"]], uses["column"], uses[store])
 
     def placements(self, values: Array) -> dict[str, Placement]:
