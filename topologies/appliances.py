@@ -8,10 +8,6 @@ from topologies.reading.errors import InputError, quoted
 from topologies.reading.schema import require_unique
 from topologies.spec import ApplianceSpec
 
-# A function on an appliance takes one seat, which the model counts as a gigabyte of memory. That is
-# a capacity with no queue and no price. An appliance that is not shared has one seat.
-SEAT_GB = 1.0
-
 
 def with_appliances(network: Network, specs: Sequence[ApplianceSpec]) -> Network:
     if not specs:
@@ -32,7 +28,7 @@ def with_appliances(network: Network, specs: Sequence[ApplianceSpec]) -> Network
     for appliance in appliances:
         server = Server(
             cpu=1,
-            memory_gb=None if appliance.shared else SEAT_GB,
+            max_functions=None if appliance.shared else 1,
             virtualization_delay_ms=appliance.delay_ms,
             types=(appliance.type,),
         )

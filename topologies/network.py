@@ -34,6 +34,7 @@ class Server:
     virtualization_delay_ms: float = 0
     types: tuple[str, ...] | None = None
     left_to_appliances: frozenset[str] = frozenset()
+    max_functions: int | None = None  # 1 for an appliance that is not shared
 
     def runs(self, function_type: str) -> bool:
         offered = self.types is None or function_type in self.types

@@ -30,6 +30,7 @@ Constraint = Literal[
     "cpu",
     "memory",
     "storage",
+    "appliance",
     "bandwidth",
     "latency",
 ]
@@ -108,7 +109,7 @@ def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluat
     violations += _load_violations(occupancy, scenario.objective, range(len(occupancy.load)))
 
     scores = {name: score_chain(occupancy, name) for name in occupancy.footprints}
-    used = np.flatnonzero(occupancy.in_use).tolist()
+    used = np.flatnonzero(occupancy.functions).tolist()
     cost = Counter[str]()
     latency_ms = Counter[str]()
     cost.update(_server_costs(occupancy, used))
@@ -153,7 +154,7 @@ def appraise(
     taken = occupancy.footprint(chain, placement)
 
     def shared_part() -> tuple[float, float]:
-        used = [node for node in taken.memory_gb if occupancy.in_use[node]]
+        used = [node for node in taken.functions if occupancy.functions[node]]
         cost = sum(_server_costs(occupancy, used).values())
         queues = taken.load if objective.counts_latency else ()
         waits_ms = sum(occupancy.wait_ms(q, occupancy.numerator.item(q)) for q in queues)
@@ -270,11 +271,11 @@ def _load_violations(
         for constraint, used, limit in stores:
             if limit is not None and used > limit + TOLERANCE:
                 subject = queue_name(network, queue)
-                if network.nodes[queue].name in network.appliance_named:
-                    message = f"{subject} is not shared, and {used:g} functions need it"
-                    yield Violation(constraint, subject, message, used - limit)
-                else:
-                    yield _overload(constraint, subject, used, limit, f"GB of {constraint}")
+                yield _overload(constraint, subject, used, limit, f"GB of {constraint}")
+        if (most := server.max_functions) and (count := occupancy.functions.item(queue)) > most:
+            subject = queue_name(network, queue)
+            message = f"{subject} is not shared, and {count} functions need it"
+            yield Violation("appliance", subject, message, float(count - most))
 
     if not occupancy.bounded:
         return

@@ -10,7 +10,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from placement.model.chain import Chain, Placement
-from topologies.appliances import SEAT_GB
 from topologies.network import Network, Server, SharedType
 
 
@@ -70,7 +69,7 @@ def demands(network: Network, chain: Chain) -> list[Demand]:
             if f.work_ms is None:  # a full instance uses just its cores
                 work_ms = shared.cpu * kbit / shared.capacity_mbps
         elif f.type in network.appliance_types:
-            own, work_ms = (0, SEAT_GB, 0, f.license_price), 0
+            own, work_ms = (0, 0, 0, f.license_price), 0
         listed.append(Demand(*own, work_ms, mbps * directions, shared))
     return listed
 
@@ -81,7 +80,8 @@ class Footprint:
     placement: Placement
     load: dict[int, float]  # cores or Mbit/s, by queue
     numerator: dict[int, float]  # core-ms or kbit, by queue
-    memory_gb: dict[int, float]  # by node; lists every node that hosts a function
+    functions: dict[int, int]  # how many, by node
+    memory_gb: dict[int, float]
     storage_gb: dict[int, float]
     pooled_mbps: dict[int, dict[str, float]]  # by node and shared type
     cost: dict[str, float]  # by term, without sites, energy and instances, which chains share
@@ -93,6 +93,7 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
     """`placement` must be well formed: see `placement.model.evaluator.shape_violations`."""
     load: dict[int, float] = defaultdict(float)
     numerator: dict[int, float] = defaultdict(float)
+    functions: dict[int, int] = {}
     memory_gb: dict[int, float] = defaultdict(float)
     storage_gb: dict[int, float] = defaultdict(float)
     pooled_mbps: dict[int, dict[str, float]] = {}
@@ -105,6 +106,7 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
         assert server is not None
         load[node] += demand.cpu
         numerator[node] += demand.work_ms
+        functions[node] = functions.get(node, 0) + 1
         memory_gb[node] += demand.memory_gb
         storage_gb[node] += demand.storage_gb
         if demand.shared:
@@ -131,6 +133,7 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
         placement,
         dict(load),
         dict(numerator),
+        functions,
         dict(memory_gb),
         dict(storage_gb),
         pooled_mbps,

@@ -41,7 +41,7 @@ class Occupancy:
         self.network = network
         # Positions in `network.links` that no further chain may cross. Admitted ones may stay.
         self.closed_links: frozenset[int] = frozenset()
-        self.layouts: dict[frozenset[int], Any] = {}  # `solvers.layout` keeps its arrays here
+        self.layouts: dict[frozenset[int], Any] = {}  # `kernels.layout` keeps its arrays here
         self.footprints: dict[str, Footprint] = {}
         self.capacity = np.array(
             [node.server.cpu if node.server else 0 for node in network.nodes]
@@ -52,12 +52,11 @@ class Occupancy:
         self.numerator = np.zeros_like(self.capacity)
         self.memory_gb = np.zeros(len(network.nodes))
         self.storage_gb = np.zeros(len(network.nodes))
-        self.in_use = np.zeros(len(network.nodes), dtype=np.bool_)
+        self.functions = np.zeros(len(network.nodes), dtype=np.int64)  # how many, by node
         self.pools: dict[int, list[Pool]] = {}  # by node
         self._latest: Footprint | None = None
-        # Load, numerator, memory and storage by queue; chains by node; Mbit/s by node and type.
+        # Load, numerator, memory and storage by queue; Mbit/s by node and type.
         self._totals = tuple([0] * len(array) for array in self._arrays())
-        self._hosted = [0] * len(network.nodes)
         self._pooled: dict[int, dict[str, int]] = {}
 
         # Each chain with a latency bound has a slot, so that all bounds are checked at once.
@@ -138,9 +137,8 @@ class Occupancy:
             for queue, amount in by_queue.items():
                 totals[queue] += sign * int(amount * _PARTS)
                 array[queue] = totals[queue] / _PARTS
-        for node in taken.memory_gb:
-            self._hosted[node] += sign
-            self.in_use[node] = self._hosted[node] > 0
+        for node, count in taken.functions.items():
+            self.functions[node] += sign * count
             if self.network.shared_instances:
                 self._count_pools(node, taken.pooled_mbps.get(node, {}), sign)
 

@@ -33,6 +33,20 @@ def test_an_appliance_s_latency_and_capacity(duplex):
     assert "appliance box needs" in result.refusals["c"].reason
 
 
+def test_an_appliance_that_is_not_shared_takes_one_function_and_no_memory():
+    document = ring(appliances=[appliance("box", "B", shared=False)])
+    scenario = load_scenario(document | {"chains": [chain(name, ["dpi"]) for name in "ab"]})
+    result = place(scenario, "exact")
+    assert result.refusals["b"].constraint == "appliance"
+    (violation,) = evaluate(scenario, dict.fromkeys("ab", result.placements["a"])).violations
+    assert (violation.constraint, violation.excess) == ("appliance", 1)
+    assert violation.message == "appliance box is not shared, and 2 functions need it"
+
+    occupancy = Occupancy(scenario.network)
+    occupancy.add(scenario.chains[0], result.placements["a"])
+    assert not occupancy.memory_gb.any()
+
+
 @pytest.mark.parametrize("solver", SOLVERS.names())
 def test_every_solver_chooses_among_appliances_and_keeps_off_closed_links(solver):
     boxes = [appliance(name, node, shared=False) for name, node in ("xB", "yD")]

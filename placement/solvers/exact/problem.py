@@ -69,6 +69,7 @@ def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
     for constraint, amount in easing.extra.items():
         cores, links = np.split(queues["spare"], [len(servers)])
         limits = {"latency": bounds["slack"], "cpu": cores, "bandwidth": links}
+        limits["appliance"] = servers["free_functions"]
         eased = limits[constraint] if constraint in limits else servers[f"free_{constraint}"]
         eased += amount
     return Problem(

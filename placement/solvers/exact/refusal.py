@@ -17,11 +17,10 @@ from placement.model.refusal import Refusal
 from placement.solvers.exact.problem import Easing, build_problem
 from placement.solvers.exact.search import Search, any_placement
 from placement.solvers.kernels.terms import STORES, Weights
-from topologies.appliances import SEAT_GB
 
 _UNLIMITED = 1e14
 _MOST_TIGHTENINGS = 24
-_CAPACITIES: tuple[Constraint, ...] = ("latency", "bandwidth", "cpu", *STORES)
+_CAPACITIES: tuple[Constraint, ...] = ("latency", "bandwidth", "cpu", *STORES, "appliance")
 
 
 def diagnose(
@@ -94,11 +93,7 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
                 "allowed_nodes",
                 f"none of {function.name}'s allowed_nodes has a server that runs {function.type}",
             )
-
-        if (
-            function.type in occupancy.network.appliance_types
-            and problem.servers["free_memory"][row].max() < SEAT_GB
-        ):
+        if problem.servers["free_functions"][row].max() < 1:
             reason = f"appliance: each one that {function.name} may use is taken, and not shared"
             return Refusal("appliance", reason)
 

@@ -37,7 +37,8 @@ PARAMS = record_type(
 # admitted chains leave, and `paid` says whether any is there. `opening` is from `price_sites`.
 SERVER = record_type(
     "hosted paid",
-    f"{AMOUNTS} opening free_memory free_storage site cpu_price memory_price storage_price delay",
+    f"{AMOUNTS} opening free_functions free_memory free_storage "
+    "site cpu_price memory_price storage_price delay",
 )
 # `spare` is what the admitted chains leave, and `others` the sum of their numerators. `limit` is
 # the most load that breaks none of their bounds alone. The rest is what the solver has put there.
@@ -94,6 +95,7 @@ def server_row(server: Server | None, watt_price: float) -> tuple[float, ...]:
         return (0,) * len(SERVER.names or ())
     return (
         *(0,) * (len(NOTHING) + 2),  # with `paid` and `opening`
+        inf if server.max_functions is None else server.max_functions,
         inf if server.memory_gb is None else server.memory_gb,
         inf if server.storage_gb is None else server.storage_gb,
         server.site_price + watt_price * server.idle_watts,
@@ -105,9 +107,10 @@ def server_row(server: Server | None, watt_price: float) -> tuple[float, ...]:
 
 
 def deduct_admitted(servers: Array, occupancy: Occupancy) -> None:
+    servers["free_functions"] -= occupancy.functions
     servers["free_memory"] -= occupancy.memory_gb
     servers["free_storage"] -= occupancy.storage_gb
-    servers["paid"] = occupancy.in_use
+    servers["paid"] = occupancy.functions > 0
 
 
 # Capacities. Wherever a `Need` is read, a record with its fields will do.
@@ -131,7 +134,8 @@ def assign(record: Record, need: Need) -> None:
 @inlined
 def capacities(server: Record, need: Record) -> tuple[tuple[float, float], ...]:
     """For each limit of a server but its cores: how much is needed, and how much there is."""
-    return (need.memory, server.free_memory), (need.storage, server.free_storage)
+    functions = float(need.hosted), server.free_functions
+    return functions, (need.memory, server.free_memory), (need.storage, server.free_storage)
 
 
 @inlined

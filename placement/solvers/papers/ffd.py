@@ -3,11 +3,11 @@
 Each function takes the first server that has room and keeps its affinity rules. Segments take
 shortest paths.
 
-Departures: servers are sorted by cores, then memory, then storage. The paper's baseline ignores
-latency bounds and links; here a chain that breaks one starts again from the next server down.
+Departures: servers are sorted by cores, then memory, then storage, and shared appliances come
+before exclusive ones. The paper's baseline ignores latency bounds and links; here a chain that
+breaks one starts again from the next server down.
 """
 
-import math
 from math import inf
 
 import numpy as np
@@ -16,25 +16,22 @@ from placement.compiled import Array, constant, entry_point, kernel
 from placement.solvers.interface import Answer, Solver, Task
 from placement.solvers.kernels.arrays import Board, Routes, laid_placements, new_board, new_routes
 from placement.solvers.kernels.delta_cost import host, lift_chain, price_function, unhost
+from placement.solvers.kernels.layout import layout_of
 from placement.solvers.kernels.routes import prepare
 from placement.solvers.kernels.scoring import try_chain
-from topologies.network import Server
 
 _ONLY = constant(0)  # the board's one chain
 
 
 def solve(task: Task) -> Answer:
-    servers = {index: node.server for index, node in enumerate(task.network.nodes) if node.server}
-    order = sorted(servers, key=lambda index: _capacity(servers[index]), reverse=True)
+    empty = layout_of(task.occupancy).servers
+    cores = task.occupancy.capacity[: len(empty)]
+    sizes = empty["free_storage"], empty["free_memory"], empty["free_functions"], cores
+    order = np.lexsort(-np.array(sizes))[: np.count_nonzero(cores)]
     board = new_board(task)
     hosts, ways = np.zeros(len(board.functions), int), np.zeros(len(board.segments), int)
-    _first_fit(board, new_routes(board), np.array(order, int), hosts, ways)
+    _first_fit(board, new_routes(board), order, hosts, ways)
     return Answer(laid_placements(task, board))
-
-
-def _capacity(server: Server) -> tuple[float, ...]:
-    stores = (server.cpu, server.memory_gb, server.storage_gb)
-    return tuple(math.inf if store is None else store for store in stores)
 
 
 @entry_point

@@ -97,6 +97,8 @@ class Formulation:
         in_use = program.rows(upper=np.zeros(hosts.shape))
         program.put(in_use, hosts)
         program.put(in_use, self.opened, -1)
+        limited = servers["free_functions"] < math.inf
+        program.put(program.rows(upper=servers["free_functions"][limited]), hosts[:, limited])
         return hosts
 
     def _resources(self, demands: Array) -> Array:

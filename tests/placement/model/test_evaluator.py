@@ -182,7 +182,7 @@ def test_removing_chains_leaves_no_trace_of_them():
             fresh.add(each, result.placements[each.name])
     for name in ("c3", "c1", "c4"):
         churned.remove(name)
-    for array in ("load", "numerator", "memory_gb", "in_use"):
+    for array in ("load", "numerator", "memory_gb", "functions"):
         assert getattr(churned, array).tolist() == getattr(fresh, array).tolist()
     assert (churned.bounded, churned.slack_ms().tolist()) == (
         ["c2", "c5"],
