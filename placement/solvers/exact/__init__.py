@@ -4,7 +4,7 @@ The layered graph is Ikhelef's (2024, chapters 4 and 7). The thesis keeps K path
 it and so may miss the optimum. Here its shortest paths only supply lower bounds to a branch and
 bound, which also counts the chain's own load, site prices and the admitted chains' latency bounds.
 
-Read in this order: `problem`, `ledger`, `tables`, `descent`, `routing`, `multipliers`, `search`.
+Read in this order: `problem`, `runs`, `tables`, `descent`, `routing`, `multipliers`, `search`.
 """
 
 import math

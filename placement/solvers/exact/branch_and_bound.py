@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.compiled import Array, Record, entry_point, inlined, kernel, record_type
-from placement.solvers.exact.ledger import host_run, price_runs, remove_all
 from placement.solvers.exact.multipliers import Ascent, new_ascent, raise_bound, share_out_sites
 from placement.solvers.exact.problem import Problem
 from placement.solvers.exact.routing import Router, new_router, route, trial_router
+from placement.solvers.exact.runs import host_run, price_runs, remove_all
 from placement.solvers.exact.tables import (
     COST,
     DUAL,

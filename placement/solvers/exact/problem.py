@@ -53,7 +53,7 @@ class Easing:
 
 
 def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: Easing) -> Problem:
-    """The kernel `ledger.prepare` must then finish it."""
+    """The kernel `runs.prepare` must then finish it."""
     network, layout = occupancy.network, layout_of(occupancy)
     queues, servers = free_queues(occupancy), free_servers(occupancy)
     bounds = np.zeros(len(occupancy.bounded), BOUND)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.compiled import Array, Record, inlined, kernel, record_type
-from placement.solvers.exact.ledger import cross
 from placement.solvers.exact.problem import Problem
+from placement.solvers.exact.runs import cross
 from placement.solvers.kernels.delta_cost import price_crossing
 from placement.solvers.kernels.paths import PRICE, Paths, spread
 from placement.solvers.kernels.terms import ROOM

@@ -17,9 +17,9 @@ from placement.compiled import Array
 from placement.model.chain import Chain, Placement
 from placement.model.occupancy import Occupancy
 from placement.solvers.exact.branch_and_bound import explore, new_workspace
-from placement.solvers.exact.ledger import prepare
 from placement.solvers.exact.problem import Easing, build_problem
 from placement.solvers.exact.routing import PRECISION
+from placement.solvers.exact.runs import prepare
 from placement.solvers.kernels.terms import Weights
 
 # A descent's effort, counted in sweeps of the tables.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.compiled import Array, Record, constant, inlined, kernel, record_type
-from placement.solvers.exact.ledger import price_runs
 from placement.solvers.exact.problem import Problem
+from placement.solvers.exact.runs import price_runs
 from placement.solvers.kernels.paths import LABEL, PRICE, Paths, gather, next_stop, spread
 from placement.solvers.kernels.terms import site_price
 
