@@ -1,4 +1,8 @@
-"""The solvers of the assignment problem."""
+"""The solvers of the assignment problem.
+
+`interface` has their task and answer. `auto/` is the default, a local search with bounds. `ilp` is
+the integer program, and `osvnfp` the published particle swarm.
+"""
 
 from placement.solvers.registry import Registry
 

@@ -18,7 +18,7 @@ from placement.assignment.problem import CRITERIA, AssignmentProblem
 from placement.assignment.solvers.interface import AssignmentAnswer, AssignmentTask, Hosts
 from placement.compiled import Array, entry_point, inlined
 from placement.solvers.interface import Settings, Solver
-from placement.solvers.kernels.rng import new_dice, uniform
+from placement.solvers.kernels.rng import new_rng, uniform
 from topologies.reading.errors import InputError
 
 _ITERATIONS = 300
@@ -32,13 +32,13 @@ class OsvnfpSettings(Settings):
     c2: float = Field(default=2, ge=0, le=10, description="Pull to the swarm's best")
 
 
-class _World(NamedTuple):
+class _Context(NamedTuple):
     costs: Array
     demand: Array
     nearest: Array  # servers [function, rank], by latency
     free: Array  # [server]: scratch
     pulls: Array  # inertia, c1 and c2
-    dice: Array
+    rng: Array
 
 
 def solve(task: AssignmentTask) -> AssignmentAnswer:
@@ -51,9 +51,9 @@ def solve(task: AssignmentTask) -> AssignmentAnswer:
         swarm.append(_fill(problem, rng.permutation(servers)))
     positions = np.array(swarm)
     velocities = rng.uniform(-servers, servers, positions.shape)
-    world = _World(
+    context = _Context(
         *(problem.costs, problem.demand, np.argsort(problem.costs, kind="stable").astype(np.int32)),
-        *(np.empty(servers), np.array([settings.inertia, settings.c1, settings.c2]), new_dice(rng)),
+        *(np.empty(servers), np.array([settings.inertia, settings.c1, settings.c2]), new_rng(rng)),
     )
     room = problem.room()
 
@@ -72,7 +72,7 @@ def solve(task: AssignmentTask) -> AssignmentAnswer:
                 if not task.seconds_left:
                     break
                 new = rank(
-                    _fly(world, room, position, velocities[particle], own_best[particle], leader)
+                    _fly(context, room, position, velocities[particle], own_best[particle], leader)
                 )
                 if new[:depth] <= own_ranks[particle][:depth]:
                     own_best[particle], own_ranks[particle] = position, new
@@ -114,7 +114,7 @@ def _fill_servers(
 
 @entry_point
 def _fly(
-    w: _World, room: Array, hosts: Array, velocity: Array, own_best: Array, leader: Array
+    w: _Context, room: Array, hosts: Array, velocity: Array, own_best: Array, leader: Array
 ) -> tuple[int, float, int]:
     """Lines 8 to 22 for one particle. Returns its count, latency and servers."""
     servers = len(room)
@@ -126,10 +126,10 @@ def _fly(
     for function in range(len(hosts)):
         here = hosts[function]
         speed = w.pulls[0] * velocity[function]
-        speed += w.pulls[1] * uniform(w.dice) * (own_best[function] - here)
-        speed += w.pulls[2] * uniform(w.dice) * (leader[function] - here)
+        speed += w.pulls[1] * uniform(w.rng) * (own_best[function] - here)
+        speed += w.pulls[2] * uniform(w.rng) * (leader[function] - here)
         if abs(speed) > servers:
-            speed = (2 * uniform(w.dice) - 1) * servers
+            speed = (2 * uniform(w.rng) - 1) * servers
         velocity[function] = speed
         if here >= 0:
             w.free[here] += w.demand[function]
@@ -149,7 +149,7 @@ def _fly(
 
 
 @inlined
-def _land(w: _World, function: int, coordinate: float) -> int:
+def _land(w: _Context, function: int, coordinate: float) -> int:
     """The quicker of the two servers beside the coordinate, or else the repair of line 17."""
     if -0.5 < coordinate < 0.5:
         return -1

@@ -1,4 +1,8 @@
-"""The solvers of the scheduling problem."""
+"""The solvers of the scheduling problem.
+
+`interface` has their task and answer, and `shop` the problem as arrays. `auto/` is the default,
+`nsga3` the published genetic algorithm, and `fits` has first, next and random fit.
+"""
 
 from placement.solvers.registry import Registry
 

@@ -1,7 +1,8 @@
 """`auto`: the default. One chain goes to `exact`, and a batch to `improvement`.
 
-Read in this order: `draft`, `neighbourhoods`, `annealing` with `moves`, `bound` with `relaxation`,
-and `improvement`, which gives each its turn.
+`incumbent` is the feasible placement that is being improved: by large-neighbourhood search in
+`neighbourhoods`, and by simulated `annealing` with its `moves`. `bound` raises a lower bound on the
+Lagrangian `relaxation`. `improvement` gives each its turn.
 """
 
 from placement.solvers import exact

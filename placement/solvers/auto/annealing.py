@@ -8,18 +8,18 @@ import numpy as np
 from placement.model.chain import Placement
 from placement.solvers.auto.moves import (
     DISTANCE,
+    MEMBER,
     RUN,
-    SEAT,
     TARDINESS,
     Annealing,
     anneal,
     measure_distances,
-    seat,
+    set_hosts,
 )
 from placement.solvers.interface import Task
-from placement.solvers.kernels.arrays import laid_placements, new_board, new_routes
-from placement.solvers.kernels.rng import new_dice
-from placement.solvers.kernels.scoring import lay_what_fits, set_up
+from placement.solvers.kernels.arrays import new_routes, new_state, placements_of
+from placement.solvers.kernels.rng import new_rng
+from placement.solvers.kernels.scoring import place_what_fits, set_up
 
 # Its tables grow with the square of this.
 MOST_NODES = 2500
@@ -36,32 +36,32 @@ _LAST_PENALTY = 30
 
 class Annealer:
     def __init__(self, task: Task, rng: np.random.Generator) -> None:
-        self._task, self._board = task, new_board(task)
-        board, nodes = self._board, len(task.network.nodes)
-        self._routes = new_routes(board)
-        set_up(board, self._routes)
+        self._task, self._state = task, new_state(task)
+        state, nodes = self._state, len(task.network.nodes)
+        self._routes = new_routes(state)
+        set_up(state, self._routes)
         distances = np.zeros((nodes, nodes), DISTANCE)
-        servers = np.flatnonzero(board.allowed.any(axis=0))
+        servers = np.flatnonzero(state.allowed.any(axis=0))
         near = np.zeros((nodes, min(_NEAR, len(servers))), int)
         for end in range(nodes):
             if task.seconds_left:
-                measure_distances(board, self._routes, end, distances[end])
+                measure_distances(state, self._routes, end, distances[end])
                 row = self._routes.table[end, servers]
                 near[end] = servers[np.lexsort((row["latency"], row["weight"]))[:_NEAR]]
 
-        leaders = board.functions["leader"]
-        seats = np.zeros(len(leaders), SEAT)
-        seats["grouped"] = np.bincount(leaders)[leaders] > 1
-        cpus = np.concatenate([board.functions["cpu"], board.kinds["cpu"]])
-        self._state = Annealing(
+        leaders = state.functions["leader"]
+        marks = np.zeros(len(leaders), MEMBER)
+        marks["grouped"] = np.bincount(leaders)[leaders] > 1
+        cpus = np.concatenate([state.functions["cpu"], state.kinds["cpu"]])
+        self._annealing = Annealing(
             run=np.array([(0, 0, 0, cpus[cpus > 0].mean() if cpus.any() else 1, 0)], RUN)[0],
-            dice=new_dice(rng),
+            rng=new_rng(rng),
             distances=distances,
             near=near,
             active=np.empty(0, int),
-            tenants=np.empty((nodes, len(leaders)), np.int32),
-            seats=seats,
-            tardiness=np.zeros(len(board.chains), TARDINESS),
+            hosted=np.empty((nodes, len(leaders)), np.int32),
+            members=marks,
+            tardiness=np.zeros(len(state.chains), TARDINESS),
             moving=np.empty(len(leaders), int),
         )
 
@@ -70,18 +70,18 @@ class Annealer:
 
         `start` must keep each chain's own rules, and may overload servers.
         """
-        task, board = self._task, self._board
-        hosts, index = np.full(len(board.functions), -1), task.network.node_index
+        task, state = self._task, self._state
+        hosts, index = np.full(len(state.functions), -1), task.network.node_index
         members = [number for number, chain in enumerate(task.chains) if chain.name in start]
         for number in members:
-            first, nodes = board.chains["first"][number], start[task.chains[number].name].nodes
+            first, nodes = state.chains["first"][number], start[task.chains[number].name].nodes
             hosts[first : first + len(nodes)] = [index[node] for node in nodes]
-        state = self._state._replace(active=np.flatnonzero(hosts >= 0))
-        if not len(state.active) or not task.seconds_left:
+        annealing = self._annealing._replace(active=np.flatnonzero(hosts >= 0))
+        if not len(annealing.active) or not task.seconds_left:
             return {}
-        seat(board, state, hosts)
-        anneal(board, state, _PROBES, -1.0, 0.0)
-        size = float(state.run["roughness"] / max(state.run["probed"], 1)) or 1.0
+        set_hosts(state, annealing, hosts)
+        anneal(state, annealing, _PROBES, -1.0, 0.0)
+        size = float(annealing.run["roughness"] / max(annealing.run["probed"], 1)) or 1.0
 
         stages = max(_LEAST_STAGES, moves // _MOST_MOVES_PER_STAGE)
         temperatures = np.geomspace(heat, _COLDEST, stages) * size
@@ -90,15 +90,15 @@ class Annealer:
         while stage < stages:
             if not task.seconds_left:
                 return {}
-            anneal(board, state, moves // stages, temperatures[stage], penalties[stage])
+            anneal(state, annealing, moves // stages, temperatures[stage], penalties[stage])
             # When time is short it cools faster, since a run that ends warm is worth nothing.
             due = int(stages * (time.monotonic() - started) / allowed_s)
             stage = max(stage + 1, min(due, stages - 1))
 
-        hosts = board.functions["host"].copy()
-        seat(board, self._state, hosts)
-        ways = np.zeros(len(board.segments), int)
-        lay_what_fits(board, self._routes, np.array(members), hosts, ways)
-        placements = laid_placements(task, board)
-        lay_what_fits(board, self._routes, np.empty(0, int), hosts, ways)
+        hosts = state.functions["host"].copy()
+        set_hosts(state, self._annealing, hosts)
+        ways = np.zeros(len(state.segments), int)
+        place_what_fits(state, self._routes, np.array(members), hosts, ways)
+        placements = placements_of(task, state)
+        place_what_fits(state, self._routes, np.empty(0, int), hosts, ways)
         return placements

@@ -13,7 +13,7 @@ from placement.model.footprint import demands
 from placement.solvers import exact
 from placement.solvers.auto import annealing
 from placement.solvers.auto.bound import LowerBound
-from placement.solvers.auto.incumbent import Draft
+from placement.solvers.auto.incumbent import Incumbent
 from placement.solvers.auto.neighbourhoods import rebuild_some
 from placement.solvers.interface import Answer, Task
 from placement.solvers.kernels.k_paths import search_layers
@@ -45,11 +45,12 @@ class Improvement:
         self._hopeless: set[str] = set()  # proven not to fit even alone
         self._alone: dict[str, Placement] = {}
 
-        self._draft = self._construct(task.chains)
-        if self._draft.refused():
-            self._draft = min(self._draft, self._construct(self._by_size), key=lambda d: d.rank)
+        self._incumbent = self._construct(task.chains)
+        if self._incumbent.refused():
+            smallest_first = self._construct(self._by_size)
+            self._incumbent = min(self._incumbent, smallest_first, key=lambda each: each.rank)
             self._try_alone(task.share(0.3))
-        self._best, self._rank = dict(self._draft.placements), self._draft.rank
+        self._best, self._rank = dict(self._incumbent.placements), self._incumbent.rank
         self._bound, self._program_bound = LowerBound(task), 0.0
         self._annealer: annealing.Annealer | None = None
 
@@ -68,18 +69,18 @@ class Improvement:
                 return proof
         return Answer(self._best, self._lower_bound() or None, self._proven())
 
-    def _construct(self, order: Sequence[Chain]) -> Draft:
-        draft, task = Draft(self._task), self._task
+    def _construct(self, order: Sequence[Chain]) -> Incumbent:
+        incumbent, task = Incumbent(self._task), self._task
         k = min(_FIRST_PATHS // (self._functions * len(task.network.nodes) + 1) + 1, 10)
         for position, chain in enumerate(order):
             if position and task.overdue:
                 break
-            draft.insert_quickly(chain, k)
-        return draft
+            incumbent.insert_quickly(chain, k)
+        return incumbent
 
     def _try_alone(self, task: Task) -> None:
         for chain in self._by_size:
-            if chain.name in self._draft.placements or not task.seconds_left:
+            if chain.name in self._incumbent.placements or not task.seconds_left:
                 continue
             turn = replace(task, chains=(chain,), iterations=20)
             answer = search_layers(turn, 1, virtual=False)
@@ -91,7 +92,7 @@ class Improvement:
 
     def _waiting(self) -> list[Chain]:
         """The refused chains that might yet get in, the smallest first."""
-        placed = self._draft.placements
+        placed = self._incumbent.placements
         return [c for c in self._by_size if c.name not in placed and c.name not in self._hopeless]
 
     def _lower_bound(self) -> float:
@@ -100,9 +101,10 @@ class Improvement:
     def _proven(self) -> bool:
         return not self._waiting() and self._lower_bound() >= self._rank[1] * (1 - milp.PRECISION)
 
-    def _consider(self, draft: Draft) -> None:
-        if draft.rank < (self._rank[0], self._rank[1] * (1 - 1e-12)):
-            self._draft, self._best, self._rank = draft, dict(draft.placements), draft.rank
+    def _consider(self, incumbent: Incumbent) -> None:
+        if incumbent.rank < (self._rank[0], self._rank[1] * (1 - 1e-12)):
+            self._incumbent = incumbent
+            self._best, self._rank = dict(incumbent.placements), incumbent.rank
 
     def _anneal(self, number: int) -> bool:
         """Returns whether it came near the best. On narrow links, which it cannot see, it won't."""
@@ -111,22 +113,22 @@ class Improvement:
             return False
         annealer = self._annealer = self._annealer or annealing.Annealer(task, rng)
         moves = min(_FIRST_MOVES * 2 ** min(number, 20), _MOST_MOVES) * self._functions
-        start = self._draft.placements | (self._newcomers() if number % 2 else {})
+        start = self._incumbent.placements | (self._newcomers() if number % 2 else {})
         hottest = max(_HOT * moves / (_MOST_MOVES * self._functions + 1), _WARM)
         heat = _COOL * (hottest / _COOL) ** rng.random()
         placements = annealer.run(start, moves, heat)
         if not task.seconds_left:
             return False
-        draft = Draft(task, placements)
-        for chain in draft.refused():
+        incumbent = Incumbent(task, placements)
+        for chain in incumbent.refused():
             if chain.name in start and task.seconds_left:
-                draft.insert_quickly(chain, 3)
-        self._consider(draft)
-        return draft.rank <= (self._rank[0], self._rank[1] * 1.03)
+                incumbent.insert_quickly(chain, 3)
+        self._consider(incumbent)
+        return incumbent.rank <= (self._rank[0], self._rank[1] * 1.03)
 
     def _newcomers(self) -> dict[str, Placement]:
         """Some waiting chains, each where it would be alone, for the annealer to squeeze in."""
-        occupancy, nodes = self._draft.task.occupancy, len(self._task.network.nodes)
+        occupancy, nodes = self._incumbent.task.occupancy, len(self._task.network.nodes)
         free = (occupancy.capacity - occupancy.load)[:nodes].sum() * self._rng.random() ** 2
         newcomers: dict[str, Placement] = {}
         for chain in self._waiting():
@@ -138,15 +140,15 @@ class Improvement:
         return newcomers
 
     def _rebuild(self, times: int) -> None:
-        """A change may leave the draft a little worse than the best, to get out of a dip."""
+        """A change may leave the incumbent a little worse, to leave a local optimum."""
         turn = self._task if self._task.iterations else self._task.share(0.15)
         for _ in range(times):
             if not turn.seconds_left:
                 return
             leeway = 0.1 * self._rng.random() ** 2 / max(len(self._best), 1) ** 2
-            ceiling = max(self._draft.value, self._rank[1] * (1 + leeway))
-            rebuild_some(self._draft, self._waiting(), ceiling, self._rng)
-            self._consider(self._draft)
+            ceiling = max(self._incumbent.value, self._rank[1] * (1 + leeway))
+            rebuild_some(self._incumbent, self._waiting(), ceiling, self._rng)
+            self._consider(self._incumbent)
 
     def _program(self) -> Answer | None:
         """The integer program's answer, if it is a proof."""
@@ -156,6 +158,6 @@ class Improvement:
             answer = milp.optimise(task, ThesisSettings(), self._best)
         except InputError:  # too many shared instances
             return None
-        self._consider(Draft(self._task, answer.placements))
+        self._consider(Incumbent(self._task, answer.placements))
         self._program_bound = answer.lower_bound or 0.0
         return answer if answer.optimal else None

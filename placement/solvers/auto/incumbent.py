@@ -14,7 +14,7 @@ _EXACT_STEPS = 3
 _PATHS_KEPT = 10
 
 
-class Draft:
+class Incumbent:
     """It has an occupancy of its own, and every change passes the evaluator."""
 
     def __init__(self, task: Task, placements: Mapping[str, Placement] | None = None) -> None:

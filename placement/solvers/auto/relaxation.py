@@ -1,37 +1,37 @@
-"""The kernels of the batch's lower bound, which lets chains and servers decide apart.
+"""The kernels of the batch's lower bound, a Lagrangian decomposition.
 
-Each chain takes its best path through the layered graph, and pays a *rent* for each function on
-each server. Each server takes the functions that earn it most: their rents, less its site price and
-the delay that they cause each other. A chain's latency bound becomes a price for each millisecond.
-What the chains pay less what the servers earn is a lower bound, whatever the rents and prices are.
-Links are relaxed: each crossing has its link to itself.
+There is a Lagrange multiplier for each function on each server, and one for each latency bound.
+Each chain solves a shortest path through the layered graph, with the multipliers added to its cost.
+Each server solves a knapsack, whose profit is the multipliers of the functions that it takes, less
+its site price and the delay that they cause each other. The costs less the profits are a lower
+bound, whatever the multipliers are. Links are relaxed: each crossing has its link to itself.
 """
 
 from math import inf
 from typing import NamedTuple
 
 from placement.compiled import Array, entry_point, kernel, record_type
-from placement.solvers.kernels.arrays import Board, Routes
+from placement.solvers.kernels.arrays import Routes, State
 from placement.solvers.kernels.delta_cost import host, price_function, unhost
-from placement.solvers.kernels.paths import gather, next_stop
+from placement.solvers.kernels.paths import next_stop, two_nearest
 from placement.solvers.kernels.routes import price_arcs
 from placement.solvers.kernels.terms import FULL, ROOM, room, wait_at
 
 # A function alone on a server, and how many from it on fit there together.
 ALONE = record_type("longest", "cost latency")
-# A function that a server considers. `size` is its cores in the server's units, rounded down.
-ITEM = record_type("function size needs_room", "rent weight alone profit")
+# In a knapsack, `value` is a function's multiplier, and `size` its cores in `units` rounded down.
+ITEM = record_type("function size needs_room", "value weight alone profit")
 
 
 class Relaxation(NamedTuple):
     alone: Array  # [function, node]
-    rents: Array  # [function, node]
+    multipliers: Array  # [function, node]
     per_ms: Array  # [chain]
-    paid: Array  # [chain]: results, with the next two
+    cost: Array  # [chain]: results, with the next two
     latency: Array  # [chain]
     hosts: Array  # [function]
     units: Array  # [node]: cores
-    earned: Array  # [node]: results, with the next
+    profit: Array  # [node]: results, with the next
     crowding: Array  # [node, function]: ms more than alone, or -1 if the server does not take it
     nearest: Array  # LABEL [layer, node, 2]: scratch, as is the rest
     lengths: Array  # [layer, node]
@@ -41,57 +41,57 @@ class Relaxation(NamedTuple):
 
 
 @entry_point
-def price_alone(b: Board, x: Relaxation, first: int, end: int) -> None:
+def price_alone(s: State, x: Relaxation, first: int, end: int) -> None:
     for index in range(first, end):
-        stop = b.chains[b.functions[index].chain].end
-        for node in range(len(b.servers)):
+        stop = s.chains[s.functions[index].chain].end
+        for node in range(len(s.servers)):
             alone = x.alone[index, node]
-            alone.cost, alone.latency = price_function(b, index, node)
+            alone.cost, alone.latency = price_function(s, index, node)
             alone.longest = 0
             while index + alone.longest < stop:
-                if price_function(b, index + alone.longest, node)[0] == inf:
+                if price_function(s, index + alone.longest, node)[0] == inf:
                     break
-                host(b, index + alone.longest, node)
+                host(s, index + alone.longest, node)
                 alone.longest += 1
             for member in range(index, index + alone.longest):
-                unhost(b, member)
+                unhost(s, member)
 
 
 @entry_point
-def route_chains(b: Board, r: Routes, x: Relaxation, first: int, end: int) -> None:
+def route_chains(s: State, r: Routes, x: Relaxation, first: int, end: int) -> None:
     for number in range(first, end):
-        _route_chain(b, r, x, number)
+        _route_chain(s, r, x, number)
 
 
 @kernel
-def _route_chain(b: Board, r: Routes, x: Relaxation, number: int) -> None:
-    chain, per_ms = b.chains[number], x.per_ms[number]
+def _route_chain(s: State, r: Routes, x: Relaxation, number: int) -> None:
+    chain, per_ms = s.chains[number], x.per_ms[number]
     last = chain.end - chain.first
     for layer in range(last, -1, -1):
         index = chain.first + layer
-        for node in range(len(b.servers)):
+        for node in range(len(s.servers)):
             best, run = 0.0 if layer == last and node == chain.target else inf, 0.0
             for length in range(1, x.alone[index, node].longest + 1 if layer < last else 0):
                 member = index + length - 1
                 alone = x.alone[member, node]
-                run += alone.cost + per_ms * alone.latency + x.rents[member, node]
-                leader = b.functions[member].leader
-                if member + 1 < chain.end and b.functions[member + 1].leader == leader:
+                run += alone.cost + per_ms * alone.latency + x.multipliers[member, node]
+                leader = s.functions[member].leader
+                if member + 1 < chain.end and s.functions[member + 1].leader == leader:
                     continue
                 rest = next_stop(x.nearest, layer + length, last, node)
                 if run + rest.weight < best:
                     best, x.lengths[layer, node] = run + rest.weight, length
             x.nearest[layer, node, 0].weight = best
-        if layer == last or b.segments[index + number].mbps != b.segments[index + number + 1].mbps:
-            price_arcs(b, r, index + number)
-        gather(b, r.paths, r.prices, 1.0, per_ms, x.nearest[layer])
+        if layer == last or s.segments[index + number].mbps != s.segments[index + number + 1].mbps:
+            price_arcs(s, r, index + number)
+        two_nearest(s, r.paths, r.prices, 1.0, per_ms, x.nearest[layer])
 
-    paid, latency = x.nearest[0, chain.source, 0].weight, b.params.switch_ms
-    x.paid[number] = paid + (b.params.latency_weight + per_ms) * latency
+    cost, latency = x.nearest[0, chain.source, 0].weight, s.params.switch_ms
+    x.cost[number] = cost + (s.params.latency_weight + per_ms) * latency
     if per_ms > 0:
-        x.paid[number] -= per_ms * (chain.max_latency + 2 * ROOM)
+        x.cost[number] -= per_ms * (chain.max_latency + 2 * ROOM)
     layer, node = 0, chain.source
-    while paid < inf:
+    while cost < inf:
         stop = next_stop(x.nearest, layer, last, node)
         latency += stop.latency
         if layer == last:
@@ -105,26 +105,27 @@ def _route_chain(b: Board, r: Routes, x: Relaxation, number: int) -> None:
 
 
 @entry_point
-def fill_servers(b: Board, x: Relaxation, first: int, end: int) -> None:
+def fill_servers(s: State, x: Relaxation, first: int, end: int) -> None:
     """For each load that a server could end with, the best functions are a knapsack."""
     for node in range(first, end):
-        queue, unit, count = b.queues[node], x.units[node], 0
-        for index in range(len(b.functions)):
+        queue, unit, count = s.queues[node], x.units[node], 0
+        for index in range(len(s.functions)):
             x.crowding[node, index] = -1.0
-            if x.rents[index, node] > 0 and x.alone[index, node].longest:
-                item, function = x.items[count], b.functions[index]
+            if x.multipliers[index, node] > 0 and x.alone[index, node].longest:
+                item, function = x.items[count], s.functions[index]
                 item.function, item.size = index, int(function.cpu / unit + 1e-10)
-                item.rent, item.alone = x.rents[index, node], wait_at(queue.spare - function.cpu)
-                item.weight = (b.params.latency_weight + x.per_ms[function.chain]) * function.work
-                bounded = b.chains[function.chain].max_latency < inf
+                item.value = x.multipliers[index, node]
+                item.alone = wait_at(queue.spare - function.cpu)
+                item.weight = (s.params.latency_weight + x.per_ms[function.chain]) * function.work
+                bounded = s.chains[function.chain].max_latency < inf
                 item.needs_room = bounded and function.work > 0
                 count += 1
         best, best_size = 0.0, -1
         for size in range(int((room(queue) + ROOM) / unit + 1e-9) if count else -1, -1, -1):
-            earned = _pack(x, count, size, wait_at(queue.spare - size * unit), best)
-            if earned > best:
-                best, best_size = earned, size
-        x.earned[node] = best - b.servers[node].opening
+            profit = _pack(x, count, size, wait_at(queue.spare - size * unit), best)
+            if profit > best:
+                best, best_size = profit, size
+        x.profit[node] = best - s.servers[node].opening
         if best_size < 0:
             continue
         wait = wait_at(queue.spare - best_size * unit)
@@ -132,7 +133,7 @@ def fill_servers(b: Board, x: Relaxation, first: int, end: int) -> None:
         for position in range(count - 1, -1, -1):
             item = x.items[position]
             if item.profit > 0 and item.size <= best_size and x.taken[position, best_size]:
-                work = b.functions[item.function].work
+                work = s.functions[item.function].work
                 x.crowding[node, item.function] = work * max(wait - item.alone, 0.0)
                 best_size -= item.size
 
@@ -142,7 +143,7 @@ def _pack(x: Relaxation, count: int, size: int, wait: float, to_beat: float) -> 
     """The most profit within `size`, or 0 if it is plain that it cannot beat `to_beat`."""
     total = weightless = per_unit = 0.0
     for item in x.items[:count]:
-        item.profit = item.rent - item.weight * max(wait - item.alone, 0.0)
+        item.profit = item.value - item.weight * max(wait - item.alone, 0.0)
         if item.needs_room and wait == FULL:
             item.profit = 0.0
         if item.profit > 0 and item.size <= size:

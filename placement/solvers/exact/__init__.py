@@ -4,7 +4,9 @@ The layered graph is Ikhelef's (2024, chapters 4 and 7). The thesis keeps K path
 it and so may miss the optimum. Here its shortest paths only supply lower bounds to a branch and
 bound, which also counts the chain's own load, site prices and the admitted chains' latency bounds.
 
-Read in this order: `problem`, `runs`, `tables`, `descent`, `routing`, `multipliers`, `search`.
+`problem` holds the chain as arrays, and `runs` places its functions. `tables` and `multipliers`
+give the lower bounds. `branch_and_bound` chooses servers and `routing` paths, for the subproblems
+that `search` keeps in order. `refusal` finds the constraint that keeps a chain out.
 """
 
 import math

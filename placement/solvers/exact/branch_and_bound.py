@@ -22,7 +22,7 @@ from placement.solvers.exact.tables import (
     route_so_far,
     sweep,
 )
-from placement.solvers.kernels.paths import NOWHERE, PRICE, Paths, new_paths, spread
+from placement.solvers.kernels.paths import NOWHERE, PRICE, Paths, dijkstra, new_paths
 from placement.solvers.kernels.terms import ROOM, room, site_price, weigh
 
 # A partial placement. `cost`, `latency` and `dual` count its servers exactly and its segments by
@@ -91,7 +91,7 @@ def explore(
     level of `w.stack` lists the steps that are still open.
     """
     t, s, best = w.tables, w.stack, w.router.best
-    if not _hold_hosts(p, t, s, hosts):
+    if not _fix_hosts(p, t, s, hosts):
         return True, inf
     price_all_runs(p, t)
     root = s.trail[0]
@@ -115,7 +115,7 @@ def explore(
         sweep(p, w.paths, t, GUESS)
     if rounds > 0 and _cannot_be_routed(p, w, p.params.effort + effort):
         return True, inf
-    return _descend(p, w, p.params.effort + effort), root.bound
+    return _branch_and_bound(p, w, p.params.effort + effort), root.bound
 
 
 @kernel
@@ -143,7 +143,7 @@ def _cannot_be_routed(p: Problem, w: Workspace, effort: int) -> bool:
 
 
 @kernel
-def _hold_hosts(p: Problem, t: Tables, s: Stack, hosts: Array) -> bool:
+def _fix_hosts(p: Problem, t: Tables, s: Stack, hosts: Array) -> bool:
     remove_all(p)
     focus = t.focus
     focus.placed, focus.node = 0, p.chain.source
@@ -195,7 +195,7 @@ def _sites_needed(p: Problem, s: Stack, step: Record) -> float:
 
 
 @kernel
-def _descend(p: Problem, w: Workspace, effort: int) -> bool:
+def _branch_and_bound(p: Problem, w: Workspace, effort: int) -> bool:
     s = w.stack
     depth = 0
     while True:
@@ -282,7 +282,7 @@ def _list_steps(p: Problem, w: Workspace, step: Record, level: Record) -> None:
         p.params.effort += 2 + 2 * longest
         for end in range(start + 1, start + longest + 1):
             run, tabled = s.runs[end - start - 1], t.runs[start, node, end - start - 1]
-            dual += t.rents[end - 1, node]
+            dual += t.multipliers[end - 1, node]
             paid_cpu -= p.functions[end - 1].cpu
             if run.cost == inf:
                 continue
@@ -324,7 +324,7 @@ def _distance_slot(
     key, row = s.row_keys[measure, slot], s.rows[measure, slot]
     if key.origin != origin or key.per_ms != per_ms:
         key.origin, key.per_ms = origin, per_ms
-        spread(p, paths, p.crossings[kind], per_cost, per_ms, step.node, NOWHERE)
+        dijkstra(p, paths, p.crossings[kind], per_cost, per_ms, step.node, NOWHERE)
         for node in range(len(row)):
             row[node] = paths.labels[node].weight
     return int(slot)

@@ -1,9 +1,10 @@
 """A Lagrangian bound that restores what the layered graph relaxes.
 
-The path through the layers pays a *rent* for each function on each server, and a price for each
-millisecond. Each server pays back the most rent that it could earn from functions that really fit
-on it together, less its site price and the queueing that their runs cause each other. Any rents
-give a valid bound; subgradient steps look for high ones.
+There is a Lagrange multiplier for each function on each server, and one for the latency bound. The
+path through the layers adds those that it uses to its cost. From that, each server subtracts its
+best profit: the multipliers of functions that really fit on it together, less its site price and
+the queueing that their runs cause each other. Any multipliers give a valid bound; subgradient steps
+look for high ones.
 """
 
 from math import inf
@@ -22,17 +23,17 @@ from placement.solvers.kernels.terms import AMOUNTS, NOTHING, ROOM
 _MOST_SUBSETS = 4000
 _MOMENTUM = 0.5
 # A subset of functions on one server, of which `last` is the latest and `next` the one to try next.
-# `members` has a bit for each, and the subset is also their `Need`.
+# `mask` has a bit for each, `value` sums their multipliers, and the subset is also their `Need`.
 # `alone` is the queue cost of its runs priced separately, without the run that is still open.
-_SUBSET = record_type("last next members hosted", f"{AMOUNTS} cpu work rent run_cpu run_work alone")
+_SUBSET = record_type("last next mask hosted", f"{AMOUNTS} cpu work value run_cpu run_work alone")
 
 
 class Ascent(NamedTuple):
     gradient: Array  # [function, node]
     direction: Array
-    best_rents: Array
+    best_multipliers: Array
     subsets: Array  # the stack of the search on one server
-    rent_from: Array  # [function]: the sum of rents from there on
+    value_from: Array  # [function]: the sum of multipliers from there on
 
 
 def new_ascent(p: Problem) -> Ascent:
@@ -48,12 +49,12 @@ def new_ascent(p: Problem) -> Ascent:
 
 @kernel
 def share_out_sites(p: Problem, t: Tables) -> None:
-    """The first rents: each function pays for the share of a new site that it could fill."""
+    """The first multipliers: each is its function's share of a new site that it could fill."""
     for index in range(len(p.functions)):
         for node in range(len(p.servers)):
             cores = min(p.queues[node].limit, p.cpu_from_here[0])
             share = p.functions[index].cpu / cores if cores > ROOM else 0.0
-            t.rents[index, node] = terms.site_price(p.servers[node]) * share
+            t.multipliers[index, node] = terms.site_price(p.servers[node]) * share
 
 
 @kernel
@@ -76,7 +77,7 @@ def raise_bound(
         stalled += 1
         if fixed + rest > best:
             best, best_per_ms, stalled = fixed + rest, focus.per_ms, 0
-            _copy(t.rents, a.best_rents)
+            _copy(t.multipliers, a.best_multipliers)
         elif stalled % 3 == 0:
             pace /= 2
         if unit_ms < inf:
@@ -92,11 +93,11 @@ def raise_bound(
         focus.per_ms = max(focus.per_ms + step * per_ms_direction / unit_ms, 0.0)
         for index in range(focus.placed, len(p.functions)):
             for node in range(len(p.servers)):
-                rent = t.rents[index, node] + step * a.direction[index, node]
-                t.rents[index, node] = max(rent, 0.0)
+                value = t.multipliers[index, node] + step * a.direction[index, node]
+                t.multipliers[index, node] = max(value, 0.0)
     if best > -inf:
         focus.per_ms = best_per_ms
-        _copy(a.best_rents, t.rents)
+        _copy(a.best_multipliers, t.multipliers)
     fixed, rest, _ = _evaluate(p, paths, t, a)
     return fixed, rest
 
@@ -112,10 +113,10 @@ def _copy(source: Array, target: Array) -> None:
 def _turn(t: Tables, a: Ascent) -> float:
     """Blend the gradient into the direction. Returns the direction's squared length."""
     norm = 0.0
-    for index in range(t.focus.placed, t.rents.shape[0]):
-        for node in range(t.rents.shape[1]):
+    for index in range(t.focus.placed, t.multipliers.shape[0]):
+        for node in range(t.multipliers.shape[1]):
             direction = _MOMENTUM * a.direction[index, node] + a.gradient[index, node]
-            if t.rents[index, node] == 0:
+            if t.multipliers[index, node] == 0:
                 direction = max(direction, 0.0)
             a.direction[index, node] = direction
             norm += direction * direction
@@ -160,38 +161,38 @@ def _queue_cost(p: Problem, t: Tables, node: int, cpu: float, work: float) -> fl
 
 @kernel
 def _best_subset(p: Problem, t: Tables, a: Ascent, node: int) -> float:
-    """The most that a server can earn, by depth-first search. Marks the subset in the gradient."""
+    """A server's best profit, by depth-first search. Marks the subset in the gradient."""
     placed, count = t.focus.placed, len(p.functions)
     site, cores = terms.site_price(p.servers[node]), terms.room(p.queues[node])
-    a.rent_from[count] = rent_per_core = 0.0
+    a.value_from[count] = value_per_core = 0.0
     for index in range(count - 1, placed - 1, -1):
-        rent = t.rents[index, node] if t.longest[index, node] else 0.0
-        a.rent_from[index] = a.rent_from[index + 1] + rent
-        if rent > 0:
-            rent_per_core = max(rent_per_core, rent / max(p.functions[index].cpu, 1e-30))
-    ceiling = min(a.rent_from[placed], rent_per_core * cores) - site
+        value = t.multipliers[index, node] if t.longest[index, node] else 0.0
+        a.value_from[index] = a.value_from[index + 1] + value
+        if value > 0:
+            value_per_core = max(value_per_core, value / max(p.functions[index].cpu, 1e-30))
+    ceiling = min(a.value_from[placed], value_per_core * cores) - site
     if ceiling <= 1e-8 * site:
         return max(ceiling, 0.0)
 
     best, depth, tried = 0.0, 0, 0
     empty = a.subsets[0]
-    empty.last, empty.next, empty.members = -2, placed, 0
+    empty.last, empty.next, empty.mask = -2, placed, 0
     terms.assign(empty, NOTHING)
-    empty.cpu = empty.work = empty.rent = empty.run_cpu = empty.run_work = empty.alone = 0.0
+    empty.cpu = empty.work = empty.value = empty.run_cpu = empty.run_work = empty.alone = 0.0
     while depth >= 0 and tried < _MOST_SUBSETS:
         subset = a.subsets[depth]
         index = subset.next
-        hope = subset.rent + min(a.rent_from[index], rent_per_core * (cores - subset.cpu))
-        if a.rent_from[index] == 0 or hope - site <= best:
+        hope = subset.value + min(a.value_from[index], value_per_core * (cores - subset.cpu))
+        if a.value_from[index] == 0 or hope - site <= best:
             depth -= 1
             continue
         subset.next += 1
         tried += 1
-        earned = _extend(p, t, a, node, depth, index) - site
-        if earned > -inf:
+        profit = _extend(p, t, a, node, depth, index) - site
+        if profit > -inf:
             depth += 1
-            if earned > best:
-                best = earned
+            if profit > best:
+                best = profit
                 a.gradient[:, node] = 0.0
                 for member in range(1, depth + 1):
                     a.gradient[a.subsets[member].last, node] = -1.0
@@ -201,9 +202,9 @@ def _best_subset(p: Problem, t: Tables, a: Ascent, node: int) -> float:
 
 @inlined
 def _extend(p: Problem, t: Tables, a: Ascent, node: int, depth: int, index: int) -> float:
-    """Push the subset at `depth` plus one function. Returns its earnings, or -inf if unfit."""
+    """Push the subset at `depth` plus one function. Returns its profit, or -inf if unfit."""
     subset, function = a.subsets[depth], p.functions[index]
-    need, clash = terms.plus(subset, function, 1), function.apart & subset.members
+    need, clash = terms.plus(subset, function, 1), function.apart & subset.mask
     if t.longest[index, node] == 0 or clash or not terms.fits(p.servers[node], need):
         return -inf
     together = _queue_cost(p, t, node, subset.cpu + function.cpu, subset.work + function.work)
@@ -214,12 +215,12 @@ def _extend(p: Problem, t: Tables, a: Ascent, node: int, depth: int, index: int)
     if subset.last != index - 1:
         grown.alone += _queue_cost(p, t, node, subset.run_cpu, subset.run_work)
         grown.run_cpu = grown.run_work = 0.0
-    grown.last, grown.members = index, subset.members | 1 << index
+    grown.last, grown.mask = index, subset.mask | 1 << index
     terms.assign(grown, need)
     grown.cpu += function.cpu
     grown.work += function.work
     grown.run_cpu += function.cpu
     grown.run_work += function.work
-    grown.rent += t.rents[index, node]
+    grown.value += t.multipliers[index, node]
     alone = grown.alone + _queue_cost(p, t, node, grown.run_cpu, grown.run_work)
-    return float(grown.rent - max(together - alone, 0.0))
+    return float(grown.value - max(together - alone, 0.0))

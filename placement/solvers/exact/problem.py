@@ -17,7 +17,7 @@ from placement.solvers.kernels.terms import Weights, new_params
 
 # An admitted chain with a latency bound, and one of its waits. `rise` is what the new chain adds.
 BOUND = record_type(floats="slack rise")
-WATCH = record_type("slot", "numerator")
+WAITER = record_type("slot", "numerator")
 
 
 class Problem(NamedTuple):
@@ -35,8 +35,8 @@ class Problem(NamedTuple):
     allowed: Array  # bool [function, node]
     pins: Array  # [function]: the only node that this subproblem allows it, or -1
     cpu_from_here: Array  # [function]: its cores and those of all later ones
-    first_watch: Array  # [queue + 1]: the watches of a queue are contiguous
-    watches: Array
+    first_waiter: Array  # [queue + 1]: the waiters of a queue are contiguous
+    waiters: Array
     bounds: Array
 
 
@@ -85,7 +85,7 @@ def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
         allowed=allowed_nodes(occupancy, chain),
         pins=np.empty(len(functions), np.int64),
         cpu_from_here=functions["cpu"][::-1].cumsum()[::-1].copy(),
-        first_watch=np.zeros(len(queues) + 1, np.int64),
-        watches=np.empty(len(occupancy.waits), WATCH),
+        first_waiter=np.zeros(len(queues) + 1, np.int64),
+        waiters=np.empty(len(occupancy.waits), WAITER),
         bounds=bounds,
     )

@@ -1,6 +1,6 @@
 """Says which constraint keeps a chain out, and by how much.
 
-Constraints are lifted one after another until the chain fits. The last one lifted binds. It is
+Constraints are relaxed one after another until the chain fits. The last one relaxed binds. It is
 then tightened again as far as it will go, and the evaluator describes what is still broken.
 """
 
@@ -45,22 +45,22 @@ def diagnose(
 
 
 def _explain(occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float) -> Refusal:
-    refusal = _without_a_home(occupancy, chain)
+    refusal = _without_a_host(occupancy, chain)
     if refusal is not None:
         return refusal
-    inquiry = _Inquiry(occupancy, objective, chain, seconds)
+    diagnosis = _Diagnosis(occupancy, objective, chain, seconds)
     easing = Easing(own_bound=True)
-    if chain.max_latency_ms is not None and inquiry.fit(easing):
-        return inquiry.too_slow(easing)
+    if chain.max_latency_ms is not None and diagnosis.fit(easing):
+        return diagnosis.too_slow(easing)
     for constraint in _CAPACITIES:
         easing = _with_extra(easing, constraint, _UNLIMITED)
-        placement = inquiry.fit(easing)
+        placement = diagnosis.fit(easing)
         if placement is not None:
-            return inquiry.least_excess(easing, constraint, placement)
-    placement = inquiry.fit(replace(easing, affinity=True))
+            return diagnosis.least_excess(easing, constraint, placement)
+    placement = diagnosis.fit(replace(easing, affinity=True))
     if placement is not None:
-        return inquiry.broken_affinity(placement)
-    if inquiry.in_doubt:
+        return diagnosis.broken_affinity(placement)
+    if diagnosis.in_doubt:
         return Refusal(
             "time_limit", "it does not fit, and the time ran out before the cause was found"
         )
@@ -75,7 +75,7 @@ def _with_extra(easing: Easing, constraint: Constraint, amount: float) -> Easing
     return replace(easing, extra={**easing.extra, constraint: amount})
 
 
-def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
+def _without_a_host(occupancy: Occupancy, chain: Chain) -> Refusal | None:
     """The plain case: one function, or one `together` group, fits on no server even alone."""
     servers = [node.server for node in occupancy.network.nodes]
     problem = build_problem(occupancy, chain, Weights(counts_latency=False), Easing())
@@ -103,11 +103,11 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
     for leader in np.unique(leaders):
         members = problem.functions[leaders == leader]
         names = " and ".join(chain.functions[i].name for i in np.flatnonzero(leaders == leader))
-        homes = allowed[leaders == leader].all(axis=0)
-        if not homes.any():
+        hosts = allowed[leaders == leader].all(axis=0)
+        if not hosts.any():
             return Refusal("together", f"{names} must be together, and no server may host them all")
         for constraint, unit, free in spare:
-            needed, most = members[constraint].sum(), free[homes].max()
+            needed, most = members[constraint].sum(), free[hosts].max()
             if needed > most + TOLERANCE:
                 subject = f"{names} needs" if len(members) == 1 else f"{names} together need"
                 return Refusal(
@@ -119,7 +119,7 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
     return None
 
 
-class _Inquiry:
+class _Diagnosis:
     def __init__(
         self, occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float
     ) -> None:
@@ -185,7 +185,7 @@ class _Inquiry:
         )
 
     def _worst(self, constraint: Constraint, placement: Placement) -> Violation | None:
-        """The chain's own bound is lifted throughout, so it is not a candidate."""
+        """The chain's own bound is relaxed throughout, so it is not a candidate."""
         violations = [
             violation
             for violation in appraise(

@@ -2,8 +2,8 @@
 
 Each segment first takes its own shortest path, which is a lower bound and nearly always the
 answer. Where segments meet on a link, or a latency bound is broken, the search branches on one
-crossing: either the segment holds it, so that the others see its load, or the segment is barred
-from it.
+crossing: either the segment is forced to make it, so that the others see its load, or the segment
+is barred from it.
 """
 
 from math import inf
@@ -15,15 +15,15 @@ from placement.compiled import Array, Record, inlined, kernel, record_type
 from placement.solvers.exact.problem import Problem
 from placement.solvers.exact.runs import cross
 from placement.solvers.kernels.delta_cost import price_crossing
-from placement.solvers.kernels.paths import PRICE, Paths, spread
+from placement.solvers.kernels.paths import PRICE, Paths, dijkstra
 from placement.solvers.kernels.terms import ROOM
 
 # A placement must beat the best one by this share to count as better.
 PRECISION = 1e-9
 
-_FREE, _HELD, _BARRED = 0, 1, 2
+_FREE, _FORCED, _BARRED = 0, 1, 2
 _LATENCY_PRICE_ROUNDS = 8
-# `cost` and `latency` are those of what was held before the decision.
+# `cost` and `latency` are those of what was forced before the decision.
 _DECISION = record_type("segment arc", "cost latency")
 _BEST = record_type("found any_will_do", "cost cutoff")
 
@@ -76,13 +76,13 @@ def route(p: Problem, paths: Paths, r: Router, cost: float, latency: float, effo
             depth += 1
             cost += r.prices[segment, arc].cost
             latency += r.prices[segment, arc].latency
-            r.marks[segment, arc] = _HELD
+            r.marks[segment, arc] = _FORCED
             if cross(p, arc, p.segments[segment].mbps, 1.0) and p.params.effort < effort:
                 continue
         give_up = p.params.effort >= effort and depth > 0
         while depth > 0:
             decision = r.decisions[depth - 1]
-            if r.marks[decision.segment, decision.arc] == _HELD:
+            if r.marks[decision.segment, decision.arc] == _FORCED:
                 cross(p, decision.arc, p.segments[decision.segment].mbps, -1.0)
                 if not give_up:
                     r.marks[decision.segment, decision.arc] = _BARRED
@@ -142,7 +142,7 @@ def _price_arcs(p: Problem, r: Router) -> None:
         for arc in range(len(p.arcs) if start != end else 0):
             price = r.prices[index, arc]
             if r.marks[index, arc] != _FREE:
-                price.cost = price.latency = 0.0 if r.marks[index, arc] == _HELD else inf
+                price.cost = price.latency = 0.0 if r.marks[index, arc] == _FORCED else inf
             elif p.queues[p.arcs[arc].queue].load or p.queues[p.arcs[p.arcs[arc].twin].queue].load:
                 price.cost, price.latency = price_crossing(p, arc, segment.mbps, p.chain.symmetric)
             else:
@@ -159,7 +159,7 @@ def _shortest(
         start, node = _ends(p, segment)
         r.hops[segment] = 0
         if start != node:
-            spread(p, paths, r.prices[segment], per_cost, per_ms, start, node)
+            dijkstra(p, paths, r.prices[segment], per_cost, per_ms, start, node)
         while node != start:
             arc = paths.labels[node].via
             if arc < 0:
@@ -181,17 +181,17 @@ def _try_paths(
     Returns the free crossing most to blame for the difference from their separate prices: one that
     does not fit, else the slowest if `too_slow`, else the one whose price rose most.
     """
-    choice, most_blame, held = (-1, -1), -inf, 0
+    choice, most_blame, added = (-1, -1), -inf, 0
     for segment in range(len(p.segments)):
         mbps = p.segments[segment].mbps
         for arc in r.arcs[segment, : r.hops[segment]]:
-            if r.marks[segment, arc] == _HELD or cost == inf:
+            if r.marks[segment, arc] == _FORCED or cost == inf:
                 continue
             alone = r.prices[segment, arc]
             arc_cost, arc_latency = price_crossing(p, arc, mbps, p.chain.symmetric)
             blame = arc_cost - alone.cost + arc_latency - alone.latency
             if arc_cost < inf:
-                held += 1
+                added += 1
                 if too_slow:
                     blame = arc_latency
                 if not cross(p, arc, mbps, 1.0):
@@ -202,8 +202,8 @@ def _try_paths(
                 choice, most_blame = (segment, arc), blame
     for segment in range(len(p.segments)):
         for arc in r.arcs[segment, : r.hops[segment]]:
-            if r.marks[segment, arc] != _HELD and held > 0:
-                held -= 1
+            if r.marks[segment, arc] != _FORCED and added > 0:
+                added -= 1
                 cross(p, arc, p.segments[segment].mbps, -1.0)
     if cost < r.best.cutoff and latency <= p.chain.max_latency + ROOM:
         _keep(p, r, cost)

@@ -1,7 +1,8 @@
-"""What a partial placement holds of each queue and server, and the exact price of one more step.
+"""Prices, places and removes runs of functions, and crossings, within the admitted chains' bounds.
 
-A step's price never falls as the chain holds more, because a queue's delay is convex in its load.
-Every lower bound in this package rests on that. Site prices are the exception, and are kept apart.
+A run is consecutive functions on one server. A step's delta cost never falls as more of the chain
+is placed, because a queue's delay is convex in its load. Every lower bound in this package rests on
+that. Site prices are the exception, and are kept apart.
 """
 
 from math import inf
@@ -19,10 +20,10 @@ def _load(p: Problem, index: int, load: float, numerator: float, times: int) -> 
     queue, on_time = p.queues[index], True
     before = terms.wait_per_unit(queue)
     load_queue(queue, load, numerator, times)
-    for position in range(p.first_watch[index], p.first_watch[index + 1]):
-        watch = p.watches[position]
-        bound = p.bounds[watch.slot]
-        bound.rise += watch.numerator * (terms.wait_per_unit(queue) - before)
+    for position in range(p.first_waiter[index], p.first_waiter[index + 1]):
+        waiter = p.waiters[position]
+        bound = p.bounds[waiter.slot]
+        bound.rise += waiter.numerator * (terms.wait_per_unit(queue) - before)
         on_time &= bound.rise <= bound.slack + ROOM
     return on_time
 
@@ -88,7 +89,7 @@ def remove_all(p: Problem) -> None:
 @entry_point
 def prepare(p: Problem, waits: Array) -> None:
     """Finish a new problem. `waits` is `Occupancy.waits`."""
-    _index_watches(p, waits)
+    _index_waiters(p, waits)
     terms.price_sites(p.params, p.servers)
     kind = 0
     for segment in p.segments:
@@ -103,17 +104,17 @@ def prepare(p: Problem, waits: Array) -> None:
 
 
 @kernel
-def _index_watches(p: Problem, waits: Array) -> None:
+def _index_waiters(p: Problem, waits: Array) -> None:
     """Sort the waits by queue, by counting, and derive each queue's limit from them."""
     for wait in waits:
-        p.first_watch[wait.queue] += 1
+        p.first_waiter[wait.queue] += 1
     for index in range(len(p.queues)):
-        p.first_watch[index + 1] += p.first_watch[index]
+        p.first_waiter[index + 1] += p.first_waiter[index]
         p.queues[index].limit = p.queues[index].spare
     for wait in waits:
-        p.first_watch[wait.queue] -= 1
-        watch = p.watches[p.first_watch[wait.queue]]
-        watch.slot, watch.numerator = wait.slot, wait.numerator
+        p.first_waiter[wait.queue] -= 1
+        waiter = p.waiters[p.first_waiter[wait.queue]]
+        waiter.slot, waiter.numerator = wait.slot, wait.numerator
         terms.limit_load(p.queues[wait.queue], p.bounds[wait.slot].slack, wait.numerator)
 
 

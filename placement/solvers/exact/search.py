@@ -1,8 +1,8 @@
 """The top of the search tree: subproblems in order of their bounds, within a time limit.
 
-A subproblem first gets a short descent. If that does not settle it, its multipliers are improved
-and it gets another. If that fails too, it is split, and each part has its tables computed afresh
-with the load of its own first runs. Easy chains thus never pay for the strong bound.
+A subproblem first gets a short branch and bound. If that does not settle it, its multipliers are
+improved and it gets another. If that fails too, it is split, and each part has its tables computed
+afresh with the load of its own first runs. Easy chains thus never pay for the strong bound.
 """
 
 import heapq
@@ -22,8 +22,8 @@ from placement.solvers.exact.routing import PRECISION
 from placement.solvers.exact.runs import prepare
 from placement.solvers.kernels.terms import Weights
 
-# A descent's effort, counted in sweeps of the tables.
-_SWEEPS_PER_DESCENT = 20
+# The effort of one branch and bound, counted in sweeps of the tables.
+_SWEEPS_PER_SEARCH = 20
 _ROUNDS_AT_THE_ROOT = 60
 _ROUNDS_BELOW = 15
 # Routing one set of hosts doubles its effort this many times before it only starts over.
@@ -40,7 +40,7 @@ class _Subproblem:
     hosts: tuple[int, ...] = field(default=(), compare=False)
     pins: tuple[int, ...] = field(default=(), compare=False)  # by function; empty if there are none
     multipliers: tuple[Array, float] | None = field(default=None, compare=False)
-    descended: bool = field(default=False, compare=False)
+    searched: bool = field(default=False, compare=False)
 
 
 class Search:
@@ -104,10 +104,10 @@ class Search:
         if len(part.hosts) == len(self._problem.functions):
             # Only the routing is left, and it is hard. Let the other subproblems go first.
             parts = [replace(part, postponed=part.postponed + 1)]
-        elif part.descended:
+        elif part.searched:
             parts = self._split(part)
         else:
-            parts = [replace(part, descended=True)]
+            parts = [replace(part, searched=True)]
         for new in parts:
             heapq.heappush(self._open, new)
 
@@ -130,12 +130,12 @@ class Search:
     def _explore(self, part: _Subproblem, deadline: float) -> tuple[bool, float]:
         problem, tables = self._problem, self._work.tables
         problem.pins[:] = part.pins or -1
-        tables.rents[:], tables.focus["per_ms"] = part.multipliers or (0.0, 0.0)
+        tables.multipliers[:], tables.focus["per_ms"] = part.multipliers or (0.0, 0.0)
 
         sweep_effort = 2 * len(problem.segments) * (len(problem.servers) + len(problem.arcs))
-        effort = sweep_effort * _SWEEPS_PER_DESCENT * 2 ** min(part.postponed, _MOST_DOUBLINGS)
+        effort = sweep_effort * _SWEEPS_PER_SEARCH * 2 ** min(part.postponed, _MOST_DOUBLINGS)
         rounds = 0
-        if part.descended:
+        if part.searched:
             rounds = _ROUNDS_BELOW if part.multipliers else _ROUNDS_AT_THE_ROOT
         started, effort_before = time.monotonic(), problem.params["effort"]
         # The kernels cannot read a clock, so turn the time left into effort. A second at most
@@ -147,17 +147,17 @@ class Search:
         hosts = np.array(part.hosts, np.int64)
         result = explore(problem, self._work, hosts, part.multipliers is None, rounds, effort)
         spent = problem.params["effort"] - effort_before
-        if spent > sweep_effort * _SWEEPS_PER_DESCENT / 2:
+        if spent > sweep_effort * _SWEEPS_PER_SEARCH / 2:
             self._effort_per_s = spent / max(time.monotonic() - started, 1e-6)
         return result
 
     def _split(self, part: _Subproblem) -> list[_Subproblem]:
         tables, stack = self._work.tables, self._work.stack
         multipliers = None
-        self._copied_bytes += tables.rents.nbytes
+        self._copied_bytes += tables.multipliers.nbytes
         if self._copied_bytes < _MULTIPLIER_BYTES:
-            multipliers = tables.rents.copy(), float(tables.focus["per_ms"])
-        part = replace(part, multipliers=multipliers, descended=False)
+            multipliers = tables.multipliers.copy(), float(tables.focus["per_ms"])
+        part = replace(part, multipliers=multipliers, searched=False)
 
         # The tables cannot see that distant functions must share a server, so choose it first.
         leaders = self._problem.functions["leader"].tolist()

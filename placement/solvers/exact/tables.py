@@ -13,7 +13,7 @@ import numpy as np
 from placement.compiled import Array, Record, constant, inlined, kernel, record_type
 from placement.solvers.exact.problem import Problem
 from placement.solvers.exact.runs import price_runs
-from placement.solvers.kernels.paths import LABEL, PRICE, Paths, gather, next_stop, spread
+from placement.solvers.kernels.paths import LABEL, PRICE, Paths, dijkstra, next_stop, two_nearest
 from placement.solvers.kernels.terms import site_price
 
 # The three measures that are bounded. DUAL is the cost with the Lagrange multipliers added.
@@ -33,7 +33,7 @@ class Tables(NamedTuple):
     leaving: Array  # [measure, function, node]: to the end, with a run having ended here
     nearest: Array  # LABEL [layer, node, 2] and
     length: Array  # [function, node]: the choices of the last `sweep`
-    rents: Array  # [function, node]: the multipliers on servers; that on latency is focus.per_ms
+    multipliers: Array  # [function, node]: that of the latency bound is `focus.per_ms`
 
 
 def new_tables(p: Problem) -> Tables:
@@ -46,7 +46,7 @@ def new_tables(p: Problem) -> Tables:
         leaving=np.empty((4, count + 1, nodes)),
         nearest=np.empty((count + 1, nodes, 2), LABEL),
         length=np.empty((count, nodes), np.int64),
-        rents=np.zeros((count, nodes)),
+        multipliers=np.zeros((count, nodes)),
     )
 
 
@@ -73,18 +73,19 @@ def sweep(p: Problem, paths: Paths, t: Tables, measure: int) -> float:
     for layer in range(count, t.focus.placed - 1, -1):
         for node in range(nodes):
             best = 0.0 if layer == count and node == p.chain.target else inf
-            rent = site_price(p.servers[node]) if measure == GUESS else 0.0
+            extra = site_price(p.servers[node]) if measure == GUESS else 0.0
             for length in range(1, t.longest[layer, node] + 1 if layer < count else 0):
                 run = t.runs[layer, node, length - 1]
                 if measure == DUAL:
-                    rent += t.rents[layer + length - 1, node]
+                    extra += t.multipliers[layer + length - 1, node]
                 if run.cost < inf:
-                    weight = per_cost * run.cost + per_ms * run.latency + rent
+                    weight = per_cost * run.cost + per_ms * run.latency + extra
                     weight += t.leaving[measure, layer + length, node]
                     if weight < best:
                         best, t.length[layer, node] = weight, length
             t.entering[measure, layer, node] = t.nearest[layer, node, 0].weight = best
-        gather(p, paths, p.crossings[p.segments[layer].kind], per_cost, per_ms, t.nearest[layer])
+        prices = p.crossings[p.segments[layer].kind]
+        two_nearest(p, paths, prices, per_cost, per_ms, t.nearest[layer])
         for node in range(nodes):
             t.leaving[measure, layer, node] = next_stop(t.nearest, layer, count, node).weight
     return float(t.leaving[measure, t.focus.placed, t.focus.node])
@@ -99,7 +100,7 @@ def route_so_far(p: Problem, paths: Paths, t: Tables, measure: int) -> tuple[flo
     for index in range(t.focus.placed):
         host = p.functions[index].host
         if host != node:
-            spread(p, paths, p.crossings[p.segments[index].kind], per_cost, per_ms, node, host)
+            dijkstra(p, paths, p.crossings[p.segments[index].kind], per_cost, per_ms, node, host)
             weight += paths.labels[host].weight
             latency += paths.labels[host].latency
             node = host

@@ -18,7 +18,7 @@ from placement.solvers.kernels.paths import PRICE, Paths, new_paths
 from placement.solvers.kernels.terms import AMOUNTS, Weights, amounts, new_params
 from topologies.network import Network
 
-CHAIN = record_type("first end source target symmetric laid", "max_latency")
+CHAIN = record_type("first end source target symmetric placed", "max_latency")
 # Bit `i` of `apart` stands for the chain's function `i`. `kind` is a shared type, and `host` a
 # node; either may be -1. A function is also a `Need`, and so is one instance of a KIND.
 FUNCTION = record_type("chain leader apart kind host hosted", f"cpu {AMOUNTS} work mbps")
@@ -32,12 +32,14 @@ ROUTE = record_type("arc direct", "weight latency")
 class Routes(NamedTuple):
     table: Array  # ROUTE [to, from], each row filled when first needed
     known: Array  # bool [to]
-    idle: Array  # PRICE [arc]: of the arc's twin on the empty board, for the thinnest segment
+    idle: Array  # PRICE [arc]: of the arc's twin with nothing placed, for the thinnest segment
     prices: Array  # PRICE [arc]: scratch
     paths: Paths
 
 
-class Board(NamedTuple):
+class State(NamedTuple):
+    """A task with a partial placement: the hosts and crossings so far, and their load."""
+
     params: Record
     first_arc: Array
     arcs: Array
@@ -54,7 +56,7 @@ class Board(NamedTuple):
     allowances: Array  # `Occupancy.allowance_ms`
 
 
-def new_board(task: Task, *, virtual: bool = False) -> Board:
+def new_state(task: Task, *, virtual: bool = False) -> State:
     """An empty one. The kernel `routes.prepare` must then fill the queues' limits."""
     occupancy, network = task.occupancy, task.network
     layout, nodes = layout_of(occupancy), len(network.nodes)
@@ -65,7 +67,7 @@ def new_board(task: Task, *, virtual: bool = False) -> Board:
             pools[shared.index(pool.shared), node] = pool.load_mbps
 
     chains, functions, segments = chain_arrays(network, *task.chains)
-    return Board(
+    return State(
         params=new_params(network, Weights.of(task.objective), bounded=False, virtual=virtual),
         first_arc=layout.first_arc,
         arcs=layout.arcs,
@@ -83,9 +85,9 @@ def new_board(task: Task, *, virtual: bool = False) -> Board:
     )
 
 
-def new_routes(board: Board) -> Routes:
+def new_routes(state: State) -> Routes:
     """The kernel `routes.prepare` must then fill `idle`."""
-    nodes, arcs = len(board.servers), len(board.arcs)
+    nodes, arcs = len(state.servers), len(state.arcs)
     return Routes(
         np.empty((nodes, nodes), ROUTE),
         np.zeros(nodes, np.bool_),
@@ -120,14 +122,14 @@ def chain_arrays(network: Network, *requests: Chain) -> tuple[Array, Array, Arra
     return np.array(chains, CHAIN), np.array(functions, FUNCTION), np.array(segments, SEGMENT)
 
 
-def laid_placements(task: Task, board: Board) -> dict[str, Placement]:
+def placements_of(task: Task, state: State) -> dict[str, Placement]:
     names = list(task.network.node_index)
-    hosts, hops = board.functions["host"].tolist(), board.segments["hops"].tolist()
+    hosts, hops = state.functions["host"].tolist(), state.segments["hops"].tolist()
     # Entries past a segment's hops are left over from anything, so they are clipped.
-    heads = board.arcs["head"].take(board.crossed[:, : max(hops)], mode="clip").tolist()
+    heads = state.arcs["head"].take(state.crossed[:, : max(hops)], mode="clip").tolist()
     placements = {}
-    for number, (first, end, source, _, _, laid, _) in enumerate(board.chains.tolist()):
-        if laid:
+    for number, (first, end, source, _, _, placed, _) in enumerate(state.chains.tolist()):
+        if placed:
             stops = [names[node] for node in (source, *hosts[first:end])]
             paths = [
                 (start, *map(names.__getitem__, heads[segment][: hops[segment]]))

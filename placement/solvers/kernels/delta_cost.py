@@ -1,7 +1,7 @@
-"""Puts one function or one crossing on the board, takes it off, and says what it would add.
+"""The delta cost of one more function or link crossing, and placing and removing it.
 
-A price is what a step adds to the objective, and to its own chain's latency if nothing else is on
-the board. It is infinite if the step does not fit.
+Each `price_` kernel returns what the step adds to the objective, and what it adds to its own
+chain's latency if no other chain is being placed. Both are infinite if the step does not fit.
 """
 
 from math import inf
@@ -9,10 +9,10 @@ from typing import Any
 
 from placement.compiled import Record, inlined, kernel
 from placement.solvers.kernels import terms
-from placement.solvers.kernels.arrays import Board
+from placement.solvers.kernels.arrays import State
 from placement.solvers.kernels.terms import FULL, NOTHING, ROOM, Need
 
-# A `Board`, or `exact`'s `Problem`. Both have the fields that these kernels read.
+# A `State`, or `exact`'s `Problem`. Both have the fields that these kernels read.
 Model = Any
 
 
@@ -80,141 +80,141 @@ def load_queue(queue: Record, load: float, numerator: float, times: int) -> None
 
 
 @kernel
-def set_limits(b: Board) -> None:
-    for queue in b.queues:
+def set_limits(s: State) -> None:
+    for queue in s.queues:
         queue.limit = queue.spare
     first = 0
-    while first < len(b.waits):
-        slack_ms, end = _slack_ms(b, first)
-        for wait in b.waits[first:end]:
-            terms.limit_load(b.queues[wait.queue], slack_ms, wait.numerator)
+    while first < len(s.waits):
+        slack_ms, end = _slack_ms(s, first)
+        for wait in s.waits[first:end]:
+            terms.limit_load(s.queues[wait.queue], slack_ms, wait.numerator)
         first = end
 
 
 @inlined
-def _slack_ms(b: Board, first: int) -> tuple[float, int]:
+def _slack_ms(s: State, first: int) -> tuple[float, int]:
     """Of the admitted chain whose waits start at `first`; and where they end."""
-    slot, end = b.waits[first].slot, first
-    slack_ms = b.allowances[slot]
-    while end < len(b.waits) and b.waits[end].slot == slot:
-        slack_ms -= b.waits[end].numerator * terms.wait_per_unit(b.queues[b.waits[end].queue])
+    slot, end = s.waits[first].slot, first
+    slack_ms = s.allowances[slot]
+    while end < len(s.waits) and s.waits[end].slot == slot:
+        slack_ms -= s.waits[end].numerator * terms.wait_per_unit(s.queues[s.waits[end].queue])
         end += 1
     return slack_ms, end
 
 
 @inlined
-def _demand(b: Board, function: Record, node: int, times: int) -> tuple[float, Need]:
+def _demand(s: State, function: Record, node: int, times: int) -> tuple[float, Need]:
     """The cores and the rest that come with a function, or go with it."""
     if function.kind < 0:
         return function.cpu, terms.plus(NOTHING, function, 1)
-    kind, mbps = b.kinds[function.kind], b.pools[function.kind, node]
+    kind, mbps = s.kinds[function.kind], s.pools[function.kind, node]
     after = terms.instances(kind, mbps + times * function.mbps)
     count = times * (after - terms.instances(kind, mbps))
     return count * kind.cpu, terms.plus(function, kind, count)
 
 
 @inlined
-def price_function(b: Board, index: int, node: int) -> tuple[float, float]:
+def price_function(s: State, index: int, node: int) -> tuple[float, float]:
     """Without the price of opening the server."""
-    function = b.functions[index]
-    if not may_host(b, b.chains[function.chain], index, node):
+    function = s.functions[index]
+    if not may_host(s, s.chains[function.chain], index, node):
         return inf, inf
-    cpu, need = _demand(b, function, node, 1)
-    return price_hosting(b, node, cpu, function.work, need)
+    cpu, need = _demand(s, function, node, 1)
+    return price_hosting(s, node, cpu, function.work, need)
 
 
 @inlined
-def price_arc(b: Board, segment: Record, index: int) -> tuple[float, float]:
-    return price_crossing(b, index, segment.mbps, b.chains[segment.chain].symmetric)
+def price_arc(s: State, segment: Record, index: int) -> tuple[float, float]:
+    return price_crossing(s, index, segment.mbps, s.chains[segment.chain].symmetric)
 
 
 @inlined
-def _load_server(b: Board, function: Record, node: int, times: int) -> None:
-    cpu, need = _demand(b, function, node, times)
-    load_queue(b.queues[node], cpu, function.work, times)
-    terms.assign(b.servers[node], terms.plus(b.servers[node], need, times))
+def _load_server(s: State, function: Record, node: int, times: int) -> None:
+    cpu, need = _demand(s, function, node, times)
+    load_queue(s.queues[node], cpu, function.work, times)
+    terms.assign(s.servers[node], terms.plus(s.servers[node], need, times))
     if function.kind >= 0:
-        b.pools[function.kind, node] += times * function.mbps
+        s.pools[function.kind, node] += times * function.mbps
 
 
 @inlined
-def host(b: Board, index: int, node: int) -> None:
-    _load_server(b, b.functions[index], node, 1)
-    b.functions[index].host = node
+def host(s: State, index: int, node: int) -> None:
+    _load_server(s, s.functions[index], node, 1)
+    s.functions[index].host = node
 
 
 @inlined
-def unhost(b: Board, index: int) -> None:
-    function = b.functions[index]
+def unhost(s: State, index: int) -> None:
+    function = s.functions[index]
     if function.host >= 0:
-        _load_server(b, function, function.host, -1)
+        _load_server(s, function, function.host, -1)
         function.host = -1
 
 
 @inlined
-def _load_arc(b: Board, segment: Record, index: int, times: int) -> None:
-    arc = b.arcs[index]
-    load_queue(b.queues[arc.queue], segment.mbps, b.params.kbit, times)
-    if b.chains[segment.chain].symmetric:
-        load_queue(b.queues[b.arcs[arc.twin].queue], segment.mbps, 0.0, times)
+def _load_arc(s: State, segment: Record, index: int, times: int) -> None:
+    arc = s.arcs[index]
+    load_queue(s.queues[arc.queue], segment.mbps, s.params.kbit, times)
+    if s.chains[segment.chain].symmetric:
+        load_queue(s.queues[s.arcs[arc.twin].queue], segment.mbps, 0.0, times)
 
 
 @inlined
-def cross(b: Board, index: int, arc: int) -> None:
-    segment = b.segments[index]
-    b.crossed[index, segment.hops] = arc
+def cross(s: State, index: int, arc: int) -> None:
+    segment = s.segments[index]
+    s.crossed[index, segment.hops] = arc
     segment.hops += 1
-    _load_arc(b, segment, arc, 1)
+    _load_arc(s, segment, arc, 1)
 
 
 @inlined
-def uncross(b: Board, index: int, keep: int) -> None:
+def uncross(s: State, index: int, keep: int) -> None:
     """Shorten a segment to its first `keep` crossings."""
-    segment = b.segments[index]
+    segment = s.segments[index]
     while segment.hops > keep:
         segment.hops -= 1
-        _load_arc(b, segment, b.crossed[index, segment.hops], -1)
+        _load_arc(s, segment, s.crossed[index, segment.hops], -1)
 
 
 @kernel
-def lift_chain(b: Board, number: int) -> None:
-    chain = b.chains[number]
-    chain.laid = 0
+def remove_chain(s: State, number: int) -> None:
+    chain = s.chains[number]
+    chain.placed = 0
     for index in range(chain.first, chain.end):
-        unhost(b, index)
+        unhost(s, index)
     for index in range(chain.first + number, chain.end + number + 1):
-        uncross(b, index, 0)
+        uncross(s, index, 0)
 
 
 @kernel
-def latency_ms(b: Board, number: int) -> float:
-    chain, params = b.chains[number], b.params
+def latency_ms(s: State, number: int) -> float:
+    chain, params = s.chains[number], s.params
     total = params.switch_ms
     for index in range(chain.first, chain.end):
-        function = b.functions[index]
+        function = s.functions[index]
         if function.host >= 0:
-            total += terms.hosting_ms(params, b.servers[function.host])
-            total += function.work * terms.wait_per_unit(b.queues[function.host])
+            total += terms.hosting_ms(params, s.servers[function.host])
+            total += function.work * terms.wait_per_unit(s.queues[function.host])
     for index in range(chain.first + number, chain.end + number + 1):
-        for hop in range(b.segments[index].hops):
-            arc = b.arcs[b.crossed[index, hop]]
-            total += arc.delay + params.kbit * terms.wait_per_unit(b.queues[arc.queue])
+        for hop in range(s.segments[index].hops):
+            arc = s.arcs[s.crossed[index, hop]]
+            total += arc.delay + params.kbit * terms.wait_per_unit(s.queues[arc.queue])
     return float(total)
 
 
 @inlined
-def is_late(b: Board, number: int) -> bool:
-    bound = b.chains[number].max_latency
-    return bool(bound < inf and latency_ms(b, number) > bound + ROOM)
+def is_late(s: State, number: int) -> bool:
+    bound = s.chains[number].max_latency
+    return bool(bound < inf and latency_ms(s, number) > bound + ROOM)
 
 
 @kernel
-def count_late(b: Board) -> int:
-    """How many chains break their bounds, of those on the board and those admitted."""
+def count_late(s: State) -> int:
+    """How many chains break their bounds, of those placed and those admitted."""
     late = first = 0
-    for number in range(len(b.chains)):
-        late += b.chains[number].laid and is_late(b, number)
-    while first < len(b.waits):
-        slack_ms, first = _slack_ms(b, first)
+    for number in range(len(s.chains)):
+        late += s.chains[number].placed and is_late(s, number)
+    while first < len(s.waits):
+        slack_ms, first = _slack_ms(s, first)
         late += slack_ms < -ROOM
     return late

@@ -22,7 +22,7 @@ NOWHERE = constant(-1)
 
 class Paths(NamedTuple):
     heap: Array
-    labels: Array  # [node]: the result of `spread`
+    labels: Array  # [node]: the result of `dijkstra`
 
 
 def new_paths(nodes: int, arcs: int) -> Paths:
@@ -70,7 +70,7 @@ def _fill(label: Array, node: int, via: int, weight: float, latency: float) -> N
 
 
 @kernel
-def spread(
+def dijkstra(
     p: Graph, paths: Paths, prices: Array, per_cost: float, per_ms: float, start: int, stop: int
 ) -> None:
     """Label the best paths from `start`, as far as node `stop`, which may be NOWHERE."""
@@ -97,7 +97,7 @@ def spread(
 
 
 @kernel
-def gather(
+def two_nearest(
     p: Graph, paths: Paths, prices: Array, per_cost: float, per_ms: float, nearest: Array
 ) -> None:
     """Find each node's two best ends, which differ, in `nearest[node, 0]` and `[node, 1]`.
@@ -139,6 +139,6 @@ def gather(
 
 @inlined
 def next_stop(nearest: Array, layer: int, last: int, node: int) -> Record:
-    """Where to go from `node`, of `gather`'s two ends. Between two runs, staying is no choice."""
+    """Which of its `two_nearest` a node goes to. Between two runs, staying is not a choice."""
     stays = 0 < layer < last and nearest[layer, node, 0].via == node
     return nearest[layer, node, 1 if stays else 0]

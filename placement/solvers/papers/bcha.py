@@ -6,7 +6,7 @@ shortest paths.
 Departures: the paper gives no colony size, limit or convergence test. A bee changes one coordinate,
 as in the bee colony that the paper builds on, and a coordinate that leaves its range wraps round.
 The bees of one phase fly at once. One that finds no feasible source in ten tries gives up. Starts
-are repaired (`board.drawing`). The answer is the source with the least objective ever seen, since
+are repaired (`sampling`). The answer is the source with the least objective ever seen, since
 the paper's fitness is only relative to the population.
 """
 
@@ -16,7 +16,7 @@ from pydantic import Field
 from placement.compiled import Array
 from placement.solvers.interface import Answer, Settings, Solver, Task
 from placement.solvers.papers.fitness import fitness, roulette_wheel
-from placement.solvers.papers.population import Habitat
+from placement.solvers.papers.population import Population
 
 _TRIES = 10
 
@@ -27,15 +27,15 @@ class BchaSettings(Settings):
     patience: int = Field(default=1000, ge=1, description="Iterations without gain before it stops")
 
 
-class _Hive:
-    def __init__(self, habitat: Habitat, population: Array) -> None:
-        self.habitat = habitat
-        self.sources = population.astype(float)
-        self.scores = habitat.score(population)
-        self.failures = np.zeros(len(population), int)
+class _Colony:
+    def __init__(self, population: Population, sources: Array) -> None:
+        self.population = population
+        self.sources = sources.astype(float)
+        self.scores = population.score(sources)
+        self.failures = np.zeros(len(sources), int)
 
     def fitness(self) -> Array:
-        return fitness(self.habitat.task.objective, self.scores, self.scores)
+        return fitness(self.population.task.objective, self.scores, self.scores)
 
     def elite(self) -> Array:
         """Equation 29: the source whose neighbours in fitness lie furthest apart."""
@@ -46,46 +46,46 @@ class _Hive:
 
     def send(self, bees: Array, elite: Array) -> None:
         """Equation 28, for a bee at each source in `bees`. The better source stays."""
-        habitat, rng, count = self.habitat, self.habitat.rng, len(self.sources)
+        population, rng, count = self.population, self.population.rng, len(self.sources)
         for _ in range(_TRIES):
             rows, axes = np.arange(len(bees)), rng.integers(len(elite), size=len(bees))
             others = (bees + rng.integers(1, count, len(bees))) % count
             new, (r1, r2) = self.sources[bees], rng.random((2, len(bees)))
             x = new[rows, axes]
             moved = x + r1 * (x - self.sources[others, axes]) + r2 * (x - elite[axes])
-            new[rows, axes] = (moved + 0.5) % habitat.ranges[axes] - 0.5
-            scores = habitat.score(np.rint(new).astype(int) % habitat.ranges)
+            new[rows, axes] = (moved + 0.5) % population.ranges[axes] - 0.5
+            scores = population.score(np.rint(new).astype(int) % population.ranges)
             feasible = scores["violations"] == 0
 
             old = self.fitness()
-            values = fitness(habitat.task.objective, scores, self.scores)
+            values = fitness(population.task.objective, scores, self.scores)
             for row, bee in zip(rows[feasible].tolist(), bees[feasible].tolist(), strict=True):
                 self.failures[bee] = 0 if values[row] < old[bee] else self.failures[bee] + 1
                 if values[row] <= old[bee]:
                     self.sources[bee], self.scores[bee] = new[row], scores[row]
                     old[bee] = values[row]
             bees = bees[~feasible]
-            if not len(bees) or not habitat.task.seconds_left:
+            if not len(bees) or not population.task.seconds_left:
                 return
         np.add.at(self.failures, bees, 1)
 
     def scout(self, limit: int) -> None:
         tired = self.failures.argmax()
-        if self.failures[tired] > limit and (genes := self.habitat.draw()) is not None:
+        if self.failures[tired] > limit and (genes := self.population.draw()) is not None:
             self.sources[tired], self.failures[tired] = genes, 0
-            self.scores[tired] = self.habitat.score(genes[np.newaxis])[0]
+            self.scores[tired] = self.population.score(genes[np.newaxis])[0]
 
 
 def solve(task: Task) -> Answer:
-    habitat, settings = Habitat(task), task.settings
-    hive = _Hive(habitat, habitat.populate(settings.colony // 2))
-    count = len(hive.sources)
-    for _ in habitat.rounds(settings.patience) if count > 2 and len(habitat.ranges) else ():
-        elite = hive.elite()
-        hive.send(np.arange(count), elite)
-        hive.send(habitat.rng.choice(count, count, p=roulette_wheel(hive.fitness())), elite)
-        hive.scout(settings.limit)
-    return habitat.answer()
+    population, settings = Population(task), task.settings
+    colony = _Colony(population, population.populate(settings.colony // 2))
+    count = len(colony.sources)
+    for _ in population.rounds(settings.patience) if count > 2 and len(population.ranges) else ():
+        elite = colony.elite()
+        colony.send(np.arange(count), elite)
+        colony.send(population.rng.choice(count, count, p=roulette_wheel(colony.fitness())), elite)
+        colony.scout(settings.limit)
+    return population.answer()
 
 
 SOLVER = Solver(

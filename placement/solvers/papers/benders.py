@@ -40,7 +40,7 @@ class _Decomposition:
         self.program.lower[self.master.admitted] = 1
         # By queue: what its users cost each other, and the chains that were admitted before.
         self._crowding = self.program.columns(
-            np.ones(len(self.master.board.queues)), math.inf, integer=False
+            np.ones(len(self.master.state.queues)), math.inf, integer=False
         )
         self.best: dict[str, Placement] = {}
         self.least = math.inf
@@ -83,14 +83,14 @@ class _Decomposition:
 
     def _cut_overloads(self, values: Array) -> Array:
         """Returns the columns that do not fit, when those of the largest value come first."""
-        board, misfits = self.master.board, []
+        state, misfits = self.master.state, []
         for queue, users in self._users(values):
             users = users[np.argsort(-values[users["column"]], kind="stable")]
             # Where a delay must be finite, a full queue is too much.
             finite = self.master.needs_room(users).all()
-            limits = {"load": board.queues["spare"][queue] - 2 * TOLERANCE * finite}
-            if queue < len(board.servers):
-                limits |= {store: board.servers[f"free_{store}"][queue] for store in STORES}
+            limits = {"load": state.queues["spare"][queue] - 2 * TOLERANCE * finite}
+            if queue < len(state.servers):
+                limits |= {store: state.servers[f"free_{store}"][queue] for store in STORES}
             for store, limit in limits.items():
                 over = np.cumsum(users[store]) > limit + TOLERANCE
                 if over.any():
@@ -101,7 +101,7 @@ class _Decomposition:
         return np.array(misfits, int)
 
     def _price_crowding(self, queue: int, users: Array) -> None:
-        spare, others = self.master.board.queues[["spare", "others"]][queue]
+        spare, others = self.master.state.queues[["spare", "others"]][queue]
         left = spare - users["load"].sum()
         if left <= TOLERANCE:
             return

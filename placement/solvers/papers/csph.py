@@ -1,7 +1,7 @@
 """`csph`: K constrained shortest paths over real links (Ikhelef 2024, Algorithm 3, CSPH-PG).
 
 Departures: paths weigh what they add to the objective, not cost alone, and must also keep the
-latency bounds and affinity rules. `board.labels` has the search.
+latency bounds and affinity rules. `k_paths` has the search.
 """
 
 from pydantic import Field

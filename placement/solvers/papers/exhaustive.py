@@ -12,15 +12,15 @@ from pydantic import Field
 
 from placement.compiled import Array, Record, entry_point, record_type
 from placement.solvers.interface import Answer, Settings, Solver, Task
-from placement.solvers.kernels.arrays import Board, Routes, laid_placements, new_board, new_routes
+from placement.solvers.kernels.arrays import Routes, State, new_routes, new_state, placements_of
 from placement.solvers.kernels.delta_cost import count_late
 from placement.solvers.kernels.layered_graph import (
-    Outlook,
+    CostToGo,
     can_be_on_time,
     count_choices,
     leads_to,
     look_ahead,
-    new_outlook,
+    new_cost_to_go,
     price_step,
     take_back,
     take_step,
@@ -42,13 +42,13 @@ def solve(task: Task) -> Answer:
 def try_everything(task: Task, *, virtual_only: bool = False) -> Answer:
     best, cutoff, rounds = Answer(), inf, task.rounds()
     for virtual in (True,) if virtual_only else (True, False):
-        board = new_board(task, virtual=virtual)
-        routes, outlook = new_routes(board), new_outlook(board)
-        stack = np.zeros((len(board.segments) + 1) * len(board.servers) + 1, _FRAME)
+        state = new_state(task, virtual=virtual)
+        routes, to_go = new_routes(state), new_cost_to_go(state)
+        stack = np.zeros((len(state.segments) + 1) * len(state.servers) + 1, _FRAME)
         run = np.array([(0, 0, cutoff)], _RUN)[0]
         while run["depth"] >= 0:
-            if _descend(board, routes, outlook, stack, run):
-                best = Answer(laid_placements(task, board))
+            if _branch_and_bound(state, routes, to_go, stack, run):
+                best = Answer(placements_of(task, state))
             elif run["depth"] >= 0 and next(rounds, None) is None:
                 return best
         cutoff = run["cutoff"]
@@ -56,30 +56,30 @@ def try_everything(task: Task, *, virtual_only: bool = False) -> Answer:
 
 
 @entry_point
-def _descend(b: Board, r: Routes, o: Outlook, stack: Array, run: Record) -> bool:
-    """Go on for a round, or until a better placement lies on the board, and say which."""
+def _branch_and_bound(s: State, r: Routes, h: CostToGo, stack: Array, run: Record) -> bool:
+    """Go on for a round, or until a better placement is in the state, and say which."""
     if not run.started:
-        run.started, b.chains[0].laid, stack[0].node = 1, 1, b.chains[0].source
-        look_ahead(b, r, o)
+        run.started, s.chains[0].placed, stack[0].node = 1, 1, s.chains[0].source
+        look_ahead(s, r, h)
     for _ in range(_STEPS_PER_ROUND):
         at = stack[run.depth]
-        if at.layer > len(b.functions) or at.choice == count_choices(b, at.layer, at.node):
+        if at.layer > len(s.functions) or at.choice == count_choices(s, at.layer, at.node):
             run.depth -= 1
             if run.depth < 0:
                 break
-            take_back(b, stack[run.depth].layer, at.layer)
+            take_back(s, stack[run.depth].layer, at.layer)
             continue
         at.choice += 1
-        layer, node = leads_to(b, at.layer, at.node, at.choice - 1)
-        cost, latency = price_step(b, r, at.layer, at.node, at.choice - 1)
+        layer, node = leads_to(s, at.layer, at.node, at.choice - 1)
+        cost, latency = price_step(s, r, at.layer, at.node, at.choice - 1)
         cost, latency = at.cost + cost, at.latency + latency
-        if cost + o.cost[layer, node] >= run.cutoff or not can_be_on_time(b, o, node, latency):
+        if cost + h.cost[layer, node] >= run.cutoff or not can_be_on_time(s, h, node, latency):
             continue
-        take_step(b, r, at.layer, at.node, at.choice - 1)
+        take_step(s, r, at.layer, at.node, at.choice - 1)
         run.depth += 1
         to = stack[run.depth]
         to.layer, to.node, to.choice, to.cost, to.latency = layer, node, 0, cost, latency
-        if layer > len(b.functions) and not count_late(b):
+        if layer > len(s.functions) and not count_late(s):
             run.cutoff = cost - 1e-9 * abs(cost)
             return True
     return False

@@ -14,13 +14,13 @@ import numpy as np
 
 from placement.compiled import Array, constant, entry_point, kernel
 from placement.solvers.interface import Answer, Solver, Task
-from placement.solvers.kernels.arrays import Board, Routes, laid_placements, new_board, new_routes
-from placement.solvers.kernels.delta_cost import host, lift_chain, price_function, unhost
+from placement.solvers.kernels.arrays import Routes, State, new_routes, new_state, placements_of
+from placement.solvers.kernels.delta_cost import host, price_function, remove_chain, unhost
 from placement.solvers.kernels.layout import layout_of
 from placement.solvers.kernels.routes import prepare
 from placement.solvers.kernels.scoring import try_chain
 
-_ONLY = constant(0)  # the board's one chain
+_ONLY = constant(0)  # the state's one chain
 
 
 def solve(task: Task) -> Answer:
@@ -28,42 +28,42 @@ def solve(task: Task) -> Answer:
     cores = task.occupancy.capacity[: len(empty)]
     sizes = empty["free_storage"], empty["free_memory"], empty["free_functions"], cores
     order = np.lexsort(-np.array(sizes))[: np.count_nonzero(cores)]
-    board = new_board(task)
-    hosts, ways = np.zeros(len(board.functions), int), np.zeros(len(board.segments), int)
-    _first_fit(board, new_routes(board), order, hosts, ways)
-    return Answer(laid_placements(task, board))
+    state = new_state(task)
+    hosts, ways = np.zeros(len(state.functions), int), np.zeros(len(state.segments), int)
+    _first_fit(state, new_routes(state), order, hosts, ways)
+    return Answer(placements_of(task, state))
 
 
 @entry_point
-def _first_fit(b: Board, r: Routes, order: Array, hosts: Array, ways: Array) -> None:
-    prepare(b, r)
+def _first_fit(s: State, r: Routes, order: Array, hosts: Array, ways: Array) -> None:
+    prepare(s, r)
     for top in range(max(len(order), 1)):
-        housed = True
+        hosted = True
         for index in range(len(hosts)):
             position = 0
-            while housed and b.functions[index].host < 0:
-                housed = position < len(order)
-                if housed:
-                    _host_group(b, index, order[(top + position) % len(order)])
+            while hosted and s.functions[index].host < 0:
+                hosted = position < len(order)
+                if hosted:
+                    _host_group(s, index, order[(top + position) % len(order)])
                 position += 1
-            hosts[index] = b.functions[index].host
-        lift_chain(b, _ONLY)
-        if housed and try_chain(b, r, _ONLY, hosts, ways):
+            hosts[index] = s.functions[index].host
+        remove_chain(s, _ONLY)
+        if hosted and try_chain(s, r, _ONLY, hosts, ways):
             return
 
 
 @kernel
-def _host_group(b: Board, leader: int, node: int) -> None:
+def _host_group(s: State, leader: int, node: int) -> None:
     """Host a function and all that must be together with it, or none of them."""
-    for index in range(leader, len(b.functions)):
-        if b.functions[index].leader != leader:
+    for index in range(leader, len(s.functions)):
+        if s.functions[index].leader != leader:
             continue
-        if price_function(b, index, node)[0] == inf:
+        if price_function(s, index, node)[0] == inf:
             for member in range(leader, index):
-                if b.functions[member].leader == leader:
-                    unhost(b, member)
+                if s.functions[member].leader == leader:
+                    unhost(s, member)
             return
-        host(b, index, node)
+        host(s, index, node)
 
 
 SOLVER = Solver(

@@ -5,7 +5,7 @@ An individual has a server for each function. Segments take shortest paths.
 Departures: smaller fitness is better, so a gene comes more often from the parent with the smaller
 one, and that parent stands in for a child that cannot be made feasible; the listing has both the
 other way round. The paper gives no population size, elite rate, beta or convergence test. Starts
-are repaired (`board.drawing`). The answer is the individual with the least objective ever seen,
+are repaired (`sampling`). The answer is the individual with the least objective ever seen,
 since the paper's fitness is only relative to the population.
 """
 
@@ -17,7 +17,7 @@ from pydantic import Field
 from placement.compiled import Array
 from placement.solvers.interface import Answer, Settings, Solver, Task
 from placement.solvers.papers.fitness import fitness, roulette_wheel
-from placement.solvers.papers.population import Habitat
+from placement.solvers.papers.population import Population
 
 
 class GahaSettings(Settings):
@@ -28,50 +28,50 @@ class GahaSettings(Settings):
 
 
 def solve(task: Task) -> Answer:
-    habitat, settings = Habitat(task), task.settings
-    population = habitat.populate(settings.population)
-    scores = habitat.score(population)
-    for _ in habitat.rounds(settings.patience) if population.size else ():
-        population, scores = _next_generation(habitat, population, scores)
-    return habitat.answer()
+    population, settings = Population(task), task.settings
+    parents = population.populate(settings.population)
+    scores = population.score(parents)
+    for _ in population.rounds(settings.patience) if parents.size else ():
+        parents, scores = _next_generation(population, parents, scores)
+    return population.answer()
 
 
-def _next_generation(habitat: Habitat, population: Array, scores: Array) -> tuple[Array, Array]:
-    rng, (size, genes) = habitat.rng, population.shape
-    values = fitness(habitat.task.objective, scores, scores)
-    elites = np.argsort(values, kind="stable")[: int(habitat.task.settings.elite * size)]
+def _next_generation(population: Population, parents: Array, scores: Array) -> tuple[Array, Array]:
+    rng, (size, genes) = population.rng, parents.shape
+    values = fitness(population.task.objective, scores, scores)
+    elites = np.argsort(values, kind="stable")[: int(population.task.settings.elite * size)]
     p, q = rng.choice(size, (2, size - len(elites)), p=roulette_wheel(values))
     fitter = np.where(values[p] <= values[q], p, q)
-    children, child_scores = population[fitter], scores[fitter]
+    children, child_scores = parents[fitter], scores[fitter]
     from_q = (values[p] + 1e-12) / (values[p] + values[q] + 2e-12)
 
     def crossover(rows: Array) -> Array:
         taken = rng.random((len(rows), genes)) < from_q[rows, np.newaxis]
-        return np.where(taken, population[q[rows]], population[p[rows]])
+        return np.where(taken, parents[q[rows]], parents[p[rows]])
 
     def mutation(rows: Array) -> Array:
         mutants, changed = children[rows], rng.integers(genes, size=len(rows))
-        mutants[np.arange(len(rows)), changed] = rng.integers(habitat.ranges[changed])
+        mutants[np.arange(len(rows)), changed] = rng.integers(population.ranges[changed])
         return mutants
 
-    _heal(habitat, crossover, children, child_scores)
-    _heal(habitat, mutation, children, child_scores)
+    _vary(population, crossover, children, child_scores)
+    _vary(population, mutation, children, child_scores)
     return (
-        np.concatenate([population[elites], children]),
+        np.concatenate([parents[elites], children]),
         np.concatenate([scores[elites], child_scores]),
     )
 
 
-def _heal(habitat: Habitat, make: Callable[[Array], Array], kept: Array, scores: Array) -> None:
+def _vary(population: Population, make: Callable[..., Array], kept: Array, scores: Array) -> None:
     """Replace each row of `kept` by the first feasible one that `make` gives in beta tries."""
     rows = np.arange(len(kept))
-    for _ in range(habitat.task.settings.beta):
+    for _ in range(population.task.settings.beta):
         made = make(rows)
-        made_scores = habitat.score(made)
+        made_scores = population.score(made)
         feasible = made_scores["violations"] == 0
         kept[rows[feasible]], scores[rows[feasible]] = made[feasible], made_scores[feasible]
         rows = rows[~feasible]
-        if not len(rows) or not habitat.task.seconds_left:
+        if not len(rows) or not population.task.seconds_left:
             return
 
 

@@ -2,7 +2,7 @@
 
 Departures: paths weigh what they add to the objective, not cost alone, and must also keep the
 latency bounds and affinity rules. The thesis has a full mesh; where two nodes have no link, their
-virtual link is the shortest path. `board.labels` has the search.
+virtual link is the shortest path. `k_paths` has the search.
 """
 
 from pydantic import Field

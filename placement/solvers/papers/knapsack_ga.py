@@ -17,7 +17,7 @@ from pydantic import BeforeValidator, Field
 from placement.compiled import Array
 from placement.solvers.interface import Answer, Settings, Solver, Task
 from placement.solvers.kernels.k_paths import best_to_each_server
-from placement.solvers.papers.population import Habitat
+from placement.solvers.papers.population import Population
 
 _GENERATIONS = 100
 # The fitness of an individual with one violation, as a share of the fittest feasible one's.
@@ -33,24 +33,24 @@ class KnapsackSettings(Settings):
 
 
 def solve(task: Task) -> Answer:
-    habitat, settings = Habitat(task, virtual=True), task.settings
-    rng, size = habitat.rng, settings.population
-    parents = rng.integers(habitat.ranges, size=(size, len(habitat.ranges)))
+    population, settings = Population(task, virtual=True), task.settings
+    rng, size = population.rng, settings.population
+    parents = rng.integers(population.ranges, size=(size, len(population.ranges)))
     if settings.variant[0] == "C":
         for row, hosts in enumerate(best_to_each_server(task)[:size]):
-            parents[row] = habitat.genes_for(hosts)
-    scores = habitat.score(parents)
-    if scores["violations"].all() and (repaired := habitat.draw()) is not None:
+            parents[row] = population.genes_for(hosts)
+    scores = population.score(parents)
+    if scores["violations"].all() and (repaired := population.draw()) is not None:
         parents[-1] = repaired
-        scores = habitat.score(parents)
+        scores = population.score(parents)
 
     generations = task.iterations or _GENERATIONS
-    for generation in task.rounds(generations) if len(habitat.ranges) else ():
+    for generation in task.rounds(generations) if len(population.ranges) else ():
         power = 1 + (generation + 1) / generations
         fitness = _fitness(scores, power)
-        children = _breed(habitat, parents, fitness / fitness.sum(), settings.mutation)
+        children = _breed(population, parents, fitness / fitness.sum(), settings.mutation)
         everyone = np.concatenate([parents, children])
-        scores = np.concatenate([scores, habitat.score(children)])
+        scores = np.concatenate([scores, population.score(children)])
         fitness = _fitness(scores, power)
         if settings.variant[1] == "B":
             survivors = np.argsort(-fitness, kind="stable")[:size]
@@ -58,7 +58,7 @@ def solve(task: Task) -> Answer:
             rivals = size + rng.permutation(size)
             survivors = np.where(fitness[rivals] > fitness[:size], rivals, np.arange(size))
         parents, scores = everyone[survivors], scores[survivors]
-    return habitat.answer()
+    return population.answer()
 
 
 def _fitness(scores: Array, power: float) -> Array:
@@ -71,16 +71,16 @@ def _fitness(scores: Array, power: float) -> Array:
     return fitness
 
 
-def _breed(habitat: Habitat, parents: Array, wheel: Array, mutation: float) -> Array:
+def _breed(population: Population, parents: Array, wheel: Array, mutation: float) -> Array:
     """Two-point crossover of pairs from the roulette wheel, then mutation of one gene."""
-    rng, (size, genes) = habitat.rng, parents.shape
+    rng, (size, genes) = population.rng, parents.shape
     first, second = parents[rng.choice(size, (2, (size + 1) // 2), p=wheel)]
     points = np.sort(rng.integers(genes + 1, size=(len(first), 2)))
     between = (points[:, :1] <= np.arange(genes)) & (np.arange(genes) < points[:, 1:])
     children = np.concatenate([np.where(between, second, first), np.where(between, first, second)])
     mutants = np.flatnonzero(rng.random(size) < mutation)
     changed = rng.integers(genes, size=len(mutants))
-    children[mutants, changed] = rng.integers(habitat.ranges[changed])
+    children[mutants, changed] = rng.integers(population.ranges[changed])
     return children[:size]
 
 
@@ -89,6 +89,6 @@ SOLVER = Solver(
     "Genetic algorithm for one chain",
     "Ikhelef 2024, chapter 5",
     settings=KnapsackSettings,
-    warm_up=lambda task: (Habitat(task).draw(), solve(task)),
+    warm_up=lambda task: (Population(task).draw(), solve(task)),
     iteration=f"generations ({_GENERATIONS})",
 )

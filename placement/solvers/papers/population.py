@@ -1,4 +1,4 @@
-"""Where a population lives: it scores individuals, draws feasible ones, and remembers the best."""
+"""What the population-based solvers share: scoring, feasible random starts, and the best so far."""
 
 import math
 from collections.abc import Iterator
@@ -7,20 +7,20 @@ import numpy as np
 
 from placement.compiled import Array
 from placement.solvers.interface import Answer, Task
-from placement.solvers.kernels.arrays import laid_placements, new_board, new_routes
-from placement.solvers.kernels.rng import new_dice
-from placement.solvers.kernels.sampling import Drawing, fit_chains
+from placement.solvers.kernels.arrays import new_routes, new_state, placements_of
+from placement.solvers.kernels.rng import new_rng
+from placement.solvers.kernels.sampling import Sampler, fit_chains
 from placement.solvers.kernels.scoring import SCORE, score_all, set_up
 
 _MOST_FIRST_STARTS = 40
 _MOST_STARTS = 10
 # Kernels cannot read a clock, so each call gets about this many functions times nodes to draw,
 _DRAWS_PER_CALL = 100_000
-# or this many segments to lay.
+# or this many segments to route.
 _SEGMENTS_PER_CALL = 100_000
 
 
-class Habitat:
+class Population:
     """An individual is a row of genes: a server for each function, then a way for each segment.
 
     A gene counts from 0, and is below its entry in `ranges`. Without `ways` there are none for the
@@ -29,38 +29,38 @@ class Habitat:
 
     def __init__(self, task: Task, *, ways: int = 0, virtual: bool = False) -> None:
         self.task, self.rng = task, task.generator()
-        self.board = board = new_board(task, virtual=virtual)
-        self.routes = new_routes(board)
-        set_up(board, self.routes)
-        self._functions, self._segments = len(board.functions), len(board.segments)
+        self.state = state = new_state(task, virtual=virtual)
+        self.routes = new_routes(state)
+        set_up(state, self.routes)
+        self._functions, self._segments = len(state.functions), len(state.segments)
         hosting = [index for index, node in enumerate(task.network.nodes) if node.server]
         self._nodes = np.array(hosting or [0])
         self.ranges = np.array(
             [len(self._nodes)] * self._functions + [ways] * (self._segments if ways else 0), int
         )
         self.members = np.arange(len(task.chains))
-        self._drawing = Drawing(new_dice(self.rng), max(ways, 1), np.empty(len(board.servers), int))
+        self._sampler = Sampler(new_rng(self.rng), max(ways, 1), np.empty(len(state.servers), int))
         self.best_objective = math.inf
         self._best: Array | None = None
 
     def genes_for(self, hosts: Array) -> Array:
         return np.searchsorted(self._nodes, hosts)
 
-    def score(self, population: Array) -> Array:
+    def score(self, individuals: Array) -> Array:
         """A SCORE for each row. A row that time ran out for counts as infeasible."""
-        scores = np.zeros(len(population), SCORE)
+        scores = np.zeros(len(individuals), SCORE)
         scores["violations"] = 1
         step = _SEGMENTS_PER_CALL // self._segments + 1
-        for start in range(0, len(population), step):
+        for start in range(0, len(individuals), step):
             if start and not self.task.seconds_left:
                 break
-            hosts, ways = self._decode(population[start : start + step])
+            hosts, ways = self._decode(individuals[start : start + step])
             rows = scores[start : start + step]
-            score_all(self.board, self.routes, self.members, hosts, ways, rows)
+            score_all(self.state, self.routes, self.members, hosts, ways, rows)
         objectives = np.where(scores["violations"] == 0, scores["objective"], np.inf)
         if len(objectives) and objectives.min() < self.best_objective:
             self.best_objective = objectives.min()
-            self._best = population[objectives.argmin()].copy()
+            self._best = individuals[objectives.argmin()].copy()
         return scores
 
     def populate(self, size: int) -> Array:
@@ -72,21 +72,21 @@ class Habitat:
         everyone, first = self.members, None
         order, self.members = everyone, everyone[:0]
         for attempt in range(_MOST_FIRST_STARTS):
-            genes, laid = self._fit(None, order)
-            if laid.sum() > len(self.members):
-                first, self.members = genes, order[laid]
-            if laid.all() or self.task.seconds_left < 0.01 * attempt or not self.task.seconds_left:
+            genes, placed = self._fit(None, order)
+            if placed.sum() > len(self.members):
+                first, self.members = genes, order[placed]
+            if placed.all() or self.task.seconds_left <= 0.01 * attempt:
                 break
-            order = np.concatenate([order[~laid], order[laid]])
+            order = np.concatenate([order[~placed], order[placed]])
             if attempt % 2:
                 order = self.rng.permutation(everyone)
         if first is None:
             return np.empty((0, len(self.ranges)), int)
-        population, turn = [first], self.task.share(0.5)
-        while len(population) < size and turn.seconds_left:
+        individuals, turn = [first], self.task.share(0.5)
+        while len(individuals) < size and turn.seconds_left:
             drawn = self.draw()
-            population.append(first if drawn is None else drawn)
-        return np.array(population)
+            individuals.append(first if drawn is None else drawn)
+        return np.array(individuals)
 
     def draw(self) -> Array | None:
         for _ in range(_MOST_STARTS):
@@ -95,8 +95,8 @@ class Habitat:
         return None
 
     def repair(self, genes: Array | None) -> Array | None:
-        repaired, laid = self._fit(genes, self.members)
-        return repaired if laid.all() else None
+        repaired, placed = self._fit(genes, self.members)
+        return repaired if placed.all() else None
 
     def rounds(self, patience: int) -> Iterator[int]:
         """The task's, until so many in a row have found nothing better."""
@@ -113,24 +113,24 @@ class Habitat:
         if self._best is None:
             return Answer()
         self.score(self._best[np.newaxis])
-        return Answer(laid_placements(self.task, self.board))
+        return Answer(placements_of(self.task, self.state))
 
-    def _decode(self, population: Array) -> tuple[Array, Array]:
-        hosts = np.ascontiguousarray(self._nodes[population[:, : self._functions]])
+    def _decode(self, individuals: Array) -> tuple[Array, Array]:
+        hosts = np.ascontiguousarray(self._nodes[individuals[:, : self._functions]])
         if len(self.ranges) == self._functions:
-            return hosts, np.zeros((len(population), self._segments), int)
-        return hosts, population[:, self._functions :].copy()
+            return hosts, np.zeros((len(individuals), self._segments), int)
+        return hosts, individuals[:, self._functions :].copy()
 
     def _fit(self, genes: Array | None, order: Array) -> tuple[Array, Array]:
-        """The genes, and for each chain in `order` whether it was laid."""
+        """The genes, and for each chain in `order` whether it was placed."""
         hosts, ways = np.zeros(self._functions, int), np.full(self._segments, -1)
         if genes is not None:
             (hosts,), (ways,) = self._decode(genes[np.newaxis])
-        step = _DRAWS_PER_CALL * len(self.task.chains) // (self.board.allowed.size + 1) + 1
+        step = _DRAWS_PER_CALL * len(self.task.chains) // (self.state.allowed.size + 1) + 1
         for start in range(0, len(order), step):
             if start and not self.task.seconds_left:
                 break
             chains = order[start : start + step]
-            fit_chains(self.board, self.routes, self._drawing, chains, hosts, ways, start == 0)
+            fit_chains(self.state, self.routes, self._sampler, chains, hosts, ways, start == 0)
         genes = np.concatenate([self.genes_for(hosts), ways.clip(0)])[: len(self.ranges)]
-        return genes, self.board.chains["laid"][order] > 0
+        return genes, self.state.chains["placed"][order] > 0

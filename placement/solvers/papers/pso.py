@@ -1,10 +1,10 @@
 """`pso`: the particle swarm over servers and paths (Asgari et al., section 4.2).
 
 A particle has a real coordinate for each function, which rounds to its server, and one for each
-segment, which rounds to one of its few best paths (`board.routes.lay_segment`).
+segment, which rounds to one of its few best paths (`routes.route_segment`).
 
 Departures: the paper gives no inertia, and says neither how a path is encoded nor what becomes of
-an infeasible particle. Here it is repaired (`board.drawing`), or else not scored. Positions stay in
+an infeasible particle. Here it is repaired (`sampling`), or else not scored. Positions stay in
 their range, and a speed is at most half of it. Fitness is the scenario's objective, which is the
 paper's if the scenario says `asgari`.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from placement.solvers.interface import Answer, Settings, Solver, Task
-from placement.solvers.papers.population import Habitat
+from placement.solvers.papers.population import Population
 
 _ITERATIONS = 100
 
@@ -28,11 +28,11 @@ class PsoSettings(Settings):
 
 def solve(task: Task) -> Answer:
     settings = task.settings
-    habitat = Habitat(task, ways=settings.paths)
-    rng, top, fastest = habitat.rng, habitat.ranges - 1, habitat.ranges / 2
-    genes = habitat.populate(settings.particles)
+    population = Population(task, ways=settings.paths)
+    rng, top, fastest = population.rng, population.ranges - 1, population.ranges / 2
+    genes = population.populate(settings.particles)
     positions, velocities = genes.astype(float), rng.uniform(-fastest, fastest, genes.shape)
-    scores = habitat.score(genes)
+    scores = population.score(genes)
     own_best = positions.copy()
     own_least = np.where(scores["violations"] == 0, scores["objective"], np.inf)
 
@@ -45,14 +45,14 @@ def solve(task: Task) -> Answer:
         positions = np.clip(positions + velocities, 0, top)
 
         genes = np.rint(positions).astype(int)
-        scores = habitat.score(genes)
+        scores = population.score(genes)
         for row in np.flatnonzero(scores["violations"]):
-            if task.seconds_left and (repaired := habitat.repair(genes[row])) is not None:
+            if task.seconds_left and (repaired := population.repair(genes[row])) is not None:
                 positions[row] = np.where(repaired == genes[row], positions[row], repaired)
-                scores[row] = habitat.score(repaired[np.newaxis])[0]
+                scores[row] = population.score(repaired[np.newaxis])[0]
         better = (scores["violations"] == 0) & (scores["objective"] < own_least)
         own_best[better], own_least[better] = positions[better], scores["objective"][better]
-    return habitat.answer()
+    return population.answer()
 
 
 SOLVER = Solver(

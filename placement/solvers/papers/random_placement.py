@@ -1,12 +1,12 @@
 """`random`: random servers and paths (Asgari et al., section 5.2.4). It is one particle of `pso`.
 
-Departure: a chain that does not fit is repaired (`board.drawing`).
+Departure: a chain that does not fit is repaired (`sampling`).
 """
 
 from pydantic import Field
 
 from placement.solvers.interface import Answer, Settings, Solver, Task
-from placement.solvers.papers.population import Habitat
+from placement.solvers.papers.population import Population
 
 
 class RandomSettings(Settings):
@@ -18,9 +18,9 @@ def solve(task: Task) -> Answer:
 
 
 def place_at_random(task: Task, ways: int) -> Answer:
-    habitat = Habitat(task, ways=ways)
-    habitat.score(habitat.populate(1))
-    return habitat.answer()
+    population = Population(task, ways=ways)
+    population.score(population.populate(1))
+    return population.answer()
 
 
 SOLVER = Solver(

@@ -15,7 +15,7 @@ from placement.compiled import Array, record_type
 from placement.model.chain import Placement
 from placement.model.occupancy import TOLERANCE
 from placement.solvers.interface import Settings, Task
-from placement.solvers.kernels.arrays import new_board
+from placement.solvers.kernels.arrays import new_state
 from placement.solvers.program.highs import Program
 from topologies.reading.errors import InputError
 
@@ -58,9 +58,9 @@ class Formulation:
 
     def __init__(self, task: Task, settings: ThesisSettings) -> None:
         require_small(task)
-        self.task, self.board = task, new_board(task)
+        self.task, self.state = task, new_state(task)
         self.program = program = Program(task.seed)
-        chains, servers = self.board.chains, self.board.servers
+        chains, servers = self.state.chains, self.state.servers
         objective = task.objective
         switching_ms = task.network.switch_delay_ms * (chains["end"] - chains["first"] + 1)
         self.admitted = program.columns(objective.latency_weight * switching_ms)
@@ -82,11 +82,11 @@ class Formulation:
             self._order()
 
     def _hosts(self) -> Array:
-        board, program = self.board, self.program
-        functions, servers = board.functions[:, np.newaxis], board.servers
+        state, program = self.state, self.program
+        functions, servers = state.functions[:, np.newaxis], state.servers
         nodes = np.arange(len(servers))
         cost = self._resources(functions) + self.task.objective.latency_weight * servers["delay"]
-        hosts = program.columns(np.where(board.allowed, cost, np.inf))
+        hosts = program.columns(np.where(state.allowed, cost, np.inf))
         chain, stores = functions["chain"], (functions["memory"], functions["storage"])
         self._use(nodes, hosts, chain, functions["cpu"], functions["work"], *stores)
         program.put(self.latency_rows[chain], hosts, servers["delay"])
@@ -103,7 +103,7 @@ class Formulation:
 
     def _resources(self, demands: Array) -> Array:
         """By node: the weighted price of a function or instance, or infinity if it cannot fit."""
-        servers = self.board.servers
+        servers = self.state.servers
         money, fits = demands["license"], True
         for store in ("cpu", "memory", "storage"):
             money = money + demands[store] * servers[f"{store}_price"]
@@ -112,10 +112,10 @@ class Formulation:
         return np.where(fits, self.task.objective.cost_weight * money, np.inf)
 
     def _flows(self) -> Array:
-        board, program, objective = self.board, self.program, self.task.objective
-        arcs, segments = board.arcs, board.segments[:, np.newaxis]
+        state, program, objective = self.state, self.program, self.task.objective
+        arcs, segments = state.arcs, state.segments[:, np.newaxis]
         chain, mbps = segments["chain"], segments["mbps"]
-        back_mbps, back = mbps * board.chains["symmetric"][chain], arcs["queue"][arcs["twin"]]
+        back_mbps, back = mbps * state.chains["symmetric"][chain], arcs["queue"][arcs["twin"]]
         per_mbps = objective.cost_weight * arcs["price"]
         per_mbps += objective.utilisation_weight * arcs["share"]
         flows = program.columns(
@@ -131,29 +131,29 @@ class Formulation:
             self._use(back, flows, chain, back_mbps, 0)
         program.put(self.latency_rows[chain], flows, arcs["delay"])
 
-        balance = program.rows(np.zeros((len(flows), len(board.servers))), 0)
+        balance = program.rows(np.zeros((len(flows), len(state.servers))), 0)
         program.put(balance[:, arcs["tail"]], flows)
         program.put(balance[:, arcs["head"]], flows, -1)
-        entering = np.arange(len(board.functions)) + board.functions["chain"]
+        entering = np.arange(len(state.functions)) + state.functions["chain"]
         program.put(balance[entering], self.hosts)
         program.put(balance[entering + 1], self.hosts, -1)
-        chains, numbers = board.chains, np.arange(len(board.chains))
+        chains, numbers = state.chains, np.arange(len(state.chains))
         program.put(balance[chains["first"] + numbers, chains["source"]], self.admitted, -1)
         program.put(balance[chains["end"] + numbers, chains["target"]], self.admitted)
         return flows
 
     def _instances(self) -> None:
         """A column for each further instance of a shared type that a server could need."""
-        board, program = self.board, self.program
-        nodes = np.arange(len(board.servers))
-        for number in np.unique(board.functions["kind"][board.functions["kind"] >= 0]):
-            kind, users = board.kinds[number], board.functions["kind"] == number
-            shares = board.functions["mbps"][users, np.newaxis] / kind["capacity"]
-            pooled = board.pools[number] / kind["capacity"]
+        state, program = self.state, self.program
+        nodes = np.arange(len(state.servers))
+        for number in np.unique(state.functions["kind"][state.functions["kind"] >= 0]):
+            kind, users = state.kinds[number], state.functions["kind"] == number
+            shares = state.functions["mbps"][users, np.newaxis] / kind["capacity"]
+            pooled = state.pools[number] / kind["capacity"]
             running = np.maximum(np.ceil(pooled - TOLERANCE), pooled > 0)
             most = shares.sum() + 1
             if kind["cpu"]:
-                most = min(most, board.queues["spare"][nodes].max() / kind["cpu"] + 1)
+                most = min(most, state.queues["spare"][nodes].max() / kind["cpu"] + 1)
             if most * len(nodes) > MOST_VARIABLES:
                 cause = "the integer program would have too many shared instances; use auto"
                 raise InputError("solver", cause)
@@ -177,7 +177,7 @@ class Formulation:
         for name, values in zip(_USE.names or (), columns, strict=False):
             uses[name] = values.ravel()
         uses = uses[(uses["load"] + uses["numerator"] + uses["memory"] + uses["storage"]) > 0]
-        spare = self.board.queues["spare"][uses["queue"]]
+        spare = self.state.queues["spare"][uses["queue"]]
         left = spare - uses["load"]
         unfit = (left < -TOLERANCE) | ((left <= TOLERANCE) & self.needs_room(uses))
         program.upper[uses["column"][unfit]] = 0
@@ -189,7 +189,7 @@ class Formulation:
 
     def bounded(self, uses: Array) -> Array:
         return (uses["numerator"] > 0) & (
-            self.board.chains["max_latency"][uses["chain"]] < math.inf
+            self.state.chains["max_latency"][uses["chain"]] < math.inf
         )
 
     def needs_room(self, uses: Array) -> Array:
@@ -197,8 +197,8 @@ class Formulation:
         return self.bounded(uses) | ((uses["numerator"] > 0) & self.task.objective.counts_latency)
 
     def _affinity(self) -> None:
-        zeros = np.zeros(len(self.board.servers))
-        for chain, first in zip(self.task.chains, self.board.chains["first"], strict=True):
+        zeros = np.zeros(len(self.state.servers))
+        for chain, first in zip(self.task.chains, self.state.chains["first"], strict=True):
             for pair in chain.pairs(chain.together):
                 hosts = self.hosts[first + np.array(pair)]
                 self.program.put(self.program.rows(zeros, 0), hosts, [[1], [-1]])
@@ -208,22 +208,22 @@ class Formulation:
 
     def _order(self) -> None:
         """Section 3.2.5 of the thesis, with the next function's index that it lacks."""
-        chain = self.board.functions["chain"]
+        chain = self.state.functions["chain"]
         followed = np.flatnonzero(chain[:-1] == chain[1:])
-        here, later = np.triu_indices(len(self.board.servers), 1)
+        here, later = np.triu_indices(len(self.state.servers), 1)
         rows = self.program.rows(upper=np.zeros(self.hosts[followed].shape))
         self.program.put(rows, self.hosts[followed])
         self.program.put(rows[:, here], self.hosts[followed + 1][:, later], -1)
 
     def limit_capacity(self) -> None:
-        board, program, uses = self.board, self.program, self.uses
-        nodes, spare = len(board.servers), board.queues["spare"]
+        state, program, uses = self.state, self.program, self.uses
+        nodes, spare = len(state.servers), state.queues["spare"]
         rows = program.rows(upper=np.where(np.arange(len(spare)) < nodes, 0, spare) + TOLERANCE)
         program.put(rows[uses["queue"]], uses["column"], uses["load"])
         program.put(rows[:nodes], self.opened, -spare[:nodes])
         uses = uses[uses["queue"] < nodes]
         for store in ("memory", "storage"):
-            rows = program.rows(upper=board.servers[f"free_{store}"] + TOLERANCE)
+            rows = program.rows(upper=state.servers[f"free_{store}"] + TOLERANCE)
             program.put(rows[uses["queue"]], uses["column"], uses[store])
 
     def placements(self, values: Array) -> dict[str, Placement]:
@@ -232,11 +232,11 @@ class Formulation:
 
         names, placements = list(self.task.network.node_index), {}
         for number in np.flatnonzero(values[self.admitted] > 0.5).tolist():
-            first, end, source, target, *_ = self.board.chains[number].tolist()
+            first, end, source, target, *_ = self.state.chains[number].tolist()
             hosts = values[self.hosts[first:end]].argmax(axis=1).tolist()
             paths = []
             for segment, ends in enumerate(pairwise([source, *hosts, target]), first + number):
-                arcs = self.board.arcs[values[self.flows[segment]] > 0.5]
+                arcs = self.state.arcs[values[self.flows[segment]] > 0.5]
                 graph = nx.DiGraph(arcs[["tail", "head"]].tolist())
                 graph.add_nodes_from(ends)
                 paths.append(tuple(names[node] for node in nx.shortest_path(graph, *ends)))
@@ -246,12 +246,12 @@ class Formulation:
 
     def columns_of(self, placements: Mapping[str, Placement]) -> Array:
         """Those of `admitted`, `hosts` and `flows` that are 1."""
-        index, first_arc = self.task.network.node_index, self.board.first_arc
-        heads, columns = self.board.arcs["head"].tolist(), []
+        index, first_arc = self.task.network.node_index, self.state.first_arc
+        heads, columns = self.state.arcs["head"].tolist(), []
         for number, chain in enumerate(self.task.chains):
             if chain.name not in placements:
                 continue
-            first, placement = self.board.chains["first"][number], placements[chain.name]
+            first, placement = self.state.chains["first"][number], placements[chain.name]
             columns.append(self.admitted[number])
             columns += [self.hosts[f, index[node]] for f, node in enumerate(placement.nodes, first)]
             for segment, path in enumerate(placement.segments, first + number):

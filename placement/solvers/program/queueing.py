@@ -19,14 +19,14 @@ from placement.solvers.program.formulation import MOST_INFLATION, Formulation
 
 
 def add_queueing(formulation: Formulation) -> None:
-    board, program, uses = formulation.board, formulation.program, formulation.uses
-    objective, waits = formulation.task.objective, board.waits
+    state, program, uses = formulation.state, formulation.program, formulation.uses
+    objective, waits = formulation.task.objective, state.waits
     weight = objective.latency_weight
     slack_rows = program.rows(upper=formulation.task.occupancy.slack_ms() + TOLERANCE / 2)
     uses = uses[np.argsort(uses["queue"], kind="stable")]
     numbers, firsts = np.unique(uses["queue"], return_index=True)
     for number, users in zip(numbers, np.split(uses, firsts[1:]), strict=False):
-        spare, others = board.queues["spare"][number], board.queues["others"][number]
+        spare, others = state.queues["spare"][number], state.queues["others"][number]
         watching, careful = waits[waits["queue"] == number], formulation.needs_room(users)
         others_care = len(watching) or (others > 0 and objective.counts_latency)
         if spare <= TOLERANCE or not users["load"].any() or not (others_care or careful.any()):

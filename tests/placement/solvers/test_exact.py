@@ -12,12 +12,12 @@ from sfclab import load_scenario, place
 from tests.placement import reference
 from tests.samples import chain, on, ring
 
-# So little effort for a descent that even a tiny problem needs multipliers and splitting.
+# So little effort for branch and bound that even a tiny problem needs multipliers and splitting.
 STARVED = 0.01
 
 
 def solve(monkeypatch, sweeps, occupancy, scenario, request):
-    monkeypatch.setattr(search, "_SWEEPS_PER_DESCENT", sweeps)
+    monkeypatch.setattr(search, "_SWEEPS_PER_SEARCH", sweeps)
     return decide(occupancy, scenario.objective, request, "exact", SolverOptions(60))
 
 
@@ -44,7 +44,7 @@ def test_a_chain_that_lowers_the_cost_is_placed_at_its_optimum_too(monkeypatch):
 
 def test_exact_agrees_with_brute_force(monkeypatch):
     seen = Counter()
-    efforts = (STARVED, search._SWEEPS_PER_DESCENT)
+    efforts = (STARVED, search._SWEEPS_PER_SEARCH)
     for seed in range(250):
         rng = random.Random(seed)
         document = reference.random_scenario(rng, nodes=rng.choice([3, 4, 5]))
@@ -73,7 +73,7 @@ def test_exact_agrees_with_brute_force(monkeypatch):
 
 
 def test_multipliers_and_splitting_cut_off_no_optimum(monkeypatch):
-    """On chains too long for brute force, against one plain descent that has neither."""
+    """On chains too long for brute force, against one plain branch and bound that has neither."""
     placed = 0
     for seed in range(30):
         document = reference.random_scenario(random.Random(seed), 8, chords=8, most_functions=7)

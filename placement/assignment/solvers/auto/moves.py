@@ -12,7 +12,7 @@ from placement.solvers.kernels.rng import below, uniform
 FUNCTION = record_type("host position choices", "demand")
 # `crowded` is a server's place in the list of those that overflow, or -1. Its `weight` multiplies
 # the penalty.
-SERVER = record_type("open tenants crowded", "room load weight")
+SERVER = record_type("open hosted crowded", "room load weight")
 TOTALS = record_type("crowded", "latency")
 
 
@@ -23,9 +23,9 @@ class Packing(NamedTuple):
     functions: Array
     servers: Array
     choices: Array  # open servers [function, rank]
-    tenants: Array  # functions [server, position]
+    hosted: Array  # functions [server, position]
     crowded: Array
-    dice: Array
+    rng: Array
 
 
 @entry_point
@@ -52,7 +52,7 @@ def settle(p: Packing, hosts: Array) -> bool:
     nobody = len(p.servers) - 1
     p.totals.crowded, p.totals.latency = 0, 0.0
     for server in p.servers:
-        server.tenants, server.crowded, server.load = 0, -1, 0.0
+        server.hosted, server.crowded, server.load = 0, -1, 0.0
         server.weight = 1.0
     for index in range(len(hosts)):
         function = p.functions[index]
@@ -94,9 +94,9 @@ def _note_crowding(p: Packing, number: int) -> None:
 @inlined
 def _join(p: Packing, index: int, number: int) -> None:
     function, server = p.functions[index], p.servers[number]
-    function.host, function.position = number, server.tenants
-    p.tenants[number, server.tenants] = index
-    server.tenants += 1
+    function.host, function.position = number, server.hosted
+    p.hosted[number, server.hosted] = index
+    server.hosted += 1
     server.load += function.demand
     p.totals.latency += _cost(p, index, number)
     _note_crowding(p, number)
@@ -106,13 +106,13 @@ def _join(p: Packing, index: int, number: int) -> None:
 def _move(p: Packing, index: int, number: int) -> None:
     function = p.functions[index]
     server = p.servers[function.host]
-    server.tenants -= 1
-    last = p.tenants[function.host, server.tenants]
-    p.tenants[function.host, function.position], p.functions[last].position = (
+    server.hosted -= 1
+    last = p.hosted[function.host, server.hosted]
+    p.hosted[function.host, function.position], p.functions[last].position = (
         last,
         function.position,
     )
-    server.load = server.load - function.demand if server.tenants else 0.0
+    server.load = server.load - function.demand if server.hosted else 0.0
     p.totals.latency -= _cost(p, index, function.host)
     _note_crowding(p, function.host)
     _join(p, index, number)
@@ -128,12 +128,12 @@ def _overflow(p: Packing, number: int, change: float) -> float:
 
 @inlined
 def _choice(p: Packing, index: int) -> int:
-    return int(p.choices[index, int(p.functions[index].choices * uniform(p.dice) ** 2)])
+    return int(p.choices[index, int(p.functions[index].choices * uniform(p.rng) ** 2)])
 
 
 @inlined
-def _tenant(p: Packing, number: int) -> int:
-    return int(p.tenants[number, below(p.dice, p.servers[number].tenants)])
+def _any_hosted(p: Packing, number: int) -> int:
+    return int(p.hosted[number, below(p.rng, p.servers[number].hosted)])
 
 
 @entry_point
@@ -146,16 +146,16 @@ def anneal(p: Packing, moves: int, temperature: float, penalty: float, goal: flo
     for _ in range(moves):
         if not p.totals.crowded and p.totals.latency <= goal:
             return True
-        luck = uniform(p.dice)
-        index = below(p.dice, len(p.functions))
-        if p.totals.crowded and uniform(p.dice) < 0.5:
-            index = _tenant(p, p.crowded[below(p.dice, p.totals.crowded)])
+        draw = uniform(p.rng)
+        index = below(p.rng, len(p.functions))
+        if p.totals.crowded and uniform(p.rng) < 0.5:
+            index = _any_hosted(p, p.crowded[below(p.rng, p.totals.crowded)])
         function = p.functions[index]
         if not function.choices:
             continue
         here, there, demand = function.host, _choice(p, index), function.demand
-        if luck > 0.9:
-            there = below(p.dice, nobody)
+        if draw > 0.9:
+            there = below(p.rng, nobody)
         if there == here or not p.servers[there].open:
             continue
         change = p.costs[index, there] - _cost(p, index, here)
@@ -163,16 +163,16 @@ def anneal(p: Packing, moves: int, temperature: float, penalty: float, goal: flo
         other = onward = -1
         if here == nobody:
             # Another function leaves in its place, from that server or from any.
-            crowded = p.totals.crowded and luck < 0.2
-            source = p.crowded[below(p.dice, p.totals.crowded)] if crowded else there
-            if not p.servers[source].tenants:
-                source = p.functions[below(p.dice, len(p.functions))].host
+            crowded = p.totals.crowded and draw < 0.2
+            source = p.crowded[below(p.rng, p.totals.crowded)] if crowded else there
+            if not p.servers[source].hosted:
+                source = p.functions[below(p.rng, len(p.functions))].host
             if source == nobody:
                 continue
-            other, onward = _tenant(p, source), nobody
-        elif luck > 0.25 and p.servers[there].tenants:
-            other, onward = _tenant(p, there), here
-            if luck < 0.5 or p.costs[other, here] == inf:
+            other, onward = _any_hosted(p, source), nobody
+        elif draw > 0.25 and p.servers[there].hosted:
+            other, onward = _any_hosted(p, there), here
+            if draw < 0.5 or p.costs[other, here] == inf:
                 onward = _choice(p, other)
 
         if other < 0:
@@ -188,7 +188,7 @@ def anneal(p: Packing, moves: int, temperature: float, penalty: float, goal: flo
             overflow += _overflow(p, source, -size) if source != there else 0.0
         change += penalty * overflow
         if change <= 0 or (
-            change < 20 * temperature and change < -temperature * log(1 - uniform(p.dice))
+            change < 20 * temperature and change < -temperature * log(1 - uniform(p.rng))
         ):
             _move(p, index, there)
             if other >= 0:

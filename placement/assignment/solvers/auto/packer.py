@@ -13,7 +13,7 @@ from placement.assignment.solvers.auto.moves import (
 )
 from placement.assignment.solvers.interface import AssignmentTask, Hosts
 from placement.compiled import Array
-from placement.solvers.kernels.rng import new_dice
+from placement.solvers.kernels.rng import new_rng
 
 _MOST_CHOICES = 48
 _STAGES = 100
@@ -48,9 +48,9 @@ class Packer:
             functions=np.zeros(count, FUNCTION),
             servers=np.zeros(servers + 1, SERVER),
             choices=np.empty((count, _MOST_CHOICES), np.int32),
-            tenants=np.empty((servers + 1, count), np.int32),
+            hosted=np.empty((servers + 1, count), np.int32),
             crowded=np.empty(servers, int),
-            dice=new_dice(rng),
+            rng=new_rng(rng),
         )
         packing.functions["demand"] = problem.demand
         packing.servers["room"] = [*problem.room(), np.inf]

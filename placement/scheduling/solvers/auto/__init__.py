@@ -1,6 +1,7 @@
 """`auto`: many runs of a dispatch rule, then annealing, and a proof if the problem is tiny.
 
 It minimises the fitness. The rest of its front comes from short searches with other weights.
+`dispatching`, `annealing` and `proof` all build their schedules with `appending`.
 """
 
 import math
@@ -15,7 +16,7 @@ from placement.scheduling.solvers.auto.dispatching import dispatch, sidney_ratio
 from placement.scheduling.solvers.interface import Plan, SchedulingAnswer, SchedulingTask
 from placement.scheduling.solvers.shop import Shop, new_shop, weights_of
 from placement.solvers.interface import Solver
-from placement.solvers.kernels.rng import new_dice
+from placement.solvers.kernels.rng import new_rng
 
 __all__ = ["SOLVER"]
 
@@ -33,35 +34,35 @@ _COLD, _WARM, _HOT = 0.003, 0.02, 1
 
 class _Search:
     def __init__(self, shop: Shop, weights: Array, rng: np.random.Generator) -> None:
-        self._shop, self._rng, self._dice = shop, rng, new_dice(rng)
+        self._shop, self._rng, self._kernel_rng = shop, rng, new_rng(rng)
         self._growing, self._ratios = new_growing(shop, weights), sidney_ratios(shop, weights)
         self._mean_ms, self._weight = (
             float(shop.times.min(axis=1).mean()),
             float(weights @ [1, shop.capacity.mean(), 1]) or 1.0,
         )
         self._steps = np.arange(len(shop.steps))
-        self._knobs, self._dispatched, self._speed = np.array([1, 0.2, 1]), math.inf, math.inf
+        self._tuning, self._dispatched, self._speed = np.array([1, 0.2, 1]), math.inf, math.inf
         self.fitness = math.inf
         self.plan: Plan
-        self._dispatch(self._knobs, self._ratios)
+        self._dispatch(self._tuning, self._ratios)
 
     def improve(self, task: SchedulingTask, number: int) -> None:
         turn = task if task.iterations else task.share(0.3)
         for _ in range(_DISPATCHES * 2 ** min(number, 3)):
             if turn.seconds_left:
                 noise = self._rng.lognormal(0, 0.05 * self._rng.random() ** 2, len(self._steps))
-                self._dispatch(self._knobs * self._rng.lognormal(0, 0.4, 3), self._ratios * noise)
+                self._dispatch(self._tuning * self._rng.lognormal(0, 0.4, 3), self._ratios * noise)
         moves = min(_FIRST_MOVES * 2 ** min(number, 20), _MOST_MOVES) * len(self._steps)
         if task.iterations is None:
             moves = int(min(moves, 0.9 * self._speed * task.seconds_left))
         self._anneal(task, moves)
 
-    def _dispatch(self, knobs: Array, ratios: Array) -> None:
-        scaled = knobs * [1 / self._mean_ms, 1 / self._mean_ms, self._weight]
+    def _dispatch(self, tuning: Array, ratios: Array) -> None:
+        scaled = tuning * [1 / self._mean_ms, 1 / self._mean_ms, self._weight]
         waiting = np.flatnonzero(self._shop.steps["first"])
         fitness = dispatch(self._shop, self._growing, ratios, scaled, waiting)
         if fitness < self._dispatched:
-            self._dispatched, self._knobs = fitness, knobs
+            self._dispatched, self._tuning = fitness, tuning
         self._keep(fitness)
 
     def _anneal(self, task: SchedulingTask, moves: int) -> None:
@@ -77,7 +78,7 @@ class _Search:
                 return
             growing.order[:] = np.argsort(starts, kind="stable")
             tries = moves // stages + 1
-            self._keep(anneal(self._shop, growing, self._dice, saved, tries, temperature))
+            self._keep(anneal(self._shop, growing, self._kernel_rng, saved, tries, temperature))
             starts = growing.starts
         self._speed = moves / max(left_s - task.seconds_left, 1e-6)
 

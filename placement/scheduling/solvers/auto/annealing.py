@@ -9,7 +9,7 @@ from placement.solvers.kernels.rng import below, uniform
 
 
 @entry_point
-def anneal(s: Shop, g: Growing, dice: Array, saved: Array, moves: int, temperature: float) -> float:
+def anneal(s: Shop, g: Growing, rng: Array, saved: Array, moves: int, temperature: float) -> float:
     """Returns the fitness, with `g.starts` up to date. `g.order` should go by start times.
 
     A move swaps two functions, shifts one, or empties a machine into another. `saved` is scratch.
@@ -17,13 +17,13 @@ def anneal(s: Shop, g: Growing, dice: Array, saved: Array, moves: int, temperatu
     fitness, count = _fitness(s, g, inf), len(g.order)
     reach = 3 * len(g.free)
     for _ in range(moves):
-        here, luck = below(dice, count), uniform(dice)
-        there = min(max(here + int(reach * (2 * uniform(dice) - 1) ** 3 * 1.5), 0), count - 1)
+        here, draw = below(rng, count), uniform(rng)
+        there = min(max(here + int(reach * (2 * uniform(rng) - 1) ** 3 * 1.5), 0), count - 1)
         step, other = g.order[here], g.order[there]
         machine, others = g.machines[step], g.machines[other]
-        swapping, emptying = luck < 0.5, luck > 0.98
+        swapping, emptying = draw < 0.5, draw > 0.98
         if emptying:
-            target, there = s.able[step, below(dice, s.ables[step])], here
+            target, there = s.able[step, below(rng, s.ables[step])], here
             for each in range(count):
                 saved[each] = g.machines[each]
                 if g.machines[each] == machine and s.times[each, target] < inf:
@@ -38,10 +38,10 @@ def anneal(s: Shop, g: Growing, dice: Array, saved: Array, moves: int, temperatu
         else:
             there = _reach(s, g, here, there)
             _shift(g, here, there)
-            if luck < 0.85:
-                g.machines[step] = s.able[step, below(dice, s.ables[step])]
+            if draw < 0.85:
+                g.machines[step] = s.able[step, below(rng, s.ables[step])]
 
-        ceiling = fitness - temperature * log(1 - uniform(dice))
+        ceiling = fitness - temperature * log(1 - uniform(rng))
         changed = _fitness(s, g, ceiling)
         if changed <= ceiling:
             fitness = changed

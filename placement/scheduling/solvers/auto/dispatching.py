@@ -33,10 +33,10 @@ def sidney_ratios(shop: Shop, weights: Array) -> Array:
 
 
 @entry_point
-def dispatch(s: Shop, g: Growing, ratios: Array, knobs: Array, waiting: Array) -> float:
+def dispatch(s: Shop, g: Growing, ratios: Array, tuning: Array, waiting: Array) -> float:
     """Fill `g`, and return its fitness. `waiting` starts as each request's first function.
 
-    `knobs` price a millisecond of idling and one of sending against the ratios, and a millisecond
+    `tuning` price a millisecond of idling and one of sending against the ratios, and a millisecond
     of a machine's time against the fitness.
     """
     g.free[:] = 0.0
@@ -46,11 +46,11 @@ def dispatch(s: Shop, g: Growing, ratios: Array, knobs: Array, waiting: Array) -
         while chosen < 0:
             passed = _next_free(g, passed, passed_ms)
             passed_ms = g.free[passed]
-            chosen = _most_urgent(s, g, ratios, knobs, waiting[:count], passed)
+            chosen = _most_urgent(s, g, ratios, tuning, waiting[:count], passed)
         step, best, least = waiting[chosen], -1, inf
         for machine in s.able[step, : s.ables[step]]:
             added, start = price(s, g, step, machine)
-            added += knobs[2] * (start + s.times[step, machine])
+            added += tuning[2] * (start + s.times[step, machine])
             if added < least or best < 0:
                 best, least = machine, added
         g.order[turn] = step
@@ -75,7 +75,7 @@ def _next_free(g: Growing, passed: int, passed_ms: float) -> int:
 
 @inlined
 def _most_urgent(
-    s: Shop, g: Growing, ratios: Array, knobs: Array, waiting: Array, machine: int
+    s: Shop, g: Growing, ratios: Array, tuning: Array, waiting: Array, machine: int
 ) -> int:
     chosen, least = -1, inf
     for position in range(len(waiting)):
@@ -85,7 +85,8 @@ def _most_urgent(
             if not s.steps[step].first:
                 sending = s.steps[step - 1].demand * s.ms_per_kbit[g.machines[step - 1], machine]
                 ready = g.ends[step - 1] + sending
-            urgency = ratios[step] + knobs[0] * max(ready - g.free[machine], 0) + knobs[1] * sending
+            idle = max(ready - g.free[machine], 0)
+            urgency = ratios[step] + tuning[0] * idle + tuning[1] * sending
             if urgency < least:
                 chosen, least = position, urgency
     return chosen

@@ -41,7 +41,7 @@ def search(
     waiting, rounds, best = np.flatnonzero(shop.steps["first"]), task.rounds(), None
     least = np.stack([shop.times.min(axis=1), end_weights(shop, weights)])
     while run["depth"] >= 0:
-        if _descend(shop, growing, least, waiting, stack, run):
+        if _explore(shop, growing, least, waiting, stack, run):
             best = Plan(growing.machines.copy(), growing.starts.copy())
         elif run["depth"] >= 0 and next(rounds, None) is None:
             return best, False
@@ -49,7 +49,7 @@ def search(
 
 
 @entry_point
-def _descend(s: Shop, g: Growing, least: Array, waiting: Array, stack: Array, run: Record) -> bool:
+def _explore(s: Shop, g: Growing, least: Array, waiting: Array, stack: Array, run: Record) -> bool:
     """Go on for a round, or until `g` is a better schedule. Functions come in order of start."""
     machines = len(g.free)
     for _ in range(_STEPS_PER_ROUND):
