@@ -63,13 +63,10 @@ def decode(shop: Shop, orders: Array, machines: Array) -> Array:
     comes from some order, and an optimal one is among those.
     """
     starts = np.empty(machines.shape)
-    busy, counts = (
-        np.empty((len(shop.capacity), len(shop.steps), 2)),
-        np.empty_like(shop.capacity, int),
-    )
-    _decode(
-        shop, np.ascontiguousarray(orders), np.ascontiguousarray(machines), starts, busy, counts
-    )
+    busy = np.empty((len(shop.capacity), len(shop.steps), 2))
+    counts = np.empty_like(shop.capacity, int)
+    orders, machines = np.ascontiguousarray(orders), np.ascontiguousarray(machines)
+    _decode(shop, orders, machines, starts, busy, counts)
     return starts
 
 
@@ -91,9 +88,8 @@ def ready_ms(s: Shop, step: int, machine: int, previous: int, previous_end: floa
 @inlined
 def _ready_ms(s: Shop, machines: Array, starts: Array, step: int) -> float:
     previous = machines[step - 1]
-    return ready_ms(
-        s, step, machines[step], previous, starts[step - 1] + s.times[step - 1, previous]
-    )
+    previous_end = starts[step - 1] + s.times[step - 1, previous]
+    return ready_ms(s, step, machines[step], previous, previous_end)
 
 
 @entry_point

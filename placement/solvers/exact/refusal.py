@@ -186,11 +186,10 @@ class _Diagnosis:
 
     def _worst(self, constraint: Constraint, placement: Placement) -> Violation | None:
         """The chain's own bound is relaxed throughout, so it is not a candidate."""
+        appraisal = appraise(self._occupancy, self._objective, self._chain, placement)
         violations = [
             violation
-            for violation in appraise(
-                self._occupancy, self._objective, self._chain, placement
-            ).violations
+            for violation in appraisal.violations
             if violation.constraint == constraint
             and (constraint != "latency" or violation.subject != self._chain.name)
         ]

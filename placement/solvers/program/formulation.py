@@ -188,9 +188,8 @@ class Formulation:
         self._uses.append(uses)
 
     def bounded(self, uses: Array) -> Array:
-        return (uses["numerator"] > 0) & (
-            self.state.chains["max_latency"][uses["chain"]] < math.inf
-        )
+        bounds = self.state.chains["max_latency"][uses["chain"]]
+        return (uses["numerator"] > 0) & (bounds < math.inf)
 
     def needs_room(self, uses: Array) -> Array:
         """Whether each use is barred from a queue that is exactly full."""

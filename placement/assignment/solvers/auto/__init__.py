@@ -159,9 +159,8 @@ class _Search:
             old = self._rng.choice(used)
             spare = capacity[used].sum() - self._problem.demand[placed].sum()
             now = costs[np.arange(len(placed)), self.best[placed], np.newaxis]
-            gains = np.maximum(now - costs, 0).sum(axis=0) * self._rng.uniform(
-                0.7, 1, len(capacity)
-            )
+            gains = np.maximum(now - costs, 0).sum(axis=0)
+            gains *= self._rng.uniform(0.7, 1, len(capacity))
             gains[is_open | (capacity < capacity[old] - spare)] = 0
             if gains.any():
                 is_open[old], is_open[gains.argmax()] = False, True

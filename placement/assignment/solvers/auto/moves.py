@@ -108,10 +108,8 @@ def _move(p: Packing, index: int, number: int) -> None:
     server = p.servers[function.host]
     server.hosted -= 1
     last = p.hosted[function.host, server.hosted]
-    p.hosted[function.host, function.position], p.functions[last].position = (
-        last,
-        function.position,
-    )
+    p.hosted[function.host, function.position] = last
+    p.functions[last].position = function.position
     server.load = server.load - function.demand if server.hosted else 0.0
     p.totals.latency -= _cost(p, index, function.host)
     _note_crowding(p, function.host)

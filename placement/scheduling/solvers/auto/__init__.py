@@ -36,10 +36,8 @@ class _Search:
     def __init__(self, shop: Shop, weights: Array, rng: np.random.Generator) -> None:
         self._shop, self._rng, self._kernel_rng = shop, rng, new_rng(rng)
         self._growing, self._ratios = new_growing(shop, weights), sidney_ratios(shop, weights)
-        self._mean_ms, self._weight = (
-            float(shop.times.min(axis=1).mean()),
-            float(weights @ [1, shop.capacity.mean(), 1]) or 1.0,
-        )
+        self._mean_ms = float(shop.times.min(axis=1).mean())
+        self._weight = float(weights @ [1, shop.capacity.mean(), 1]) or 1.0
         self._steps = np.arange(len(shop.steps))
         self._tuning, self._dispatched, self._speed = np.array([1, 0.2, 1]), math.inf, math.inf
         self.fitness = math.inf
