@@ -65,6 +65,25 @@ class ChainScore:
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The score of some chains' placements together, and the constraints that they break.
+
+    Money is in the unit of the scenario's prices.
+
+    Attributes:
+        objective: What the solvers minimise: a weighted sum with no unit.
+        cost_terms: Money, by term: cpu, memory, storage, license, site, energy and bandwidth.
+        latency_terms_ms: Milliseconds summed over the chains, by term: propagation, link_queue,
+            virtualization, server_queue and switching. The wait at a full queue is infinite.
+        chains: Each chain's own `cost_terms`, `latency_terms_ms` and `latency_ms`, by its name.
+        violations: Each has a `constraint`, a `subject`, a `message`, and perhaps an `excess` in
+            the constraint's unit. The placements are feasible if there are none.
+        servers_used: How many servers and appliances host a function.
+        mean_link_utilisation: Load as a share of bandwidth, where 1 is full. The mean is over all
+            links, and over both directions of a full-duplex one.
+        pools: The shared instances, by node. Each pool has its type in `shared`, its `load_mbps`
+            and its number of `instances`.
+    """
+
     objective: float
     cost_terms: dict[str, float]
     latency_terms_ms: dict[str, float]
@@ -72,15 +91,23 @@ class Evaluation:
     violations: tuple[Violation, ...]
     servers_used: int
     mean_link_utilisation: float
-    pools: dict[str, list[Pool]]  # of shared instances, by node
+    pools: dict[str, list[Pool]]
 
     @property
     def cost(self) -> float:
+        """The sum of `cost_terms`."""
         return sum(self.cost_terms.values())
 
     @property
     def latency_ms(self) -> float:
+        """The sum of `latency_terms_ms`, and so of all the chains' latencies."""
         return sum(self.latency_terms_ms.values())
+
+    def __repr__(self) -> str:
+        return (
+            f"<Evaluation: objective {self.objective:.4g}, cost {self.cost:.6g}, "
+            f"latency {self.latency_ms:.4g} ms, violations {len(self.violations)}>"
+        )
 
 
 @dataclass(frozen=True)
@@ -95,7 +122,17 @@ class Appraisal:
 def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluation:
     """Score the chains named in `placements` together, and list every constraint they break.
 
-    A chain whose placement is malformed is reported and left out of the score.
+    Args:
+        scenario: The network, the chains and the objective.
+        placements: A `Placement` for each chain to score, by the chain's name, such as a result's
+            `placements`. The scenario's other chains put no load on the network.
+
+    Returns:
+        An `Evaluation`, even if constraints are broken. A placement that is malformed, as when a
+        segment follows no link, is listed in its `violations` and left out of the score.
+
+    Raises:
+        InputError: A name in `placements` is not that of a chain in the scenario.
     """
     chains = {chain.name: chain for chain in scenario.chains}
     occupancy = Occupancy(scenario.network)

@@ -57,6 +57,8 @@ def test_every_term_by_hand():
         fixed | {"link_queue": 2 * 8 / 100, "server_queue": 0.8 / 10}
     )
     assert evaluation.objective == pytest.approx(0.5 * 1158 / 100 + 0.5 * 6.938889 / 10)
+    shown = "<Evaluation: objective 6.137, cost 1158, latency 6.939 ms, violations 0>"
+    assert repr(evaluation) == shown
 
 
 @pytest.mark.parametrize(
