@@ -211,7 +211,7 @@ def test_a_wrong_answer_does_not_get_past_the_evaluator(monkeypatch, answer, wor
 def test_annealing_that_has_too_little_time_still_cools():
     scenario = load_scenario(generate("khoshkholghi"))
     start = place(scenario, "random")
-    admission.warm_up("auto", scenario, batch=True)
+    warm_up("auto", scenario, batch=True)
     occupancy, options = Occupancy(scenario.network), SolverOptions(time_limit_s=2)
     task = admission.new_task(occupancy, scenario.objective, scenario.chains, "auto", options)
     cooled = Annealer(task, task.generator()).run(start.placements, moves=10**10, heat=0.3)
