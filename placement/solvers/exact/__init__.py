@@ -4,14 +4,17 @@ The layered graph is Ikhelef's (2024, chapters 4 and 7). The thesis keeps K path
 it and so may miss the optimum. Here its shortest paths only supply lower bounds to a branch and
 bound, which also counts the chain's own load, site prices and the admitted chains' latency bounds.
 
-Read in this order: `problem`, `ledger`, `tables`, `descent`, `routing`, `multipliers`, `search`.
+`problem` holds the chain as arrays, and `runs` places its functions. `tables` and `multipliers`
+give the lower bounds. `branch_and_bound` chooses servers and `routing` paths, for the subproblems
+that `search` keeps in order. `refusal` finds the constraint that keeps a chain out.
 """
 
 import math
 
-from placement.solvers.exact.problem import Easing, Weights
+from placement.solvers.exact.problem import Easing
 from placement.solvers.exact.search import Search, any_placement
 from placement.solvers.interface import Answer, Solver, Task
+from placement.solvers.kernels.terms import Weights
 from topologies.reading.errors import InputError, quoted
 
 __all__ = ["SOLVER", "refuse_shared_instances", "solve"]

@@ -1,6 +1,6 @@
 """Says which constraint keeps a chain out, and by how much.
 
-Constraints are lifted one after another until the chain fits. The last one lifted binds. It is
+Constraints are relaxed one after another until the chain fits. The last one relaxed binds. It is
 then tightened again as far as it will go, and the evaluator describes what is still broken.
 """
 
@@ -11,17 +11,16 @@ import numpy as np
 
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import Constraint, Violation, appraise, score_chain
-from placement.model.footprint import demands
 from placement.model.objective import Objective
 from placement.model.occupancy import TOLERANCE, Occupancy
 from placement.model.refusal import Refusal
-from placement.solvers.exact.problem import Easing, Weights, build_problem
+from placement.solvers.exact.problem import Easing, build_problem
 from placement.solvers.exact.search import Search, any_placement
-from topologies.appliances import SEAT_GB
+from placement.solvers.kernels.terms import STORES, Weights
 
 _UNLIMITED = 1e14
 _MOST_TIGHTENINGS = 24
-_CAPACITIES: tuple[Constraint, ...] = ("latency", "bandwidth", "cpu", "memory", "storage")
+_CAPACITIES: tuple[Constraint, ...] = ("latency", "bandwidth", "cpu", *STORES, "appliance")
 
 
 def diagnose(
@@ -46,22 +45,22 @@ def diagnose(
 
 
 def _explain(occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float) -> Refusal:
-    refusal = _without_a_home(occupancy, chain)
+    refusal = _without_a_host(occupancy, chain)
     if refusal is not None:
         return refusal
-    inquiry = _Inquiry(occupancy, objective, chain, seconds)
+    diagnosis = _Diagnosis(occupancy, objective, chain, seconds)
     easing = Easing(own_bound=True)
-    if chain.max_latency_ms is not None and inquiry.fit(easing):
-        return inquiry.too_slow(easing)
+    if chain.max_latency_ms is not None and diagnosis.fit(easing):
+        return diagnosis.too_slow(easing)
     for constraint in _CAPACITIES:
         easing = _with_extra(easing, constraint, _UNLIMITED)
-        placement = inquiry.fit(easing)
+        placement = diagnosis.fit(easing)
         if placement is not None:
-            return inquiry.least_excess(easing, constraint, placement)
-    placement = inquiry.fit(replace(easing, affinity=True))
+            return diagnosis.least_excess(easing, constraint, placement)
+    placement = diagnosis.fit(replace(easing, affinity=True))
     if placement is not None:
-        return inquiry.broken_affinity(placement)
-    if inquiry.in_doubt:
+        return diagnosis.broken_affinity(placement)
+    if diagnosis.in_doubt:
         return Refusal(
             "time_limit", "it does not fit, and the time ran out before the cause was found"
         )
@@ -73,13 +72,13 @@ def _explain(occupancy: Occupancy, objective: Objective, chain: Chain, seconds: 
 
 
 def _with_extra(easing: Easing, constraint: Constraint, amount: float) -> Easing:
-    return replace(easing, **{constraint: amount})  # type: ignore[arg-type]
+    return replace(easing, extra={**easing.extra, constraint: amount})
 
 
-def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
+def _without_a_host(occupancy: Occupancy, chain: Chain) -> Refusal | None:
     """The plain case: one function, or one `together` group, fits on no server even alone."""
     servers = [node.server for node in occupancy.network.nodes]
-    problem = build_problem(occupancy, chain, Weights(0, 0, 0, True), Easing())
+    problem = build_problem(occupancy, chain, Weights(counts_latency=False), Easing())
     allowed = problem.allowed
     for function, row in zip(chain.functions, allowed, strict=True):
         if not any(servers):
@@ -94,29 +93,21 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
                 "allowed_nodes",
                 f"none of {function.name}'s allowed_nodes has a server that runs {function.type}",
             )
-
-        if (
-            function.type in occupancy.network.appliance_types
-            and problem.servers["memory"][row].max() < SEAT_GB
-        ):
+        if problem.servers["free_functions"][row].max() < 1:
             reason = f"appliance: each one that {function.name} may use is taken, and not shared"
             return Refusal("appliance", reason)
 
     leaders = problem.functions["leader"]
-    spare = {
-        ("cpu", "cpu", "cores"): problem.queues["spare"][: len(servers)],
-        ("memory", "memory_gb", "GB of memory"): problem.servers["memory"],
-        ("storage", "storage_gb", "GB of storage"): problem.servers["storage"],
-    }
-    listed = demands(occupancy.network, chain)
+    spare = [("cpu", "cores", problem.queues["spare"][: len(servers)])]
+    spare += [(store, unit, problem.servers[f"free_{store}"]) for store, unit in STORES.items()]
     for leader in np.unique(leaders):
-        members = [listed[index] for index in np.flatnonzero(leaders == leader)]
+        members = problem.functions[leaders == leader]
         names = " and ".join(chain.functions[i].name for i in np.flatnonzero(leaders == leader))
-        homes = allowed[leaders == leader].all(axis=0)
-        if not homes.any():
+        hosts = allowed[leaders == leader].all(axis=0)
+        if not hosts.any():
             return Refusal("together", f"{names} must be together, and no server may host them all")
-        for (constraint, key, unit), free in spare.items():
-            needed, most = sum(getattr(member, key) for member in members), free[homes].max()
+        for constraint, unit, free in spare:
+            needed, most = members[constraint].sum(), free[hosts].max()
             if needed > most + TOLERANCE:
                 subject = f"{names} needs" if len(members) == 1 else f"{names} together need"
                 return Refusal(
@@ -128,7 +119,7 @@ def _without_a_home(occupancy: Occupancy, chain: Chain) -> Refusal | None:
     return None
 
 
-class _Inquiry:
+class _Diagnosis:
     def __init__(
         self, occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float
     ) -> None:
@@ -136,7 +127,7 @@ class _Inquiry:
         # With `alpha` 1 a full queue would show only as a broken bound. Have it named instead.
         self._objective = Objective(0, 1, 1)
         self._deadline = time.monotonic() + seconds
-        self._weights = Weights(0, 1, 0, not objective.counts_latency)
+        self._weights = Weights(objective.counts_latency, latency=1)
         self.in_doubt = False
 
     def _share_of_time(self) -> float:
@@ -194,12 +185,11 @@ class _Inquiry:
         )
 
     def _worst(self, constraint: Constraint, placement: Placement) -> Violation | None:
-        """The chain's own bound is lifted throughout, so it is not a candidate."""
+        """The chain's own bound is relaxed throughout, so it is not a candidate."""
+        appraisal = appraise(self._occupancy, self._objective, self._chain, placement)
         violations = [
             violation
-            for violation in appraise(
-                self._occupancy, self._objective, self._chain, placement
-            ).violations
+            for violation in appraisal.violations
             if violation.constraint == constraint
             and (constraint != "latency" or violation.subject != self._chain.name)
         ]

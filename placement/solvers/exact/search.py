@@ -1,8 +1,8 @@
 """The top of the search tree: subproblems in order of their bounds, within a time limit.
 
-A subproblem first gets a short descent. If that does not settle it, its multipliers are improved
-and it gets another. If that fails too, it is split, and each part has its tables computed afresh
-with the load of its own first runs. Easy chains thus never pay for the strong bound.
+A subproblem first gets a short branch and bound. If that does not settle it, its multipliers are
+improved and it gets another. If that fails too, it is split, and each part has its tables computed
+afresh with the load of its own first runs. Easy chains thus never pay for the strong bound.
 """
 
 import heapq
@@ -17,12 +17,13 @@ from placement.compiled import Array
 from placement.model.chain import Chain, Placement
 from placement.model.occupancy import Occupancy
 from placement.solvers.exact.branch_and_bound import explore, new_workspace
-from placement.solvers.exact.ledger import prepare
-from placement.solvers.exact.problem import Easing, Weights, build_problem
+from placement.solvers.exact.problem import Easing, build_problem
 from placement.solvers.exact.routing import PRECISION
+from placement.solvers.exact.runs import prepare
+from placement.solvers.kernels.terms import Weights
 
-# A descent's effort, counted in sweeps of the tables.
-_SWEEPS_PER_DESCENT = 20
+# The effort of one branch and bound, counted in sweeps of the tables.
+_SWEEPS_PER_SEARCH = 20
 _ROUNDS_AT_THE_ROOT = 60
 _ROUNDS_BELOW = 15
 # Routing one set of hosts doubles its effort this many times before it only starts over.
@@ -39,7 +40,7 @@ class _Subproblem:
     hosts: tuple[int, ...] = field(default=(), compare=False)
     pins: tuple[int, ...] = field(default=(), compare=False)  # by function; empty if there are none
     multipliers: tuple[Array, float] | None = field(default=None, compare=False)
-    descended: bool = field(default=False, compare=False)
+    searched: bool = field(default=False, compare=False)
 
 
 class Search:
@@ -103,10 +104,10 @@ class Search:
         if len(part.hosts) == len(self._problem.functions):
             # Only the routing is left, and it is hard. Let the other subproblems go first.
             parts = [replace(part, postponed=part.postponed + 1)]
-        elif part.descended:
+        elif part.searched:
             parts = self._split(part)
         else:
-            parts = [replace(part, descended=True)]
+            parts = [replace(part, searched=True)]
         for new in parts:
             heapq.heappush(self._open, new)
 
@@ -116,7 +117,7 @@ class Search:
         router, nodes = self._work.router, self._network.nodes
         hosts = router.best_hosts.tolist()
         heads = self._problem.arcs["head"]
-        starts = [int(self._problem.terms["source"]), *hosts]
+        starts = [int(self._problem.chain["source"]), *hosts]
         paths = (
             [start, *heads[arcs[:hops][::-1]].tolist()]
             for start, arcs, hops in zip(starts, router.best_arcs, router.best_hops, strict=True)
@@ -128,15 +129,15 @@ class Search:
 
     def _explore(self, part: _Subproblem, deadline: float) -> tuple[bool, float]:
         problem, tables = self._problem, self._work.tables
-        problem.functions["pin"] = part.pins or -1
-        tables.rents[:], tables.focus["per_ms"] = part.multipliers or (0.0, 0.0)
+        problem.pins[:] = part.pins or -1
+        tables.multipliers[:], tables.focus["per_ms"] = part.multipliers or (0.0, 0.0)
 
         sweep_effort = 2 * len(problem.segments) * (len(problem.servers) + len(problem.arcs))
-        effort = sweep_effort * _SWEEPS_PER_DESCENT * 2 ** min(part.postponed, _MOST_DOUBLINGS)
+        effort = sweep_effort * _SWEEPS_PER_SEARCH * 2 ** min(part.postponed, _MOST_DOUBLINGS)
         rounds = 0
-        if part.descended:
+        if part.searched:
             rounds = _ROUNDS_BELOW if part.multipliers else _ROUNDS_AT_THE_ROOT
-        started, effort_before = time.monotonic(), problem.terms["effort"]
+        started, effort_before = time.monotonic(), problem.params["effort"]
         # The kernels cannot read a clock, so turn the time left into effort. A second at most
         # keeps Ctrl-C prompt, except for routing, which cannot be resumed.
         seconds = max(deadline - started, 1e-3)
@@ -145,18 +146,18 @@ class Search:
 
         hosts = np.array(part.hosts, np.int64)
         result = explore(problem, self._work, hosts, part.multipliers is None, rounds, effort)
-        spent = problem.terms["effort"] - effort_before
-        if spent > sweep_effort * _SWEEPS_PER_DESCENT / 2:
+        spent = problem.params["effort"] - effort_before
+        if spent > sweep_effort * _SWEEPS_PER_SEARCH / 2:
             self._effort_per_s = spent / max(time.monotonic() - started, 1e-6)
         return result
 
     def _split(self, part: _Subproblem) -> list[_Subproblem]:
         tables, stack = self._work.tables, self._work.stack
         multipliers = None
-        self._copied_bytes += tables.rents.nbytes
+        self._copied_bytes += tables.multipliers.nbytes
         if self._copied_bytes < _MULTIPLIER_BYTES:
-            multipliers = tables.rents.copy(), float(tables.focus["per_ms"])
-        part = replace(part, multipliers=multipliers, descended=False)
+            multipliers = tables.multipliers.copy(), float(tables.focus["per_ms"])
+        part = replace(part, multipliers=multipliers, searched=False)
 
         # The tables cannot see that distant functions must share a server, so choose it first.
         leaders = self._problem.functions["leader"].tolist()
@@ -196,5 +197,5 @@ def any_placement(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
     Its cutoff is finite from the start, so its bounds can prove that nothing fits.
     """
     per_ms = 0.0 if easing.own_bound or not chain.max_latency_ms else 1 / chain.max_latency_ms
-    weights = Weights(0, per_ms, 0, weights.full_queues_allowed)
+    weights = Weights(weights.counts_latency, latency=per_ms)
     return Search(occupancy, chain, weights, easing, cutoff=1 + 1e-6)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from placement.compiled import Array, constant, inlined, kernel, record_type
+from placement.compiled import Array, Record, constant, inlined, kernel, record_type
 
-# Any bundle with `first_arc`, `arcs` and `terms.effort`.
+# Any bundle with `first_arc`, `arcs` and `params.effort`.
 Graph = Any
 # `cost` in a kernel is in units of the objective: weighted money plus weighted delay.
 PRICE = record_type(floats="cost latency")
@@ -22,7 +22,7 @@ NOWHERE = constant(-1)
 
 class Paths(NamedTuple):
     heap: Array
-    labels: Array  # [node]: the result of `spread`
+    labels: Array  # [node]: the result of `dijkstra`
 
 
 def new_paths(nodes: int, arcs: int) -> Paths:
@@ -70,12 +70,12 @@ def _fill(label: Array, node: int, via: int, weight: float, latency: float) -> N
 
 
 @kernel
-def spread(
+def dijkstra(
     p: Graph, paths: Paths, prices: Array, per_cost: float, per_ms: float, start: int, stop: int
 ) -> None:
     """Label the best paths from `start`, as far as node `stop`, which may be NOWHERE."""
     labels, heap = paths.labels, paths.heap
-    p.terms.effort += len(labels) + len(prices)
+    p.params.effort += len(labels) + len(prices)
     for node in range(len(labels)):
         _fill(labels[node], node, NOWHERE, inf, inf)
     _fill(labels[start], start, NOWHERE, 0.0, 0.0)
@@ -97,7 +97,7 @@ def spread(
 
 
 @kernel
-def gather(
+def two_nearest(
     p: Graph, paths: Paths, prices: Array, per_cost: float, per_ms: float, nearest: Array
 ) -> None:
     """Find each node's two best ends, which differ, in `nearest[node, 0]` and `[node, 1]`.
@@ -106,7 +106,7 @@ def gather(
     a run of functions must be followed by a run on another server.
     """
     heap = paths.heap
-    p.terms.effort += 2 * (len(nearest) + len(prices))
+    p.params.effort += 2 * (len(nearest) + len(prices))
     size = 0
     for node in range(len(nearest)):
         weight = nearest[node, 0].weight
@@ -135,3 +135,10 @@ def gather(
             else:
                 continue
             size = _push(heap, size, tail, end, onward, latency + price.latency)
+
+
+@inlined
+def next_stop(nearest: Array, layer: int, last: int, node: int) -> Record:
+    """Which of its `two_nearest` a node goes to. Between two runs, staying is not a choice."""
+    stays = 0 < layer < last and nearest[layer, node, 0].via == node
+    return nearest[layer, node, 1 if stays else 0]
