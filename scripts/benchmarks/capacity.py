@@ -19,8 +19,9 @@ from fidelity import random_scenario
 from release import release_environment
 
 import sfclab
-from sfclab.cli.testbed.measure import DEMO_SCENARIO
 
+# By its path, since the release imports this module too.
+DEMO_SCENARIO = Path(sfclab.__file__).parent / "data" / "geant.yaml"
 RATES = (1000, 1500, 2000, 2500, 3000, 4000, *range(10_000, 100_001, 5000))
 TRIES = 6
 
