@@ -59,6 +59,7 @@ def build_network(spec: NetworkSpec, folder: Path = Path(), *, complete: bool = 
         watt_price=spec.watt_price,
         shared_instances=shared,
         masked_ports=not is_lab if spec.masked_ports is None else spec.masked_ports,
+        protection=spec.protection,
     )
     network = with_appliances(network, spec.appliances)
     wiring_of(network)  # refuses a number that is given twice

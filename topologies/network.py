@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 Duplex = Literal["full", "shared"]
+Protection = Literal["none", "link"]
 QueueModel = Literal["mm1", "md1"]
 
 
@@ -127,6 +128,7 @@ class Network:
     appliances: tuple[Appliance, ...] = ()
     masked_ports: bool = True
     queue_model: QueueModel = "mm1"
+    protection: Protection = "none"
 
     @property
     def packet_kbit(self) -> float:

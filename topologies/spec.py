@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field, StrictBool, model_validator
 
 from topologies.addresses import AgentAddress, DatapathId, Mac, Port, unicast
-from topologies.network import Duplex, QueueModel
+from topologies.network import Duplex, Protection, QueueModel
 from topologies.reading.errors import InputError
 from topologies.reading.schema import NUMBER, Amount, Divisor, Name, Positive, Schema, Share
 
@@ -116,3 +116,4 @@ class NetworkSpec(Schema):
     shared_instances: tuple[SharedTypeSpec, ...] = ()
     appliances: tuple[ApplianceSpec, ...] = ()
     masked_ports: StrictBool | None = None
+    protection: Protection = "none"

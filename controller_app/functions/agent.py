@@ -17,7 +17,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
+from controller_app.functions.driver import FunctionDriver, FunctionError, Instance, ServerReport
 from controller_app.functions.link_control import LinkControl
 from controller_app.transport.listening import accept_each
 from controller_app.transport.tls import handshake
@@ -101,7 +101,7 @@ def _dispatch(
     if call == "stop":
         return driver.stop(argument)
     if call == "running":
-        return sorted(driver.running(argument))
+        return sorted(driver.report(argument).running)
     if call == "counters":
         return driver.counters(argument)
     if call == "set_link" and link_control is not None:
@@ -125,8 +125,8 @@ class AgentClient:
     def stop(self, instance_id: str) -> None:
         self._call("stop", instance_id)
 
-    def running(self, node: str) -> set[str]:
-        return set(self._call("running", node))
+    def report(self, node: str) -> ServerReport:
+        return ServerReport(set(self._call("running", node)), {})
 
     def counters(self, instance_id: str) -> dict[str, int]:
         return dict(self._call("counters", instance_id))

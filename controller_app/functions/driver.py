@@ -1,7 +1,7 @@
 """What the controller asks of whatever starts functions on a server."""
 
 import hashlib
-from typing import Annotated, Any, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol
 
 from pydantic import Field
 
@@ -59,6 +59,12 @@ def appliance_instance(appliance: Appliance) -> Instance:
     )
 
 
+class ServerReport(NamedTuple):
+    running: set[str]  # the ids of the instances that are alive, and not hung
+    warnings: dict[str, str]  # by id: what is amiss with one that runs, as words after its name
+    fail_mode: str | None = None  # of the node's switch: `secure` or `standalone`, if known
+
+
 class FunctionDriver(Protocol):
     """Every method raises `FunctionError` on failure."""
 
@@ -68,7 +74,7 @@ class FunctionDriver(Protocol):
     def stop(self, instance_id: str) -> None:
         """Remove the instance with its ports and processes. An unknown id is no error."""
 
-    def running(self, node: str) -> set[str]:
-        """The ids of the live instances on a node. It answers at once, even during a `start`."""
+    def report(self, node: str) -> ServerReport:
+        """It answers at once, even during a `start`."""
 
     def counters(self, instance_id: str) -> dict[str, int]: ...

@@ -14,7 +14,14 @@ from pathlib import Path
 from typing import Protocol
 
 from controller_app.functions.builtin import IdsConfig
-from controller_app.functions.driver import INSIDE, OUTSIDE, Command, FunctionError, Instance
+from controller_app.functions.driver import (
+    INSIDE,
+    OUTSIDE,
+    Command,
+    FunctionError,
+    Instance,
+    ServerReport,
+)
 from controller_app.functions.ids_command import ids_code, ids_command
 from controller_app.functions.namespaces import (
     NO_IPV6,
@@ -94,9 +101,11 @@ class FunctionRunner:
             if instance_id in self._running:
                 self._take_down(self._running.pop(instance_id))
 
-    def running(self, node: str) -> set[str]:
+    def report(self, node: str) -> ServerReport:
         listed = self._running.copy().items()
-        return {key for key, each in listed if each.instance.node == node and each.is_alive()}
+        return ServerReport(
+            {key for key, each in listed if each.instance.node == node and each.is_alive()}, {}
+        )
 
     def counters(self, instance_id: str) -> dict[str, int]:
         with self._turn():

@@ -1,6 +1,6 @@
 """The admitted chains: what they reserve, what is stored, and how a change to them is made."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from controller_app.functions.driver import appliance_instance
 from controller_app.intent.metrics import Timing
@@ -58,8 +58,8 @@ class Intent:
                 self.allocator.release(self.deployments[name])
             self._occupy(name, old)
 
-    def commit(self, on_trial: str | None = None) -> Timing:
-        """Store what is staged, and reconcile. If chain `on_trial` fails, roll back and raise."""
+    def commit(self, on_trial: Collection[str] = ()) -> Timing:
+        """Store what is staged, and reconcile. If a chain `on_trial` fails, undo it and raise."""
         olds, drain_s = self._replaced, self._drain_s()
         news = {name: self.deployments.get(name) for name in olds}
         timing = Timing()
@@ -78,9 +78,10 @@ class Intent:
         try:
             timing |= self._reconciler.reconcile(drain_s=drain_s, on_trial=on_trial)
         except Exception:
-            if on_trial is not None:
+            if on_trial:
                 self._store.save(olds)
                 self._pause(news, olds, drain_s)
+                self.allocator.quarantine(news.values())
                 self.roll_back()
                 self._announce(olds)
                 self._reconciler.reconcile(drain_s=drain_s)
@@ -88,6 +89,7 @@ class Intent:
         else:
             self.freed += any(olds.values())
         finally:
+            self.allocator.quarantine(self._replaced.values())
             for old in self._take_staged().values():
                 if old is not None:
                     self.allocator.release(old)

@@ -135,7 +135,7 @@ class Instances:
         if node not in self._running:
             driver = self._driver(node)
             try:
-                running = driver.running(node)
+                running = driver.report(node).running
                 # A stray may hold ports that are about to be given out.
                 for stray in running - self._instances.keys():
                     driver.stop(stray)

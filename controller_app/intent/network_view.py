@@ -40,6 +40,8 @@ class NetworkView:
                     for host in network.hosts
                 ],
                 "testbed": self.link_control() is not None,
+                "protection": network.protection,
+                "unprotected": [],
             }
 
     @cached_property

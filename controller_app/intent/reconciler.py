@@ -130,8 +130,8 @@ class Reconciler:
         self.tables.await_changes()
         time.sleep(drain_s)
 
-    def reconcile(self, *, drain_s: float = 0, on_trial: str | None = None) -> Timing:
-        """One pass. If the chain `on_trial` fails, raise `DeployError` and remove nothing."""
+    def reconcile(self, *, drain_s: float = 0, on_trial: Collection[str] = ()) -> Timing:
+        """One pass. If a chain `on_trial` fails, raise `DeployError` and remove nothing."""
         tables, timing = self.tables, Timing()
         self.take_in()
         for route, rules in self._plain.changes(tables.connected(), self.faults):
@@ -172,7 +172,7 @@ class Reconciler:
         self.instances.stop_unwanted()
         return timing
 
-    def _prepare(self, name: str, on_trial: str | None) -> bool:
+    def _prepare(self, name: str, on_trial: Collection[str]) -> bool:
         """Start the chain's functions, or else hold it. Returns whether its rules can go in."""
         chain = self._chains[name]
         self._retry_at.pop(name, None)
@@ -198,7 +198,7 @@ class Reconciler:
         return False
 
     def _install(
-        self, stage: Stage, replacing: bool, ready: list[str], on_trial: str | None
+        self, stage: Stage, replacing: bool, ready: list[str], on_trial: Collection[str]
     ) -> set[str]:
         """Returns the errors that are no ready chain's."""
         # A switch that fell away during an earlier stage may lack rules that this one leads to.
@@ -221,10 +221,14 @@ class Reconciler:
         absent = sorted(node for node in switches if self.tables.switch(node) is None)
         return Status("pending", f"waiting for switch {', '.join(absent)}") if absent else None
 
-    def _fail(self, name: str, reason: str, on_trial: str | None) -> None:
-        if name == on_trial:
-            self.tables.distrust(self._chains[name].deployment.switches)
-            raise DeployError(reason)
+    def _fail(self, name: str, reason: str, on_trial: Collection[str]) -> None:
+        if name in on_trial:
+            self.tables.distrust(
+                self.tables.connected()
+                if len(on_trial) > 1
+                else self._chains[name].deployment.switches
+            )
+            raise DeployError(f"chain {name}: {reason}" if len(on_trial) > 1 else reason)
         self._retry_at[name] = self._clock() + RETRY_S
         self._hold(name, Status("down", reason), drop=True)
 

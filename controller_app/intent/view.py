@@ -30,6 +30,7 @@ def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict
     return accepted_row(deployment.chain, deployment.placement, score) | {
         "state": status.state,
         **({"reason": status.reason} if status.reason else {}),
+        "warnings": [],
         "solve": {
             "status": "optimal" if decision.optimal else "feasible",
             "added_objective": decision.added_objective,
@@ -143,7 +144,7 @@ class View:
 
     def network(self) -> dict[str, Any]:
         # Read last, so that it covers the states.
-        return self.of_network.document() | {"repairing": self.repairing}
+        return self.of_network.document() | {"repairing": self.repairing, "warnings": []}
 
     def _counters(self, instance: Instance) -> dict[str, int] | None:
         driver = self._reconciler.tables.driver(instance.node)

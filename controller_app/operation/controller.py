@@ -83,7 +83,7 @@ class Controller:
         self.view = view = View(network, wiring, reconciler)
         self.tracer = Tracer(network, wiring, reconciler.tables, view.deployment)
         self.watch = Watch(network, self._switches, reconciler, self.comparison, self._wake.set)
-        allocator = Allocator(network, wiring, self.catalogue)
+        allocator = Allocator(network, wiring, self.catalogue, clock)
         self.intent = Intent(scenario, store, allocator, reconciler, view)
         self.planner = Planner(self.intent, scenario.objective, self._turn, offload)
         self.repairs = Repairs(
@@ -133,7 +133,7 @@ class Controller:
                 outcome = "failed"
                 with self.metrics.install_seconds.time():
                     self.intent.stage(chain.name, new)
-                    timing |= self.intent.commit(on_trial=chain.name)
+                    timing |= self.intent.commit(on_trial={chain.name})
                 outcome = "accepted"
             finally:
                 self.metrics.admissions.labels("dry_run" if dry_run else outcome).inc()
@@ -228,7 +228,10 @@ class Controller:
         return answer(frame, partial(self.intent.allocator.claims.leads_to, node))
 
     def wiring_report(self) -> dict[str, Any]:
-        return self.comparison.document(self._reconciler.tables.connected())
+        return self.comparison.document(self._reconciler.tables.connected()) | {
+            "warnings": [],
+            "unprotected": [],
+        }
 
     def _tend(self, *, evacuating: bool) -> bool:
         self._reconciler.take_in()

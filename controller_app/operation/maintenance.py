@@ -116,7 +116,7 @@ def _try(controller: Controller, move: Move, must_save: bool, dry_run: bool) -> 
         new = planner.deployment(old.chain, decision)
         intent.stage(move.name, new)
         if not dry_run:
-            intent.commit(on_trial=move.name)
+            intent.commit(on_trial={move.name})
             _LOG.info("chain %s is moved to a better place", move.name)
     except (AdmissionError, UnsuitableError, DeployError) as error:
         return str(error)

@@ -66,7 +66,7 @@ class Repairs:
         """The chain still works, so it is moved on trial."""
         if self._stage(name, self.usable()):
             try:
-                self._intent.commit(on_trial=name)
+                self._intent.commit(on_trial={name})
             except DeployError as error:
                 self._give_up(name, str(error))
             else:

@@ -89,7 +89,7 @@ class Watch:
     def ask_agent(self, node: str) -> None:
         driver, instances = self._tables.driver(node), self._instances
         try:
-            running = driver.running(node) if driver else None
+            running = driver.report(node).running if driver else None
         except FunctionError as error:
             self._unanswered[node] += 1
             if self._unanswered[node] >= _MOST_UNANSWERED and node not in instances.unreachable:

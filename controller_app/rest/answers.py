@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, WrapValidator
 
 from placement.model.chain import Chain
-from topologies.network import Duplex
+from topologies.network import Duplex, Protection
 
 # For a key that may be left out. A plain default would be published as its value.
 _OPTIONAL: Any = Field(default_factory=lambda: None)
@@ -70,6 +70,7 @@ class Row(Placed):
     accepted: bool
     state: Literal["active", "pending", "down", "planned"]
     reason: str = _OPTIONAL
+    warnings: list[str]
     functions: list[str]
     latency_ms: float | None
     idle_latency_ms: float | None
@@ -114,7 +115,7 @@ class NodeState(_State):
 
 
 class LinkState(_State):
-    """`load_mbps` is that of the busier direction."""
+    """`load_mbps` is that of the busier direction. With protection, `detour` leads from a to b."""
 
     a: str
     b: str
@@ -123,6 +124,15 @@ class LinkState(_State):
     load_mbps: float
     a_to_b_mbps: float
     b_to_a_mbps: float
+    detour: list[str] | None = _OPTIONAL
+
+
+class Unprotected(_Answer):
+    """A link that has no detour, or whose detour lacks the capacity for its chains."""
+
+    a: str
+    b: str
+    reason: str
 
 
 class ApplianceState(_State):
@@ -137,10 +147,12 @@ class ApplianceState(_State):
 
 
 class HostRow(_Answer):
+    """`mac` is the one last learned, or else the file's."""
+
     name: str
     node: str
     ip: str
-    mac: str
+    mac: str | None
     ip6: str | None
     port: int
 
@@ -156,6 +168,9 @@ class Network(_Answer):
     function_types: list[str]
     testbed: bool
     repairing: bool
+    protection: Protection
+    unprotected: list[Unprotected]
+    warnings: list[str]
 
 
 class Position(_Answer):
@@ -215,6 +230,7 @@ class Trace(_Answer):
     functions: list[str]
     host: str | None
     steps: list[Step]
+    warnings: list[str]
 
 
 class Cable(_Answer):
@@ -231,6 +247,8 @@ class Discovery(_Answer):
 
     links: list[Cable]
     differences: list[str]
+    warnings: list[str]
+    unprotected: list[Unprotected]
 
 
 class Liveness(_Answer):

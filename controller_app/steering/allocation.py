@@ -2,8 +2,8 @@
 
 import math
 import secrets
-from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from ipaddress import IPv4Address, IPv4Network
 from typing import Any
 
@@ -22,6 +22,9 @@ TAGS = range(1, 4095)
 FUNCTION_PORTS = range(10_000, 32_000)
 # RFC 6598's block for carrier NAT, which a lab's own hosts are unlikely to use.
 NAT_ADDRESSES = IPv4Network("100.64.0.0/10")
+# A switch's flow cache may go on using a tag or a port after the barrier that removed its rule.
+# Open vSwitch revalidates a cached flow within seconds, and forgets an idle one after ten.
+QUARANTINE_S = 15.0
 
 
 class ExhaustedError(Exception):
@@ -39,8 +42,11 @@ class UnsuitableError(Exception):
 class Allocator:
     """Counts holders, because a chain and its replacement both exist for a while."""
 
-    def __init__(self, network: Network, wiring: Wiring, catalogue: Catalogue) -> None:
-        self._network, self._catalogue = network, catalogue
+    def __init__(
+        self, network: Network, wiring: Wiring, catalogue: Catalogue, clock: Callable[[], float]
+    ) -> None:
+        self._network, self._catalogue, self._clock = network, catalogue, clock
+        self._quarantined: deque[tuple[float, list[tuple[Hashable, int]]]] = deque()  # until when
         self.claims = ClaimIndex(network)
         self._held: dict[Hashable, Counter[int]] = defaultdict(Counter)
         self._held["address"].update(int(host.ip) for host in network.hosts)
@@ -66,10 +72,7 @@ class Allocator:
 
     def release(self, deployment: Deployment) -> None:
         self.claims.remove(deployment)
-        for pool, value in _holdings(deployment):
-            self._held[pool][value] -= 1
-            if not self._held[pool][value]:
-                del self._held[pool][value]
+        self._free(_holdings(deployment))
         for instance in deployment.instances:
             if instance.id in self._users:
                 del self._users[instance.id][id(deployment)]
@@ -77,8 +80,27 @@ class Allocator:
                     del self._users[instance.id]
                     self._pools[instance.node].pop(instance.id, None)
 
+    def quarantine(self, deployments: Iterable[Deployment | None]) -> None:
+        """Keep their tags and ports from other chains for a while after they are released."""
+        holdings = [
+            (pool, value)
+            for deployment in filter(None, deployments)
+            for pool, value in _holdings(deployment)
+            if pool != "address"
+        ]
+        for pool, value in holdings:
+            self._held[pool][value] += 1
+        if holdings:
+            self._quarantined.append((self._clock() + QUARANTINE_S, holdings))
+
+    def end_quarantines(self) -> None:
+        """Those that have run their time."""
+        while self._quarantined and self._quarantined[0][0] <= self._clock():
+            self._free(self._quarantined.popleft()[1])
+
     def deployment(self, chain: Chain, decision: Decision, old: Deployment | None) -> Deployment:
         """Choose free values without holding them. Keep what can be kept of `old`'s instances."""
+        self.end_quarantines()
         network, drawing = self._network, _Drawing(self._held)
         tags = tuple(
             drawing.draw(("tag", a, b), TAGS, f"VLAN tags on the link {a} -> {b}")
@@ -144,6 +166,12 @@ class Allocator:
             counts[instance.type] += math.ceil(loads[key] / capacity_mbps - TOLERANCE)
         return counts
 
+    def _free(self, holdings: Iterable[tuple[Hashable, int]]) -> None:
+        for pool, value in holdings:
+            self._held[pool][value] -= 1
+            if not self._held[pool][value]:
+                del self._held[pool][value]
+
     def _joinable(
         self, so_far: Deployment, preferred: list[Instance], node: str, mbps: float
     ) -> list[Instance]:
@@ -202,7 +230,9 @@ class _Drawing:
             self._free[pool] = (value for value in values if value not in held)
         value = next(self._free[pool], None)
         if value is None:
-            raise ExhaustedError(f"all {len(values):,} {what} are in use")
+            raise ExhaustedError(
+                f"all {len(values):,} {what} are in use, or were within the last {QUARANTINE_S:g} s"
+            )
         return value
 
     def address(self) -> str:

@@ -59,7 +59,7 @@ class Tracer:
         result: dict[str, Any] = {"chain": None, "functions": [], "host": None, "steps": steps}
 
         def ending(outcome: str, reason: str) -> dict[str, Any]:
-            return {"outcome": outcome, "reason": reason} | result
+            return {"outcome": outcome, "reason": reason, "warnings": []} | result
 
         while len(steps) < _MOST_STEPS:
             if self._tables.switch(node) is None:

@@ -5,7 +5,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 
-from controller_app.functions.driver import FunctionError, appliance_instance
+from controller_app.functions.driver import FunctionError, ServerReport, appliance_instance
 from controller_app.intent.store import Store
 from controller_app.openflow.rules import CONTROLLER_PORT, IN_PORT, TAG_PRESENT
 from controller_app.openflow.switch import Inventory, Port
@@ -19,7 +19,7 @@ class FakeDriver:
     """The agent of every node."""
 
     def __init__(self):
-        self.instances = {}
+        self.instances, self.warnings, self.fail_modes = {}, {}, {}
         self.broken_types, self.broken_nodes, self.silent_nodes = set(), set(), set()
 
     def start(self, instance):
@@ -39,6 +39,9 @@ class FakeDriver:
         if node in self.silent_nodes:
             raise FunctionError("the agent does not answer")
         return {key for key, instance in self.instances.items() if instance.node == node}
+
+    def report(self, node):
+        return ServerReport(self.running(node), self.warnings, self.fail_modes.get(node))
 
     def counters(self, instance_id):
         return {"packets_in": 7}

@@ -10,6 +10,7 @@ from controller_app.intent import planner
 from controller_app.intent.planner import AdmissionError
 from controller_app.intent.store import Store
 from controller_app.openflow.rules import Stage
+from controller_app.steering.allocation import QUARANTINE_S
 from controller_app.steering.health import SILENT, LinkFault
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import chain, ids, on, ring
@@ -286,6 +287,7 @@ def test_a_returning_switch_s_old_rules_never_lead_into_another_chain(net):
     net.submit(web([on("B", "firewall")]))
     net.switches["A"].close()
     net.submit(web([on("D", "firewall")]), replace=True)
+    net.now += QUARANTINE_S
     net.submit(chain("open", [], match={"protocol": "udp"}))
     assert net.controller.view.deployment("open").tags[0] == 1  # as A's old classifier has it
     seen = set()

@@ -11,6 +11,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 from controller_app.intent.planner import AdmissionError
 from controller_app.intent.reconciler import DeployError
 from controller_app.operation.maintenance import drain, undrain
+from controller_app.steering.allocation import QUARANTINE_S
 from controller_app.steering.compiler import compile_chain
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import appliance, chain, ids, ring
@@ -183,6 +184,8 @@ class History(RuleBasedStateMachine):
 def holdings(net):
     intent = net.controller.intent
     allocator, occupancy = intent.allocator, intent.occupancy
+    net.now += QUARANTINE_S
+    allocator.end_quarantines()
     return (
         {pool: held for pool, held in allocator._held.items() if held},
         (allocator._users, allocator.claims._at, any(allocator._pools.values())),
