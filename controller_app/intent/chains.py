@@ -80,10 +80,10 @@ class Intent:
         except Exception:
             if on_trial:
                 self._store.save(olds)
-                self._pause(news, olds, drain_s)
                 self.allocator.quarantine(news.values())
                 self.roll_back()
                 self._announce(olds)
+                self._pause(olds, news, drain_s)
                 self._reconciler.reconcile(drain_s=drain_s)
             raise
         else:

@@ -122,6 +122,10 @@ class Reconciler:
 
     def pause(self, names: Collection[str], drain_s: float) -> None:
         """Drop these chains' traffic until the next pass, and let what is in flight arrive."""
+        # After a pass that failed, other chains' classifiers are half changed too.
+        self.take_in()
+        for name in self._unsettled:
+            self._hold(name, self.status[name], drop=False)
         for name in names:
             self._hold(name, Status("pending", "its functions are being changed"), drop=True)
             self._unsettled[name] = None
