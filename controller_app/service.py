@@ -19,7 +19,7 @@ from controller_app.intent.store import Store
 from controller_app.openflow import framework
 from controller_app.openflow.events import serve_openflow
 from controller_app.operation.controller import Controller
-from controller_app.rest.api import MAX_BODY_BYTES, MOST_WAITING, create_api
+from controller_app.rest.api import MAX_SET_BYTES, MOST_WAITING, create_api
 from controller_app.steering.checks import check_all_deployable
 from controller_app.transport.address import DEFAULT_API, Address, parse_address
 from controller_app.transport.listening import accept_each, listen, open_listener
@@ -161,7 +161,7 @@ def _serving_api(
         threads=_API_THREADS,
         connection_limit=2 * _API_THREADS,
         # Above the API's own limit, so that a body just too large gets a problem document.
-        max_request_body_size=16 * MAX_BODY_BYTES,
+        max_request_body_size=2 * MAX_SET_BYTES,
         asyncore_use_poll=True,
         ident="sfclab",
     )

@@ -68,7 +68,7 @@ class Controller:
         self.wiring = wiring = wiring_of(network)
         self.metrics = metrics = Metrics(CollectorRegistry())
         self._store, self.catalogue = store, catalogue or Catalogue()
-        self._solver, self._options = solver, options or SolverOptions()
+        self.solver, self.options = solver, options or SolverOptions()
         self._nodes = {number: node for node, number in wiring.datapath_id.items()}
         self._switches: dict[str, Switch] = {}
         self._requests, self._turn = threading.Lock(), threading.Lock()
@@ -125,9 +125,7 @@ class Controller:
                     if placement is not None:
                         new = self.planner.adopt(chain, placement, self._reconciler.faults)
                     else:
-                        new = self.planner.admit(
-                            chain, lambda: self._reconciler.faults, self._solver, self._options
-                        )
+                        new = self.planner.admit(chain, self.faults, self.solver, self.options)
                 if dry_run:
                     return self._planned_row(new), old is None
                 outcome = "failed"
@@ -138,6 +136,9 @@ class Controller:
             finally:
                 self.metrics.admissions.labels("dry_run" if dry_run else outcome).inc()
             return self.view.row(chain.name), old is None
+
+    def faults(self) -> Faults:
+        return self._reconciler.faults
 
     def admit_first(self, chains: Sequence[Chain]) -> None:
         """The scenario's own chains, once in the life of a state file, even across a crash."""

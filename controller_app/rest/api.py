@@ -28,6 +28,7 @@ from topologies.reading.errors import InputError, quoted, require_known, suggest
 from topologies.reading.schema import Schema, validate
 
 MAX_BODY_BYTES = 2**20
+MAX_SET_BYTES = 16 * 2**20  # for a body that lists chains
 MOST_WAITING = 200
 
 _Document = dict[str, Any]

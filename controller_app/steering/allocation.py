@@ -1,5 +1,6 @@
 """Gives a placed chain its VLAN tags, its instances with their ports, and its NAT addresses."""
 
+import copy
 import math
 import secrets
 from collections import Counter, defaultdict, deque
@@ -56,6 +57,15 @@ class Allocator:
         # For appliances and shared instances: each holder's chain and Mbit/s, by instance id.
         self._users: dict[str, dict[int, tuple[str, float]]] = {}
         self._pools: dict[str, dict[str, Instance]] = defaultdict(dict)  # by node and id
+
+    def blank(self) -> "Allocator":
+        """A copy to plan with. It knows no chain, but what is held here stays held there."""
+        self.end_quarantines()
+        twin = copy.copy(self)
+        twin._held = defaultdict(Counter, {pool: held.copy() for pool, held in self._held.items()})
+        twin._quarantined, twin.claims = deque(), ClaimIndex(self._network)
+        twin._users, twin._pools = {}, defaultdict(dict)
+        return twin
 
     def hold(self, deployment: Deployment) -> None:
         self.claims.add(deployment)
