@@ -244,7 +244,7 @@ class EmulatedNetwork:
             self._mininet_name(host),
             sandbox=self.sandbox,
             ip=f"{host.ip}/32",
-            mac=host.mac,
+            mac=host.emulated_mac,
             defaultRoute=f"dev {HOST_INTERFACE}",
         )
         self._held.callback(node.release)
@@ -272,7 +272,8 @@ class EmulatedNetwork:
             script += f"address add {host.ip6}/128 dev {HOST_INTERFACE}\n"
             script += f"route add ::/0 dev {HOST_INTERFACE}\n"
         script += "".join(
-            f"neighbour add {address} lladdr {other.mac} dev {HOST_INTERFACE} nud permanent\n"
+            f"neighbour add {address} lladdr {other.emulated_mac} dev {HOST_INTERFACE} "
+            "nud permanent\n"
             for other in self.network.hosts
             for address in other.addresses[: len(host.addresses)]
             if other is not host

@@ -12,7 +12,7 @@ from topologies.addresses import datapath_text
 from topologies.appliances import with_appliances
 from topologies.formats import read_topology
 from topologies.geography import Place, estimate_places, great_circle_km
-from topologies.network import Host, Link, Network, Node, Server, SharedType
+from topologies.network import Host, Link, Network, Node, Server, SharedType, made_up_mac
 from topologies.reading.errors import (
     InputError,
     Problem,
@@ -78,6 +78,8 @@ def describe_network(network: Network) -> dict[str, Any]:
             for key, value in items
             if value is not None and key != "left_to_appliances"
         }
+        if described.get("protection") == "none":  # a sweep knows its finished cells by this text
+            del described["protection"]
         if "datapath_id" in described:
             described["datapath_id"] = datapath_text(int(described["datapath_id"]))
         return described
@@ -230,7 +232,7 @@ def _hosts(spec: NetworkSpec, base: Topology, nodes: dict[str, Node]) -> tuple[H
     for index, host in enumerate(listed):
         require_known("node", host.node, nodes, f"network.hosts[{index}].node")
         ip = host.ip or next(free)
-        mac = host.mac or f"02:00:{ip.packed.hex(':')}"
+        mac = host.mac or (made_up_mac(ip) if host.port is None else None)
         hosts.append(Host(host.name, host.node, ip, mac, host.ip6, host.port))
     for key in ("name", "ip", "ip6", "mac"):
         values = [str(getattr(host, key) or index) for index, host in enumerate(hosts)]

@@ -94,13 +94,21 @@ class Host:
     name: str
     node: str
     ip: IPv4Address
-    mac: str
+    mac: str | None  # the controller learns a real host's
     ip6: IPv6Address | None = None
     port: int | None = None
 
     @property
     def addresses(self) -> tuple[IPv4Address | IPv6Address, ...]:
         return (self.ip,) if self.ip6 is None else (self.ip, self.ip6)
+
+    @property
+    def emulated_mac(self) -> str:
+        return self.mac or made_up_mac(self.ip)
+
+
+def made_up_mac(ip: IPv4Address) -> str:
+    return f"02:00:{ip.packed.hex(':')}"
 
 
 @dataclass(frozen=True)

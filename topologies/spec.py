@@ -64,12 +64,9 @@ class HostSpec(Schema):
     port: Port | None = None
 
     @model_validator(mode="after")
-    def _real_host_has_addresses(self) -> "HostSpec":
-        for key in ("ip", "mac") if self.port is not None else ():
-            if getattr(self, key) is None:
-                raise InputError(
-                    key, "is required of a host with a port, since none can be made up"
-                )
+    def _real_host_has_an_address(self) -> "HostSpec":
+        if self.port is not None and self.ip is None:
+            raise InputError("ip", "is required of a host with a port, since none can be made up")
         return self
 
 

@@ -1,5 +1,5 @@
 """Topology discovery.
 
 `lldp` finds the cables, `comparison` holds them against the lab file, and `explorer` drafts a lab
-file where there is none.
+file where there is none. `hosts` learns the hosts' MAC addresses.
 """

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from controller_app.discovery.lldp import End, Sightings, describe_links
@@ -15,7 +15,7 @@ from topologies.network import Network
 from topologies.wiring import Wiring
 
 _LOG = logging.getLogger(__name__)
-_MOST_UNANSWERED = 5
+_MOST_UNANSWERED, _MOST_UNREFLECTED = 5, 3
 _MOST_STRANGERS = 100
 _CHANCE = 1e-9
 
@@ -72,6 +72,32 @@ class WiringComparison:
                 audible = expected is None or expected.node in switches
                 if port.up and audible and not is_function and end not in self._appliance_ports:
                     yield end
+
+    def send(self, switch: Switch, sender: End, audible: Collection[str]) -> None:
+        """Its loss counts only if the switches at both ends are `audible`."""
+        far = self._far_end(sender) or self.sightings.leads_to.get(sender, sender)
+        counts = sender.port == CONTROLLER_PORT or (sender.node in audible and far.node in audible)
+        self.sightings.send(switch, sender, counts=counts)
+
+    def probe_absent(self, switches: Mapping[str, Switch], audible: Collection[str]) -> None:
+        """Have the neighbours of each switch that is not connected see whether it forwards."""
+        for end, (far, _) in self._expected.items():
+            if far.node in switches:
+                self.sightings.unreflected.pop(end, None)
+            elif end.node in switches and not port_fault(switches[end.node], *end):
+                counts = end.node in audible
+                self.sightings.send_for_reflection(switches[end.node], end, counts=counts)
+
+    def forwards(self, node: str, switches: Mapping[str, Switch]) -> bool:
+        """It is taken to, unless it has connected neighbours and they all find that it does not."""
+        ports = self._wiring.link_port
+        facing = [End(other, ports[other][node]) for other in ports[node] if other in switches]
+        return not facing or any(
+            not port_fault(switches[end.node], *end)
+            and self.sightings.unreflected[end]
+            <= self._patience[end] - _MOST_UNANSWERED + _MOST_UNREFLECTED
+            for end in facing
+        )
 
     def faulty_links(self) -> dict[int, LinkFault]:
         """Why a link that both its ports call up cannot be used, by its position."""

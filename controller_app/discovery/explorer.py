@@ -5,6 +5,7 @@ from typing import Any
 
 from controller_app.discovery.lldp import End, Sightings, describe_links, is_lldp
 from controller_app.openflow.flow_tables import replies
+from controller_app.openflow.roster import Roster
 from controller_app.openflow.rules import CONTROLLER_PORT, LLDP
 from controller_app.openflow.switch import Switch
 from controller_app.steering.forwarding import ARP_REQUESTS, SOLICITATIONS, trap
@@ -22,7 +23,8 @@ class Explorer:
 
     def __init__(self) -> None:
         self._ids: dict[str, int] = {}
-        self._switches: dict[str, Switch] = {}
+        self._roster = Roster({}, time.monotonic)
+        self._switches = self._roster.seated
         self._added: dict[str, tuple[Switch, set[int]]] = {}
         self._sightings = Sightings()
         self._hosts: dict[tuple[End, str], dict[str, str]] = {}
@@ -33,7 +35,7 @@ class Explorer:
         return name
 
     def switch_connected(self, node: str, switch: Switch) -> None:
-        self._switches[node] = switch
+        self._roster.admit(node, switch)
 
     def switch_changed(self) -> None:
         pass
@@ -50,10 +52,15 @@ class Explorer:
                 addresses = self._hosts.setdefault((End(node, port), question.mac), {})
                 addresses.setdefault("ip" if sender.version == 4 else "ip6", str(sender))
 
+    def duplicates(self) -> list[str]:
+        """Each switch that has the datapath id of an earlier one, and is left out of the draft."""
+        return [text for found in self._roster.duplicates(self._ids).values() for text in found]
+
     def explore(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
         try:
             while time.monotonic() < deadline:
+                self._roster.review()
                 switches = {n: s for n, s in self._switches.copy().items() if s.connected}
                 self._trap(
                     {n: s for n, s in switches.items() if self._added.get(n, (None,))[0] is not s}

@@ -2,7 +2,8 @@
 
 A frame carries a random number that is good once, so a host cannot forge one. Its time from
 controller to controller includes both switches' connections. Each of those is taken as half the
-time of a frame that the switch is told to send straight back.
+time of a frame that the switch is told to send straight back. That frame also shows that the
+connection is good, without which the loss of another says nothing about a cable.
 """
 
 import secrets
@@ -13,8 +14,9 @@ from typing import Any, NamedTuple
 from controller_app.openflow.framework import build_frame, lldp
 from controller_app.openflow.rules import CONTROLLER_PORT, LLDP
 from controller_app.openflow.switch import Switch
+from controller_app.steering.forwarding import LLDP_MAC, REFLECTED_MAC
 
-_SOURCE_MAC, _HEADER_BYTES = "02:5f:c0:00:00:03", 14
+_HEADER_BYTES = 14
 _SAMPLES = 30
 _MOST_AWAITED = 100_000
 
@@ -27,7 +29,7 @@ class End(NamedTuple):
         return f"port {self.port} of {self.node}"
 
 
-def _frame(sender: End, description: bytes) -> bytes:
+def _frame(sender: End, description: bytes, source: str) -> bytes:
     """To the nearest bridge, which no standard one passes on."""
     name = sender.node.encode("ascii", "replace")[:64]
     items = [
@@ -37,7 +39,7 @@ def _frame(sender: End, description: bytes) -> bytes:
         lldp.SystemDescription(system_description=description),
         lldp.End(),
     ]
-    return build_frame(lldp.LLDP_MAC_NEAREST_BRIDGE, _SOURCE_MAC, LLDP, lldp.lldp(items))
+    return build_frame(lldp.LLDP_MAC_NEAREST_BRIDGE, source, LLDP, lldp.lldp(items))
 
 
 def _description(frame: bytes) -> bytes:
@@ -51,18 +53,30 @@ class Sightings:
     """One thread sends, another hears, and any may read."""
 
     def __init__(self) -> None:
-        self._awaited: dict[bytes, tuple[End, float]] = {}
+        self._awaited: dict[bytes, tuple[End, float | None]] = {}  # no time if reflected
         self._seconds: dict[End, deque[float]] = defaultdict(lambda: deque(maxlen=_SAMPLES))
         self.leads_to: dict[End, End] = {}  # where each port's frames last arrived
         self.unanswered = Counter[End]()  # frames sent since then
+        self.unreflected = Counter[End]()  # frames for the far switch to send back, that it has not
 
-    def send(self, switch: Switch, sender: End) -> None:
+    def is_audible(self, node: str) -> bool:
+        """Whether the last frame that the switch was to send straight back has come."""
+        return not self.unanswered[End(node, CONTROLLER_PORT)]
+
+    def send(self, switch: Switch, sender: End, *, counts: bool = True) -> None:
+        self.unanswered[sender] += counts
+        self._send(switch, sender, reflected=False)
+
+    def send_for_reflection(self, switch: Switch, sender: End, *, counts: bool) -> None:
+        self.unreflected[sender] += counts
+        self._send(switch, sender, reflected=True)
+
+    def _send(self, switch: Switch, sender: End, *, reflected: bool) -> None:
         if len(self._awaited) > _MOST_AWAITED:  # most go to hosts, and never return
             self._awaited = {}
         description = b"sfclab " + secrets.token_hex(12).encode()
-        frame = _frame(sender, description)
-        self.unanswered[sender] += 1
-        self._awaited[description] = sender, time.perf_counter()
+        frame = _frame(sender, description, REFLECTED_MAC if reflected else LLDP_MAC)
+        self._awaited[description] = sender, None if reflected else time.perf_counter()
         switch.send(sender.port, frame)
 
     def hear(self, receiver: End, frame: bytes) -> bool:
@@ -72,6 +86,8 @@ class Sightings:
         if awaited is None:
             return False
         sender, sent = awaited
+        if sent is None:
+            return receiver == sender and self.unreflected.pop(sender, 0) > 1
         is_news = self.unanswered.pop(sender, 0) > 1
         if sender.port != CONTROLLER_PORT and self.leads_to.get(sender) != receiver:
             self.leads_to[sender], is_news = receiver, True

@@ -58,9 +58,11 @@ class Intent:
                 self.allocator.release(self.deployments[name])
             self._occupy(name, old)
 
-    def commit(self, on_trial: Collection[str] = ()) -> Timing:
+    def commit(
+        self, on_trial: Collection[str] = (), least_drain_s: float = _LEAST_DRAIN_S
+    ) -> Timing:
         """Store what is staged, and reconcile. If a chain `on_trial` fails, undo it and raise."""
-        olds, drain_s = self._replaced, self._drain_s()
+        olds, drain_s = self._replaced, self._drain_s(least_drain_s)
         news = {name: self.deployments.get(name) for name in olds}
         timing = Timing()
         try:
@@ -95,8 +97,8 @@ class Intent:
                     self.allocator.release(old)
         return timing
 
-    def _drain_s(self) -> float:
-        return min(_LEAST_DRAIN_S + 2 * self._in_flight_ms / 1000, _MOST_DRAIN_S)
+    def _drain_s(self, least_s: float) -> float:
+        return min(least_s + 2 * self._in_flight_ms / 1000, _MOST_DRAIN_S)
 
     def _take_staged(self) -> dict[str, Deployment | None]:
         staged, self._replaced, self._in_flight_ms = self._replaced, {}, 0.0

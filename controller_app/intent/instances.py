@@ -4,8 +4,9 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 
-from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
+from controller_app.functions.driver import FunctionDriver, FunctionError, Instance, ServerReport
 from controller_app.openflow.flow_tables import FlowTables
 from controller_app.openflow.switch import port_fault
 from controller_app.steering.deployment import Deployment
@@ -22,7 +23,10 @@ class StartError(FunctionError):
 
 
 class Instances:
-    """Appliances are not its business. `unreachable` and `suspects` are written by any thread."""
+    """Appliances are not its business. Any thread may write its public attributes.
+
+    Where no agent can be asked, an instance is taken to run as long as its ports are up.
+    """
 
     def __init__(self, tables: FlowTables) -> None:
         self._tables = tables
@@ -31,6 +35,8 @@ class Instances:
         self._instances: dict[str, Instance] = {}  # wanted, or yet to be stopped
         self._unwanted: set[str] = set()
         self._running: dict[str, set[str]] = {}  # by node, where its agent has been asked
+        self._presumed: dict[str, set[str]] = {}  # and where it could not be
+        self.reports: dict[str, ServerReport] = {}  # the latest, by node
         self.unreachable: dict[str, str] = {}  # why, by node
         self.suspects: set[str] = set()  # nodes whose agent should be asked again
 
@@ -60,13 +66,16 @@ class Instances:
         while self.suspects:
             asked.add(self.suspects.pop())
         for node in asked:
-            before = self._running.pop(node, set())
-            if self._tables.driver(node) is not None and node not in self.unreachable:
-                try:
-                    lost |= before - self._running_on(node)
-                except FunctionError:
-                    continue
+            self._presumed.setdefault(node, set()).update(self._running.pop(node, ()))
+            with suppress(FunctionError):
+                lost |= self._presumed[node] - self._running_on(node)
+                del self._presumed[node]
         return self._users(lost)
+
+    def portless(self, nodes: Collection[str]) -> frozenset[str]:
+        """The instances on these nodes that cannot be running."""
+        listed = self._instances.values() if nodes else ()
+        return frozenset(i.id for i in listed if i.node in nodes and self._port_fault(i))
 
     def unplugged(self) -> list[str]:
         """Stop each instance that has lost a port, and return the chains that use one."""
@@ -82,7 +91,7 @@ class Instances:
         """Start the chain's instances that are not running. Raises `StartError`."""
         for index, instance in enumerate(deployment.instances):
             try:
-                if not instance.appliance and instance.id not in self._running_on(instance.node):
+                if not instance.appliance and not self._runs(instance):
                     self._driver(instance.node).start(instance)
                     self._running[instance.node].add(instance.id)
                     self._await_ports(instance)
@@ -96,6 +105,15 @@ class Instances:
     def stop_unwanted(self) -> None:
         while self._unwanted:
             self._stop(self._instances.pop(self._unwanted.pop()))
+
+    def _runs(self, instance: Instance) -> bool:
+        try:
+            return instance.id in self._running_on(instance.node)
+        except FunctionError:
+            if self._port_fault(instance):
+                raise
+        self._presumed.setdefault(instance.node, set()).add(instance.id)
+        return True
 
     def _stop(self, instance: Instance) -> None:
         """What cannot be stopped now is found again when its node is next surveyed."""
@@ -135,7 +153,8 @@ class Instances:
         if node not in self._running:
             driver = self._driver(node)
             try:
-                running = driver.report(node).running
+                self.reports[node] = report = driver.report(node)
+                running = report.running
                 # A stray may hold ports that are about to be given out.
                 for stray in running - self._instances.keys():
                     driver.stop(stray)

@@ -1,11 +1,11 @@
 """The controller's Prometheus metrics."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
-from prometheus_client.core import CounterMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
@@ -53,6 +53,25 @@ class Metrics:
         self.links_down = Gauge(
             "sfclab_links_down", "Links and appliances that are down", registry=registry
         )
+        self.links_unprotected = Gauge(
+            "sfclab_links_unprotected",
+            "Links that should be protected, and lack a detour with the capacity",
+            registry=registry,
+        )
+        self.network_warnings = Gauge(
+            "sfclab_network_warnings", "Warnings about switches and hosts", registry=registry
+        )
+
+
+class WarningCollector(Collector):
+    def __init__(self, read: Callable[[], Mapping[str, Collection[str]]]) -> None:
+        self._read = read
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        family = GaugeMetricFamily("sfclab_chain_warnings", "A chain's warnings", labels=["chain"])
+        for name, warnings in self._read().items():
+            family.add_metric([name], len(warnings))
+        yield family
 
 
 class TrafficCollector(Collector):

@@ -1,11 +1,13 @@
 """What readers see of the network: its state, its load, and where to draw it."""
 
 import threading
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 from controller_app.functions.link_control import LinkControl
 from controller_app.intent.reconciler import Reconciler
+from controller_app.steering.detours import Path, shortfall
 from placement.model.footprint import link_queue
 from placement.model.occupancy import Occupancy
 from topologies.network import Appliance, Link, Network, Node
@@ -28,21 +30,35 @@ class NetworkView:
 
     def document(self) -> dict[str, Any]:
         network = self._network
+        detours = self._reconciler.protection.detours.under(self._reconciler.faults)
         with self._lock:
             return {
                 "duplex": network.duplex,
                 "nodes": [self._node(node) for node in network.switches],
-                "links": [self._link(link) for link in network.trunks],
+                "links": [self._link(link, detours) for link in network.trunks],
                 "appliances": [self._appliance(each) for each in network.appliances],
                 "hosts": [
                     {"name": host.name, "node": host.node, "ip": str(host.ip), "mac": host.mac}
                     | {"ip6": host.ip6 and str(host.ip6), "port": self._wiring.host_port[host.name]}
-                    for host in network.hosts
+                    for host in self._reconciler.hosts
                 ],
                 "testbed": self.link_control() is not None,
                 "protection": network.protection,
-                "unprotected": [],
+                "unprotected": self.unprotected(),
             }
+
+    def unprotected(self) -> list[dict[str, str]]:
+        """Empty without protection. A link that is down has nothing left to protect."""
+        faults, found = self._reconciler.faults, []
+        with self._lock:
+            for index, path in self._reconciler.protection.detours.under(faults).items():
+                link = self._network.links[index]
+                reason = shortfall(self._network, path, self._load_mbps)
+                if error := self._reconciler.detour_refusal(index):
+                    reason = f"its detour is not installed: {error}"
+                if reason and index not in faults.links:
+                    found.append({"a": link.a, "b": link.b, "reason": reason})
+        return found
 
     @cached_property
     def layout(self) -> dict[str, Any]:
@@ -83,11 +99,9 @@ class NetworkView:
             },
         }
 
-    def _link(self, link: Link) -> dict[str, Any]:
-        there, back = (
-            float(self._occupancy.load[link_queue(self._network, *ends)])
-            for ends in ((link.a, link.b), (link.b, link.a))
-        )
+    def _link(self, link: Link, detours: Mapping[int, Path | None]) -> dict[str, Any]:
+        detour = detours.get(self._network.link_index[link.a, link.b])
+        there, back = self._load_mbps(link.a, link.b), self._load_mbps(link.b, link.a)
         return {
             "a": link.a,
             "b": link.b,
@@ -97,11 +111,15 @@ class NetworkView:
             "load_mbps": max(there, back),
             "a_to_b_mbps": there,
             "b_to_a_mbps": back,
+            **({"detour": detour and list(detour)} if detours else {}),
         }
+
+    def _load_mbps(self, a: str, b: str) -> float:
+        return float(self._occupancy.load[link_queue(self._network, a, b)])
 
     def _appliance(self, appliance: Appliance) -> dict[str, Any]:
         link = self._network.link(appliance.node, appliance.name)
-        load = float(self._occupancy.load[link_queue(self._network, link.a, link.b)])
+        load = self._load_mbps(link.a, link.b)
         return {
             "name": appliance.name,
             "type": appliance.type,

@@ -6,8 +6,8 @@ each, remove the old classifiers, let packets drain, then remove the old rules a
 
 import logging
 import time
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Literal
 
@@ -21,11 +21,14 @@ from controller_app.steering.compiler import compile_chain
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.forwarding import PlainForwarding
 from controller_app.steering.health import Fault, Faults
-from topologies.network import Network
+from controller_app.steering.protection import Protection
+from topologies.network import Host, Network
 from topologies.wiring import Wiring
 
 _LOG = logging.getLogger(__name__)
 RETRY_S = 5.0
+# For the flow cache of a switch that was away to let go of rules whose tags are in use again.
+_REVALIDATION_S = 1.0
 
 
 class DeployError(RuntimeError):
@@ -59,7 +62,7 @@ class Reconciler:
     ) -> None:
         self._network, self._wiring, self._switches = network, wiring, switches
         self._metrics, self._clock = metrics, clock
-        self._plain = PlainForwarding(network, wiring)
+        self.plain, self.protection = PlainForwarding(network, wiring), Protection(network, wiring)
         self.tables = FlowTables(agents, metrics.repairs.labels("table").inc)
         self.instances = Instances(self.tables)
         self._chains: dict[str, _Chain] = {}
@@ -94,14 +97,48 @@ class Reconciler:
         chain = self._chains.get(name)
         return chain.rules if chain else []
 
+    def has_served(self, name: str) -> bool:
+        chain = self._chains.get(name)
+        return chain is not None and chain.served
+
+    @property
+    def hosts(self) -> tuple[Host, ...]:
+        """With the MAC addresses that the rules have."""
+        return self._network.hosts
+
+    def readdress(self, macs: Mapping[str, str | None]) -> None:
+        """Take these as the hosts' MAC addresses, by name. The next pass acts on it."""
+        nodes = {host.node for host in self.hosts if host.mac != macs[host.name]}
+        if nodes:
+            hosts = tuple(replace(host, mac=macs[host.name]) for host in self.hosts)
+            self._network = network = replace(self._network, hosts=hosts)
+            self._want(self.plain.readdress(network, nodes))
+            for name, chain in self._chains.items():
+                if nodes & {chain.deployment.chain.source, chain.deployment.chain.destination}:
+                    chain.rules = compile_chain(network, self._wiring, chain.deployment)
+                    self._unsettled[name] = None
+
+    def detoured(self, faults: Faults) -> frozenset[int]:
+        """The links that are down, and that the switches go round."""
+        paths = self.protection.detours.under(faults)
+        return frozenset(i for i in faults.links if paths.get(i) and not self.detour_refusal(i))
+
+    def detour_refusal(self, link: int) -> str | None:
+        for rule in self.protection.rules(link):
+            if error := self.tables.refusal(rule):
+                return f"switch {rule.node} refused a rule or group: {error}"
+        return None
+
     def face(self, faults: Faults) -> None:
         if faults != self.faults:
             self.faults = faults
             for name, chain in self._chains.items():
                 fault = faults.of(self._network, chain.deployment)
-                if fault != self.troubled.get(name):
+                before = self.troubled.get(name)
+                if fault != before:
                     self.troubled.pop(name, None)
-                    self._unsettled[name] = None
+                    if any(each and each.stops for each in (fault, before)):
+                        self._unsettled[name] = None
                 if fault is not None:
                     self.troubled[name] = fault
 
@@ -119,6 +156,28 @@ class Reconciler:
         for name in self.instances.unplugged():
             self._metrics.repairs.labels("function").inc()
             self._unsettled[name] = None
+
+    def reroute(self) -> None:
+        """Bring detours and plain forwarding into line with the faults, ahead of any chain.
+
+        While a switch that has just connected may have leftovers, it is left to the next pass.
+        """
+        detours = list(self.protection.changes(self.faults))
+        first, *waves = self.plain.changes(self.tables.connected(), self.faults)
+        self._want(first)
+        if detours:
+            self._send(detours, Stage.TRANSIT, Stage.RETURN)
+        for wave in waves:
+            self._send(wave, Stage.TRANSIT)
+
+    def _send(self, owned: Iterable[tuple[object, list[Rule]]], *stages: Stage) -> None:
+        self._want(owned)
+        for stage in () if self.tables.has_newcomers else stages:
+            self.tables.add_missing(stage, replacing=True)
+
+    def _want(self, owned: Iterable[tuple[object, list[Rule]]]) -> None:
+        for owner, rules in owned:
+            self.tables.want(owner, rules)
 
     def pause(self, names: Collection[str], drain_s: float) -> None:
         """Drop these chains' traffic until the next pass, and let what is in flight arrive."""
@@ -138,8 +197,7 @@ class Reconciler:
         """One pass. If a chain `on_trial` fails, raise `DeployError` and remove nothing."""
         tables, timing = self.tables, Timing()
         self.take_in()
-        for route, rules in self._plain.changes(tables.connected(), self.faults):
-            tables.want(route, rules)
+        self.reroute()
         for name in [name for name, due in self._retry_at.items() if due <= self._clock()]:
             self._unsettled[name] = None
         with timing.of("functions"):
@@ -150,7 +208,7 @@ class Reconciler:
                 tables.want(name, self._chains[name].rules)
             if tables.clear_leftovers():
                 tables.await_changes()
-                time.sleep(drain_s)
+                time.sleep(max(drain_s, _REVALIDATION_S))
             errors: set[str] = set()
             for stage, replacing in product(Stage, (False, True)):
                 errors |= self._install(stage, replacing, ready, on_trial)
@@ -185,7 +243,7 @@ class Reconciler:
             fault = self.faults.of(self._network, chain.deployment)
             self.troubled.pop(name)
             self.troubled |= {name: fault} if fault else {}
-        if fault and fault.cause != "drain" and (chain.served or fault.cause != "switch"):
+        if fault and fault.stops and (chain.served or fault.cause != "switch"):
             self._hold(name, Status("down", fault.reason), drop=True)
         elif absent := self._absent(name):
             self._hold(name, absent, drop=False)

@@ -6,20 +6,24 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
+from pydantic import Field
+
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.health import SILENT, LinkFault
+from topologies.addresses import Mac
 from topologies.network import Network
 from topologies.reading.errors import InputError
 from topologies.reading.schema import Name, Schema, validate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION_ID = 0x5FC1AB
 # The statements that lead from each format to the next, starting from an empty file.
 _MIGRATIONS = (
     "CREATE TABLE chains (name TEXT PRIMARY KEY, deployment TEXT NOT NULL)",
     "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    "INSERT OR IGNORE INTO facts VALUES ('host_macs', '{}')",
 )
-# What format 2 has in place of a silent link's reason. It stays, however users are told of one.
+# What the file has in place of a silent link's reason. It stays, however users are told of one.
 _SILENT_MARK = "LLDP no longer crosses it"
 
 
@@ -31,6 +35,7 @@ class Facts(Schema):
     new: bool = False  # the scenario's own chains have yet to be admitted
     drained: tuple[Name, ...] = ()
     down_links: tuple[tuple[Name, Name, str], ...] = ()  # the ends, and the reason
+    host_macs: dict[Name, Mac] = Field(default_factory=dict)  # those that the file does not have
 
 
 class Store:
@@ -127,6 +132,9 @@ class Store:
             for i, fault in down.items()
         )
         self.note(down_links=tuple(rows))
+
+    def note_macs(self, network: Network, macs: Mapping[str, str | None]) -> None:
+        self.note(host_macs={h.name: macs[h.name] for h in network.hosts if macs[h.name] != h.mac})
 
     def close(self) -> None:
         self._db.close()

@@ -2,10 +2,11 @@
 
 import contextlib
 import threading
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent import futures
 from datetime import datetime, timezone
-from typing import Any
+from typing import Any, Protocol
 
 from controller_app.functions.driver import FunctionError, Instance
 from controller_app.intent.network_view import NetworkView
@@ -14,6 +15,7 @@ from controller_app.intent.reconciler import Reconciler, Status
 from controller_app.openflow.rules import Stage
 from controller_app.steering.compiler import classifies_replies
 from controller_app.steering.deployment import Deployment
+from controller_app.steering.precedence import Precedence
 from placement.model.evaluator import ChainScore, score_chain
 from placement.model.occupancy import Occupancy
 from placement.model.result import accepted_row
@@ -48,9 +50,18 @@ def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict
     }
 
 
+class WarningSource(Protocol):
+    def of_chains(self, deployments: Iterable[Deployment]) -> Iterator[list[str]]: ...
+
+    def of_network(self) -> list[str]: ...
+
+
 class View:
-    def __init__(self, network: Network, wiring: Wiring, reconciler: Reconciler) -> None:
-        self._reconciler = reconciler
+    def __init__(
+        self, network: Network, wiring: Wiring, reconciler: Reconciler, warnings: WarningSource
+    ) -> None:
+        self._reconciler, self._warnings = reconciler, warnings
+        self._precedence = Precedence(network)
         self._deployments: dict[str, Deployment] = {}
         self._readings: dict[str, FiledReading] = {}
         self._occupancy = Occupancy(network)
@@ -60,6 +71,7 @@ class View:
         self.of_network = NetworkView(network, wiring, reconciler, self._occupancy, self._lock)
 
     def publish(self, name: str, deployment: Deployment | None) -> None:
+        self._precedence.note(name, deployment)
         with self._lock:
             if name in self._deployments:
                 self._occupancy.remove(name)
@@ -88,19 +100,22 @@ class View:
 
     def row(self, name: str, *, with_counters: bool = False) -> dict[str, Any]:
         """Raises `KeyError` if there is no such chain."""
-        with self._lock:
-            deployment = self._deployments[name]
-            status = self._reconciler.status.get(name, _LEAVING)
-            if status.reason and (obstacle := self.obstacles.get(name)):
-                status = Status(status.state, f"{status.reason}; no other place: {obstacle}")
-            row = chain_row(deployment, score_chain(self._occupancy, name), status)
-            if name in self._readings:
-                row["measurement"] = self._readings[name].document(deployment)
+        row, deployment = self._row(name)
+        row["warnings"] = self.chain_warnings([name]).get(name, [])
         if with_counters:
             for listed, instance in zip(row["instances"], deployment.instances, strict=True):
                 listed["counters"] = self._counters(instance)
             row["traffic"] = self.traffic([name]).get(name)
         return row
+
+    def chain_warnings(self, names: Iterable[str] | None = None) -> dict[str, list[str]]:
+        """By chain, for those of `names` that exist, or else for all."""
+        listed = map(self._deployments.get, self.names() if names is None else names)
+        deployments = [each for each in listed if each is not None]
+        return {
+            each.chain.name: found + self._precedence.warnings(each.chain.name)
+            for each, found in zip(deployments, self._warnings.of_chains(deployments), strict=True)
+        }
 
     def traffic(self, names: Sequence[str]) -> dict[str, dict[str, int]]:
         """What each chain's classifiers have taken. One is left out if its switches do not say."""
@@ -110,10 +125,15 @@ class View:
             ]
             for name in names
         }
-        nodes = {rule.node for rules in classifiers.values() for rule in rules}
-        switches = self._reconciler.tables.connected()
-        self._reconciler.tables.revalidate(nodes)
-        asked = {node: switches[node].counters() for node in nodes & switches.keys()}
+        tables, cookies = self._reconciler.tables, defaultdict(list)
+        for rules in classifiers.values():
+            # While the chain is down, a drop has the rule's place and its counters.
+            rules[:] = (rule if tables.has(rule) else rule.dropping() for rule in rules)
+            for rule in rules:
+                cookies[rule.node].append(rule.cookie)
+        switches = tables.connected()
+        tables.revalidate(cookies.keys())
+        asked = {n: switches[n].counters(cookies[n]) for n in cookies.keys() & switches.keys()}
         done = futures.wait(asked.values(), _COUNTERS_TIMEOUT_S).done
         counts = {
             n: each.result() for n, each in asked.items() if each in done and not each.exception()
@@ -125,11 +145,8 @@ class View:
                     ("packets", "bytes", "reply_packets", "reply_bytes"), 0
                 )
                 for rule in rules:
-                    # While the chain is down, a drop has the rule's place and its counters.
-                    table, prefix = counts[rule.node], "reply_" if classifies_replies(rule) else ""
-                    packets, size = table.get(rule.cookie) or table.get(
-                        rule.dropping().cookie, (0, 0)
-                    )
+                    prefix = "reply_" if classifies_replies(rule) else ""
+                    packets, size = counts[rule.node].get(rule.cookie, (0, 0))
                     totals[name][f"{prefix}packets"] += packets
                     totals[name][f"{prefix}bytes"] += size
         return totals
@@ -139,12 +156,24 @@ class View:
         rows = []
         for name in self.names():
             with contextlib.suppress(KeyError):
-                rows.append(self.row(name))
-        return rows
+                rows.append(self._row(name)[0])
+        warnings = self.chain_warnings(row["name"] for row in rows)
+        return [row | {"warnings": warnings.get(row["name"], [])} for row in rows]
 
     def network(self) -> dict[str, Any]:
-        # Read last, so that it covers the states.
-        return self.of_network.document() | {"repairing": self.repairing, "warnings": []}
+        shown = self.of_network.document() | {"warnings": self._warnings.of_network()}
+        return shown | {"repairing": self.repairing}  # read last, so that it covers the states
+
+    def _row(self, name: str) -> tuple[dict[str, Any], Deployment]:
+        with self._lock:
+            deployment = self._deployments[name]
+            status = self._reconciler.status.get(name, _LEAVING)
+            if status.reason and (obstacle := self.obstacles.get(name)):
+                status = Status(status.state, f"{status.reason}; no other place: {obstacle}")
+            row = chain_row(deployment, score_chain(self._occupancy, name), status)
+            if name in self._readings:
+                row["measurement"] = self._readings[name].document(deployment)
+        return row, deployment
 
     def _counters(self, instance: Instance) -> dict[str, int] | None:
         driver = self._reconciler.tables.driver(instance.node)

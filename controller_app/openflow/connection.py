@@ -1,104 +1,131 @@
 """One switch's OpenFlow connection, as a `Switch`."""
 
-import contextlib
-import logging
-import socket
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterator
 from concurrent.futures import Future
-from dataclasses import dataclass, field
-from itertools import chain, count
-from typing import Any
+from itertools import chain
+from typing import Any, TypeVar
 
 from controller_app.functions.agent import advertised_driver
+from controller_app.openflow.channel import LEAST_WINDOW, Channel, Replies, Request
+from controller_app.openflow.flow_stats import FlowEntry
 from controller_app.openflow.framework import ofp, parser
-from controller_app.openflow.messages import (
-    actions_of,
-    addition,
-    deletion,
-    error_text,
-    packet_out,
-    port_of,
+from controller_app.openflow.messages import additions, buckets_of, deletion, packet_out, port_of
+from controller_app.openflow.rules import (
+    COOKIE_MARK,
+    COOKIE_MASK,
+    GROUP_MARK,
+    GROUP_MASK,
+    ForeignRule,
+    Rule,
+    Stage,
+    is_group,
+    stage_cookies,
 )
-from controller_app.openflow.rules import COOKIE_MARK, COOKIE_MASK, Rule, Stage, stage_cookies
-from controller_app.openflow.switch import Inventory
-from controller_app.transport.address import is_loopback
+from controller_app.openflow.switch import Census, Inventory
+from controller_app.transport.address import Address, is_loopback
 
-_LOG = logging.getLogger(__name__)
-_MOST_UNANSWERED = 5
-_MESSAGES_PER_BREATH = 200
+_RULES_PER_PAGE = 1000
+# Asking for a rule by its cookie costs about as much as reading this many in a page.
+_RULES_PER_REQUEST = 20
+# Up to this many of others' rules are read at each census. More are read when their number changes.
+_FEW_FOREIGN = 200
+# The mark's bits, those that are set first, so that one request finds all rules with cookie 0.
+_MARK_BITS = sorted((1 << bit for bit in range(52, 64)), key=lambda bit: not bit & COOKIE_MARK)
+_OPTIONAL = 1  # the key of a request that a switch may refuse
 
-
-@dataclass
-class _Batch:
-    """Requests that end with a barrier, and the replies so far."""
-
-    conclude: Callable[["_Batch"], Any]
-    future: Future[Any] = field(default_factory=Future)
-    cookies: dict[int, int] = field(default_factory=dict)  # of its flow-mods, by transaction id
-    errors: dict[int, str] = field(default_factory=dict)
-    flows: list[Any] = field(default_factory=list)
-    description: str = ""
+_T = TypeVar("_T")
 
 
 class Connection:
-    """Requests come from any thread, and replies from the app's."""
+    """Whatever is long runs on a thread of its own, and never on the one that hears the switch."""
 
     def __init__(self, node: str, datapath: Any, on_change: Callable[[], None]) -> None:
         self.node, self._datapath, self._on_change = node, datapath, on_change
-        self.connected = True
-        listed = datapath.ports.copy().items()
-        self.ports = {number: port_of(port) for number, port in listed if number <= ofp.OFPP_MAX}
-        self._xids = count(1)
-        self._batches: dict[int, _Batch] = {}  # by the transaction id of each of its requests
-        self._unanswered = 0
-        self._lock = threading.Lock()
+        self.channel, self.parked = Channel(node, datapath, on_change), False
+        listed = datapath.ports.copy()
+        self.ports = {n: port_of(port) for n, port in listed.items() if n <= ofp.OFPP_MAX}
+        host, port = datapath.address[:2]
+        local = listed.get(ofp.OFPP_LOCAL)
+        self.address = str(Address(host, port)) + (f" ({port_of(local).name})" if local else "")
+        # A bridge keeps its name, where its MAC address may follow its ports.
+        lowest = listed[min(listed)].hw_addr if listed else None
+        self.identity: Hashable = host, local.name if local else lowest
+        self._foreign: tuple[ForeignRule, ...] = ()
+
+    @property
+    def connected(self) -> bool:
+        return self.channel.open
+
+    @property
+    def answered(self) -> int:
+        return self.channel.answered
 
     def survey(self) -> Future[Inventory]:
-        def conclude(batch: _Batch) -> Inventory:
+        def read() -> Inventory:
+            replies, ours, others = self._count_all(
+                (parser.OFPDescStatsRequest(self._datapath), 0),
+                (parser.OFPGroupDescStatsRequest(self._datapath), _OPTIONAL),
+            )
+            rules = {f.cookie: f.actions() for f in self._pages(COOKIE_MARK, COOKIE_MASK, ours)}
+            for group in replies.entries(parser.OFPGroupDescStatsReply):
+                if group.group_id & GROUP_MASK == GROUP_MARK:
+                    rules[group.group_id] = buckets_of(group)
             # The description names a socket on this machine, so only a local switch is believed.
-            is_local = is_loopback(self._datapath.address[0])
-            driver = advertised_driver(batch.description) if is_local else None
-            return Inventory({flow.cookie: actions_of(flow) for flow in _flows(batch)}, driver)
+            is_local, driver = is_loopback(self._datapath.address[0]), None
+            for description in replies.bodies(parser.OFPDescStatsReply) if is_local else ():
+                driver = advertised_driver(description.dp_desc.decode(errors="replace"))
+            return Inventory(rules, driver, self._read_foreign(others))
 
-        description = parser.OFPDescStatsRequest(self._datapath)
-        return self._request([(description, 0), self._flows(COOKIE_MARK, COOKIE_MASK)], conclude)
+        return _in_background(read)
+
+    def census(self, ports: Collection[int]) -> Future[Census]:
+        def read() -> Census:
+            replies, ours, others = self._count_all(
+                *((parser.OFPPortStatsRequest(self._datapath, 0, n), _OPTIONAL) for n in ports)
+            )
+            is_same = others == len(self._foreign) > _FEW_FOREIGN
+            stats = replies.entries(parser.OFPPortStatsReply)
+            packets = {each.port_no: (each.tx_packets, each.rx_packets) for each in stats}
+            return Census(ours, self._foreign if is_same else self._read_foreign(others), packets)
+
+        return _in_background(read)
 
     def change(self, add: Collection[Rule], delete: Collection[int]) -> Future[dict[int, str]]:
-        adds = ((addition(self._datapath, rule), rule.cookie) for rule in add)
-        deletes = ((deletion(self._datapath, cookie), cookie) for cookie in delete)
-        return self._request(chain(adds, deletes), lambda batch: batch.errors)
-
-    def counters(self) -> Future[dict[int, tuple[int, int]]]:
-        return self._request(
-            [self._flows(*stage_cookies(Stage.CLASSIFIER))],
-            lambda batch: {f.cookie: (f.packet_count, f.byte_count) for f in _flows(batch)},
+        adds = ((each, rule.cookie) for rule in add for each in additions(self._datapath, rule))
+        # Deleting a group would take along the rules that lead to it.
+        deletes = ((deletion(self._datapath, c), c) for c in sorted(delete, key=is_group))
+        requests = chain(adds, deletes)
+        if len(add) + len(delete) > LEAST_WINDOW:
+            return _in_background(lambda: self.channel.exchange(requests).errors)
+        future: Future[dict[int, str]] = Future()
+        self.channel.ask(list(requests)).add_done_callback(
+            lambda done: _settle(future, lambda: done.result().errors)
         )
+        return future
+
+    def counters(self, cookies: Collection[int]) -> Future[dict[int, tuple[int, int]]]:
+        def read() -> dict[int, tuple[int, int]]:
+            selected = stage_cookies(Stage.CLASSIFIER)
+            (count,) = _counts(self._read(self._counting(*selected)))
+            if len(cookies) * _RULES_PER_REQUEST < count:
+                asked = self.channel.exchange(self._listing(each, 2**64 - 1) for each in cookies)
+                flows = _checked(asked).entries(parser.OFPFlowStatsReply)
+            else:
+                flows = list(self._pages(*selected, count))
+            return {flow.cookie: (flow.packet_count, flow.byte_count) for flow in flows}
+
+        return _in_background(read)
 
     def send(self, port: int, frame: bytes) -> None:
-        self._send(self._serialised(packet_out(self._datapath, port, frame)))
+        self.channel.send(packet_out(self._datapath, port, frame))
 
     def ping(self) -> None:
-        self._unanswered += 1
-        if self._unanswered <= _MOST_UNANSWERED:
-            self._send(self._serialised(parser.OFPEchoRequest(self._datapath)))
-        elif self.connected:
-            _LOG.warning("switch %s has not answered %d echoes", self.node, _MOST_UNANSWERED)
-            self.close()
+        self.channel.ping()
 
     def close(self) -> None:
-        with self._lock:
-            was_connected, self.connected = self.connected, False
-            futures = {batch.future for batch in self._batches.values()}
-            self._batches.clear()
-        for future in futures:
-            future.set_exception(ConnectionError("the connection closed"))
-        with contextlib.suppress(OSError):
-            self._datapath.socket.shutdown(socket.SHUT_RDWR)
-        if was_connected:
-            _LOG.info("switch %s disconnected", self.node)
-            self._on_change()
+        self.channel.close()
 
     def port_changed(self, message: Any) -> None:
         number, ports = message.desc.port_no, dict(self.ports)
@@ -108,58 +135,70 @@ class Connection:
         self.ports = ports
         self._on_change()
 
-    def receive(self, message: Any) -> None:
-        self._unanswered = 0
-        with self._lock:
-            batch = self._batches.get(message.xid)
-            if batch is None:
-                return
-            if isinstance(message, parser.OFPErrorMsg):
-                batch.errors[batch.cookies[message.xid]] = error_text(message)
-            elif isinstance(message, parser.OFPFlowStatsReply):
-                batch.flows += message.body
-            elif isinstance(message, parser.OFPDescStatsReply):
-                batch.description = message.body.dp_desc.decode(errors="replace")
-            if not isinstance(message, parser.OFPBarrierReply):
-                return
-            for xid in batch.cookies:
-                del self._batches[xid]
-        try:
-            batch.future.set_result(batch.conclude(batch))
-        except ConnectionError as error:
-            batch.future.set_exception(error)
+    def _count_all(self, *also: Request) -> tuple[Replies, int, int]:
+        """With the number of sfclab's rules, and that of others'."""
+        replies = self._read(self._counting(COOKIE_MARK, COOKIE_MASK), self._counting(0, 0), *also)
+        ours, every = _counts(replies)
+        return replies, ours, every - ours
 
-    def _flows(self, cookie: int, mask: int) -> tuple[Any, int]:
+    def _pages(self, cookie: int, mask: int, count: int) -> Iterator[FlowEntry]:
+        """A cookie ends in a digest, so its last bits divide a table evenly."""
+        pages = 1 << (count // _RULES_PER_PAGE).bit_length()
+        for page in range(pages if count else 0):
+            replies = self._read(self._listing(cookie | page, mask | pages - 1))
+            yield from replies.entries(parser.OFPFlowStatsReply)
+
+    def _read_foreign(self, count: int) -> tuple[ForeignRule, ...]:
+        """No request can ask for cookies without the mark, so each asks for one wrong bit."""
+        found: list[ForeignRule] = []
+        mask = 0
+        for bit in _MARK_BITS:
+            if len(found) >= count:
+                break
+            mask |= bit
+            replies = self._read(self._listing(COOKIE_MARK & mask ^ bit, mask))
+            for flows in replies.bodies(parser.OFPFlowStatsReply):
+                found += (ForeignRule(self.node, f.table_id, f.priority, f.fields()) for f in flows)
+                time.sleep(0)  # under eventlet, nothing else runs until this thread waits
+        self._foreign = tuple(sorted(found, key=lambda rule: (-rule.priority, repr(rule))))
+        return self._foreign
+
+    def _read(self, *requests: Request) -> Replies:
+        return _checked(self.channel.ask(requests).result())
+
+    def _listing(self, cookie: int, mask: int) -> Request:
         return parser.OFPFlowStatsRequest(self._datapath, cookie=cookie, cookie_mask=mask), 0
 
-    def _request(
-        self, requests: Iterable[tuple[Any, int]], conclude: Callable[[_Batch], Any]
-    ) -> Future[Any]:
-        batch, wire = _Batch(conclude), bytearray()
-        for message, cookie in chain(requests, [(parser.OFPBarrierRequest(self._datapath), 0)]):
-            wire += self._serialised(message)
-            batch.cookies[message.xid] = cookie
-            if len(batch.cookies) % _MESSAGES_PER_BREATH == 0:
-                time.sleep(0)  # under eventlet, nothing else runs until this thread waits
-        with self._lock:
-            if not self.connected:
-                batch.future.set_exception(ConnectionError("the connection closed"))
-                return batch.future
-            self._batches |= dict.fromkeys(batch.cookies, batch)
-        self._send(wire)
-        return batch.future
-
-    def _serialised(self, message: Any) -> bytearray:
-        message.set_xid(next(self._xids) % ofp.MAX_XID)
-        message.serialize()
-        return bytearray(message.buf)
-
-    def _send(self, wire: bytearray) -> None:
-        if self.connected and not self._datapath.send(wire):
-            self.close()
+    def _counting(self, cookie: int, mask: int) -> Request:
+        anywhere = ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY
+        request = parser.OFPAggregateStatsRequest
+        return request(self._datapath, 0, *anywhere, cookie, mask, parser.OFPMatch()), 0
 
 
-def _flows(batch: _Batch) -> list[Any]:
-    if batch.errors:
-        raise ConnectionError(f"cannot read its table: {batch.errors[0]}")
-    return batch.flows
+def _checked(replies: Replies) -> Replies:
+    if 0 in replies.errors:
+        raise ConnectionError(f"cannot read its table: {replies.errors[0]}")
+    return replies
+
+
+def _counts(replies: Replies) -> list[int]:
+    """In the order asked."""
+    counts = [m for m in replies.messages if isinstance(m, parser.OFPAggregateStatsReply)]
+    return [each.body.flow_count for each in sorted(counts, key=lambda each: each.xid)]
+
+
+def _in_background(work: Callable[[], _T]) -> Future[_T]:
+    future: Future[_T] = Future()
+    threading.Thread(target=_settle, args=(future, work), daemon=True).start()
+    return future
+
+
+def _settle(future: Future[_T], work: Callable[[], _T]) -> None:
+    try:
+        result = work()
+    except ConnectionError as error:
+        future.set_exception(error)
+    except Exception as error:  # the framework raises anything for a reply that it cannot decode
+        future.set_exception(ConnectionError(f"cannot read its reply: {error!r}"))
+    else:
+        future.set_result(result)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from controller_app.openflow import framework
 from controller_app.openflow.connection import Connection
+from controller_app.openflow.flow_stats import defer_decoding
 from controller_app.openflow.framework import handler, ofp, ofp_event
 from controller_app.openflow.switch import Owner
 from controller_app.transport.listening import accept_each
@@ -24,14 +25,26 @@ class SwitchEvents(framework.App):
     def __init__(self, *args: Any, owner: Owner, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._connections: dict[Any, Connection] = {}
+        self._auxiliary: set[Any] = set()
         self._owner = owner
+        defer_decoding()
+
+    @handler.set_ev_cls(ofp_event.EventOFPSwitchFeatures, handler.CONFIG_DISPATCHER)
+    def introduced(self, event: Any) -> None:
+        if event.msg.auxiliary_id:
+            self._auxiliary.add(event.msg.datapath)
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, _DEAD])
     def state_changed(self, event: Any) -> None:
         datapath = event.datapath
         if event.state == _DEAD:
+            self._auxiliary.discard(datapath)
             if connection := self._connections.pop(datapath, None):
                 connection.close()
+        elif datapath in self._auxiliary:
+            # Closed, since a switch may send its packet-ins over one that is open.
+            _LOG.debug("closing an auxiliary connection of datapath %x", datapath.id)
+            datapath.close()
         elif (node := self._owner.node_of(datapath.id)) is not None:
             _LOG.info("switch %s connected", node)
             self._connections[datapath] = Connection(node, datapath, self._owner.switch_changed)
@@ -44,12 +57,15 @@ class SwitchEvents(framework.App):
             ofp_event.EventOFPErrorMsg,
             ofp_event.EventOFPFlowStatsReply,
             ofp_event.EventOFPDescStatsReply,
+            ofp_event.EventOFPAggregateStatsReply,
+            ofp_event.EventOFPGroupDescStatsReply,
+            ofp_event.EventOFPPortStatsReply,
         ],
         _MAIN,
     )
     def replied(self, event: Any) -> None:
         if connection := self._connections.get(event.msg.datapath):
-            connection.receive(event.msg)
+            connection.channel.receive(event.msg)
 
     @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)
     def port_changed(self, event: Any) -> None:
@@ -58,12 +74,12 @@ class SwitchEvents(framework.App):
 
     @handler.set_ev_cls(ofp_event.EventOFPFlowRemoved, _MAIN)
     def flow_removed(self, event: Any) -> None:
-        if connection := self._connections.get(event.msg.datapath):
+        if (connection := self._connections.get(event.msg.datapath)) and not connection.parked:
             self._owner.rule_removed(connection.node, event.msg.cookie)
 
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn, _MAIN)
     def packet_in(self, event: Any) -> None:
-        if connection := self._connections.get(event.msg.datapath):
+        if (connection := self._connections.get(event.msg.datapath)) and not connection.parked:
             port = event.msg.match.get("in_port", ofp.OFPP_CONTROLLER)
             if reply := self._owner.packet_in(connection.node, port, bytes(event.msg.data)):
                 connection.send(port, reply)

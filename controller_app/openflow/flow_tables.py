@@ -9,8 +9,8 @@ from typing import TypeVar
 
 from controller_app.functions.driver import FunctionDriver, FunctionError
 from controller_app.functions.link_control import LinkControl
-from controller_app.openflow.rules import Action, Rule, Stage, stage_of
-from controller_app.openflow.switch import Inventory, Switch
+from controller_app.openflow.rules import Action, ForeignRule, Rule, Stage, is_group, stage_of
+from controller_app.openflow.switch import Census, Inventory, Switch
 
 _LOG = logging.getLogger(__name__)
 _REPLY_TIMEOUT_S = 20
@@ -23,7 +23,10 @@ class _Known:
     switch: Switch
     rules: dict[int, tuple[Action, ...]]  # by cookie
     driver: FunctionDriver | None
+    foreign: tuple[ForeignRule, ...]
     changes: int = 0  # odd while one is under way
+    miscounted_at: int | None = None  # `changes`, when a census last disagreed with the record
+    refused: dict[int, str] = field(default_factory=dict)  # the switch's errors, by cookie
 
 
 @dataclass
@@ -36,7 +39,7 @@ class _Wish:
 class FlowTables:
     """Rules have owners. Two owners may want the same rule, which stays until neither does.
 
-    One thread at a time may change it. Any may ask, and call `rule_removed` and `audit`.
+    One thread at a time may change it. Any may ask, and call `rule_removed`, `census` and `audit`.
     """
 
     def __init__(self, agents: Mapping[str, FunctionDriver], on_damage: Callable[[], None]) -> None:
@@ -75,7 +78,7 @@ class FlowTables:
             new, {node: switch.survey() for node, switch in new.items()}
         ):
             driver = inventory.driver or self._agents.get(node)
-            self._known[node] = _Known(new[node], inventory.rules, driver)
+            self._known[node] = _Known(new[node], inventory.rules, driver, inventory.foreign)
             self._unsettled[node] = {*inventory.rules, *self._wanted[node]}
             changed.add(node)
             self._returned |= {node} - same
@@ -105,6 +108,26 @@ class FlowTables:
         """The wanted rules that the switch has confirmed, with their owners."""
         wishes = list(self._wanted.get(node, {}).values())
         return [(wish.rule, list(wish.owners)) for wish in wishes if self.has(wish.rule)]
+
+    def size(self, node: str) -> int:
+        known = self._known.get(node)
+        return len(known.rules) + len(known.foreign) if known else 0
+
+    def refusal(self, rule: Rule) -> str | None:
+        known = self._known.get(rule.node)
+        return known.refused.get(rule.cookie) if known else None
+
+    def refused(self) -> dict[str, dict[int, str]]:
+        """The error for each wanted rule that a switch will not take, by node and cookie."""
+        found = {}
+        for node, known in self._known.copy().items():
+            if known.refused:
+                wanted = self._wanted[node]
+                found[node] = {c: error for c, error in known.refused.copy().items() if c in wanted}
+        return {node: errors for node, errors in found.items() if errors}
+
+    def foreign(self) -> dict[str, tuple[ForeignRule, ...]]:
+        return {node: known.foreign for node, known in self._known.copy().items() if known.foreign}
 
     def want(self, owner: object, rules: Iterable[Rule]) -> None:
         """Replace all that `owner` wants."""
@@ -137,6 +160,11 @@ class FlowTables:
                 for owner in self._wanted[node][cookie].owners:
                     errors[owner] = f"switch {node} refused a rule: {error}"
         return errors
+
+    @property
+    def has_newcomers(self) -> bool:
+        """Whether `clear_leftovers` is due."""
+        return bool(self._returned)
 
     def clear_leftovers(self) -> bool:
         """Remove what has gone out of use on switches that were away. Returns if there was any.
@@ -183,6 +211,35 @@ class FlowTables:
             self._removed.append((node, cookie))
         return suspect
 
+    def census(
+        self, node: str, ports: Collection[int], on_difference: Callable[[], None]
+    ) -> "futures.Future[Census]":
+        """Find the rules of others, and count ours: one that overwrites ours is not announced.
+
+        The record counts a replaced rule until its deletion, so it must be wrong twice running.
+        """
+        known, result = self._known.get(node), futures.Future[Census]()
+        if known is None:
+            result.set_exception(ConnectionError(f"switch {node} is not connected"))
+            return result
+        mark = known.changes
+
+        def compare(done: "futures.Future[Census]") -> None:
+            if error := done.exception():
+                return result.set_exception(error)
+            if done.result().foreign != known.foreign:
+                known.foreign = done.result().foreign
+            recorded = sum(not is_group(cookie) for cookie in list(known.rules))
+            wrong = done.result().rules != recorded and known.changes == mark and not mark % 2
+            if wrong and known.miscounted_at == mark:
+                self._removed.append((node, None))
+                on_difference()
+            known.miscounted_at = mark if wrong else None
+            return result.set_result(done.result())
+
+        known.switch.census(ports).add_done_callback(compare)
+        return result
+
     def audit(self, node: str, on_difference: Callable[[], None]) -> int:
         """Compare a table with the record, without waiting for it. Returns the record's size."""
         known = self._known.get(node)
@@ -228,6 +285,10 @@ class FlowTables:
             self._changed.add(node)
             known, (added, deleted) = self._known[node], changes[node]
             known.rules |= {r.cookie: r.actions for r in added if r.cookie not in refused}
+            if refused or known.refused:
+                wanted, errors = self._wanted[node], known.refused | refused
+                taken = {rule.cookie for rule in added} - refused.keys()
+                known.refused = {c: e for c, e in errors.items() if c in wanted and c not in taken}
             for cookie in set(deleted) - set(refused):
                 del known.rules[cookie]
             known.changes += 1
@@ -258,9 +319,18 @@ class FlowTables:
 def replies(
     switches: Mapping[str, Switch], pending: "Mapping[str, futures.Future[_T]]"
 ) -> Iterator[tuple[str, _T]]:
-    """A switch that does not answer is closed, so that its table is read again when it returns."""
-    if pending:
-        futures.wait(pending.values(), _REPLY_TIMEOUT_S)
+    """A switch that does not answer is closed, so that its table is read again when it returns.
+
+    One that is only slow gets all the time it needs.
+    """
+    waiting = {node: switches[node].answered for node, each in pending.items() if not each.done()}
+    while waiting:
+        futures.wait([pending[node] for node in waiting], _REPLY_TIMEOUT_S)
+        waiting = {
+            node: switches[node].answered
+            for node, before in waiting.items()
+            if not pending[node].done() and switches[node].answered > before
+        }
     for node, future in pending.items():
         try:
             yield node, future.result(timeout=0)

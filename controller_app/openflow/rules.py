@@ -1,14 +1,16 @@
-"""Flow rules as plain data, in OpenFlow 1.3's field names."""
+"""Flow rules and fast-failover groups as plain data, in OpenFlow 1.3's field names."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from ipaddress import IPv4Address, IPv6Address, ip_address
-from typing import Any
+from ipaddress import IPv4Address, IPv6Address
+from typing import Any, NamedTuple
 
 ENTRY_TABLE, PLAIN_TABLE = 0, 1
+CHAIN_TABLE, EGRESS_TABLE = 2, 3  # only with link protection
+_GROUP_TABLE = -1
 IN_PORT, CONTROLLER_PORT = 0xFFFFFFF8, 0xFFFFFFFD
 UNTAGGED, TAG_PRESENT = 0x0000, 0x1000
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
@@ -19,8 +21,11 @@ ARP_REQUEST, SOLICITATION, ADVERTISEMENT = 1, 135, 136
 # which of sfclab's rules it has, and rules without the mark are someone else's.
 COOKIE_MARK, COOKIE_MASK = 0x5FC << 52, 0xFFF << 52
 _STAGE_SHIFT = 50
+# A group has no cookie. Its id has the mark, and stands for one.
+GROUP_MARK, GROUP_MASK = 0x5FC << 20, 0xFFF << 20
 
-# ("output", port), ("push_vlan",), ("pop_vlan",), ("set", field, value) or ("goto", table).
+# ("output", port), ("push_vlan",), ("pop_vlan",), ("set", field, value), ("group", id),
+# ("metadata", value, mask) or ("goto", table). A group has ("bucket", watched port, actions).
 Action = tuple[Any, ...]
 IPAddress = IPv4Address | IPv6Address
 
@@ -47,6 +52,8 @@ class Rule:
 
     @cached_property
     def cookie(self) -> int:
+        if self.table == _GROUP_TABLE:
+            return int(self.match[0][1])
         content = repr((self.table, self.priority, self.match, self.actions)).encode()
         digest = int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), "big")
         return COOKIE_MARK | self.stage << _STAGE_SHIFT | digest >> (64 - _STAGE_SHIFT)
@@ -71,12 +78,26 @@ def make_rule(
     return Rule(node, stage, table, priority, tuple(sorted(match.items())), tuple(actions))
 
 
-def field_matches(wanted: Any, actual: Any) -> bool:
-    """Whether a packet's field, or None if it has none, meets a rule's value for it."""
-    if actual is None or not isinstance(wanted, tuple):
-        return bool(actual == wanted)
-    actual, value, mask = (int(ip_address(each)) for each in (actual, *wanted))
-    return bool(actual & mask == value)
+def make_group(node: str, number: int, buckets: Sequence[tuple[int, Sequence[Action]]]) -> Rule:
+    """A fast-failover group, which takes the first bucket whose watched port is up.
+
+    It is a `TRANSIT` rule, so the rules that lead to it must be of a later stage.
+    """
+    actions = [("bucket", port, tuple(each)) for port, each in buckets]
+    return make_rule(node, Stage.TRANSIT, 0, {"id": GROUP_MARK | number}, actions, _GROUP_TABLE)
+
+
+def is_group(cookie: int) -> bool:
+    return cookie & COOKIE_MASK != COOKIE_MARK
+
+
+class ForeignRule(NamedTuple):
+    """One that sfclab did not add, and never touches."""
+
+    node: str
+    table: int
+    priority: int
+    match: tuple[tuple[str, Any], ...]
 
 
 def stage_cookies(stage: Stage) -> tuple[int, int]:

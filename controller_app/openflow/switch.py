@@ -1,18 +1,27 @@
 """A connected switch, and whoever it is handed to. `events` joins the two."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from controller_app.functions.driver import FunctionDriver
-from controller_app.openflow.rules import Action, Rule
+from controller_app.openflow.rules import Action, ForeignRule, Rule
 
 
 @dataclass(frozen=True)
 class Inventory:
     rules: dict[int, tuple[Action, ...]]  # what each of sfclab's rules does, by cookie
     driver: FunctionDriver | None  # the agent that the switch itself names
+    foreign: tuple[ForeignRule, ...] = ()
+
+
+class Census(NamedTuple):
+    """What can be learned of a switch without reading its whole table."""
+
+    rules: int  # how many of sfclab's it has, groups aside
+    foreign: tuple[ForeignRule, ...]
+    packets: dict[int, tuple[int, int]]  # sent out of and received on each port asked about
 
 
 class Port(NamedTuple):
@@ -24,6 +33,20 @@ class Port(NamedTuple):
 class Switch(Protocol):
     """One connection. Its futures fail with `ConnectionError` when it closes."""
 
+    parked: bool  # another switch has its datapath id, so what it reports is ignored
+
+    @property
+    def address(self) -> str:
+        """Where it connects from, and its own name if it has one."""
+
+    @property
+    def identity(self) -> Hashable:
+        """The same for each connection of one switch, and not for two with one datapath id."""
+
+    @property
+    def answered(self) -> int:
+        """How many replies have come."""
+
     @property
     def connected(self) -> bool: ...
 
@@ -33,14 +56,16 @@ class Switch(Protocol):
 
     def survey(self) -> Future[Inventory]: ...
 
+    def census(self, ports: Collection[int]) -> Future[Census]: ...
+
     def change(self, add: Collection[Rule], delete: Collection[int]) -> Future[dict[int, str]]:
         """Add rules, delete others by cookie, and send a barrier.
 
         The barrier's reply settles the future, with the switch's error for each cookie it refused.
         """
 
-    def counters(self) -> Future[dict[int, tuple[int, int]]]:
-        """The packets and bytes that each classifier has taken, by cookie."""
+    def counters(self, cookies: Collection[int]) -> Future[dict[int, tuple[int, int]]]:
+        """The packets and bytes that each of these classifiers has taken, by cookie."""
 
     def send(self, port: int, frame: bytes) -> None: ...
 

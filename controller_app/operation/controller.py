@@ -5,24 +5,29 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from prometheus_client import CollectorRegistry
 
 from controller_app.discovery.comparison import WiringComparison
+from controller_app.discovery.hosts import HostWatch
 from controller_app.discovery.lldp import End, is_lldp
 from controller_app.functions.catalogue import Catalogue
 from controller_app.functions.driver import FunctionDriver
 from controller_app.intent.chains import Intent
 from controller_app.intent.instances import NO_AGENT
-from controller_app.intent.metrics import Metrics, Timing, TrafficCollector
+from controller_app.intent.metrics import Metrics, Timing, TrafficCollector, WarningCollector
 from controller_app.intent.planner import AdmissionError, Offload, Planner
 from controller_app.intent.reconciler import Reconciler, Status
 from controller_app.intent.store import Store, StoreError
 from controller_app.intent.view import View, chain_row
+from controller_app.openflow.roster import Roster
 from controller_app.openflow.switch import Switch
+from controller_app.operation.census import Censuses
 from controller_app.operation.repairs import Repairs
+from controller_app.operation.warnings import Warnings
 from controller_app.operation.watch import Watch
 from controller_app.steering.allocation import Allocator
 from controller_app.steering.checks import check_deployable
@@ -30,7 +35,7 @@ from controller_app.steering.deployment import Deployment
 from controller_app.steering.forwarding import routed_ports
 from controller_app.steering.health import Faults, Health
 from controller_app.steering.neighbours import answer
-from controller_app.steering.trace import Tracer
+from controller_app.steering.trace import Packet, Tracer
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import score_chain
 from placement.model.refusal import Refusal
@@ -70,7 +75,7 @@ class Controller:
         self._store, self.catalogue = store, catalogue or Catalogue()
         self.solver, self.options = solver, options or SolverOptions()
         self._nodes = {number: node for node, number in wiring.datapath_id.items()}
-        self._switches: dict[str, Switch] = {}
+        self._roster = Roster(wiring.cabled, clock)
         self._requests, self._turn = threading.Lock(), threading.Lock()
         self._wake, self.closed = threading.Event(), threading.Event()
 
@@ -78,11 +83,26 @@ class Controller:
         self._health = Health(network, wiring, Faults(down), clock)
         self.comparison = WiringComparison(network, wiring, down)
         self._reconciler = reconciler = Reconciler(
-            network, wiring, self._switches, agents or {}, metrics, clock
+            network, wiring, self._roster.seated, agents or {}, metrics, clock
         )
-        self.view = view = View(network, wiring, reconciler)
-        self.tracer = Tracer(network, wiring, reconciler.tables, view.deployment)
-        self.watch = Watch(network, self._switches, reconciler, self.comparison, self._wake.set)
+        self._hosts = hosts = HostWatch(network, wiring, store.facts.host_macs)
+        reconciler.readdress(hosts.macs)
+        self._censuses = censuses = Censuses(network, reconciler.tables, self._wake.set)
+        self._warnings = warnings = Warnings(
+            network, wiring, reconciler, self._roster, hosts, censuses
+        )
+        self.view = view = View(network, wiring, reconciler, warnings)
+        self._tracer = Tracer(network, wiring, reconciler.tables, view.deployment)
+        self.watch = Watch(
+            network,
+            self._roster,
+            reconciler,
+            self.comparison,
+            hosts,
+            censuses,
+            warnings,
+            self._wake.set,
+        )
         allocator = Allocator(network, wiring, self.catalogue, clock)
         self.intent = Intent(scenario, store, allocator, reconciler, view)
         self.planner = Planner(self.intent, scenario.objective, self._turn, offload)
@@ -96,6 +116,9 @@ class Controller:
         metrics.switches.set_function(lambda: len(reconciler.programmed))
         metrics.links_down.set_function(lambda: len(reconciler.faults.links))
         metrics.registry.register(TrafficCollector(lambda: view.traffic(view.names())))
+        metrics.registry.register(WarningCollector(view.chain_warnings))
+        metrics.network_warnings.set_function(lambda: len(warnings.of_network()))
+        metrics.links_unprotected.set_function(lambda: len(view.of_network.unprotected()))
 
     def submit(
         self,
@@ -206,10 +229,7 @@ class Controller:
         return self._nodes.get(datapath_id)
 
     def switch_connected(self, node: str, switch: Switch) -> None:
-        previous = self._switches.get(node)
-        self._switches[node] = switch
-        if previous is not None:
-            previous.close()
+        self._roster.admit(node, switch)
         self._wake.set()
 
     def switch_changed(self) -> None:
@@ -224,37 +244,62 @@ class Controller:
             if self.comparison.sightings.hear(End(node, port), frame):
                 self._wake.set()
             return None
+        if self._hosts.hear(node, port, frame):
+            self._wake.set()
         if port in routed_ports(self.network, node):
             return answer(frame, lambda address: True)
         return answer(frame, partial(self.intent.allocator.claims.leads_to, node))
 
     def wiring_report(self) -> dict[str, Any]:
+        self._censuses.take_now()
         return self.comparison.document(self._reconciler.tables.connected()) | {
-            "warnings": [],
-            "unprotected": [],
+            "warnings": self._warnings.of_network(),
+            "unprotected": self.view.of_network.unprotected(),
         }
 
+    def trace(self, packet: Packet) -> dict[str, Any]:
+        """With the warnings of its chain and of the host that it reaches."""
+        self._censuses.take_now()
+        traced = self._tracer.trace(packet)
+        found = [
+            *traced["warnings"],
+            *self.view.chain_warnings([traced["chain"]]).get(traced["chain"], ()),
+            *self._warnings.of_hosts(h for h in self.network.hosts if h.name == traced["host"]),
+        ]
+        return traced | {"warnings": list(dict.fromkeys(found))}
+
     def _tend(self, *, evacuating: bool) -> bool:
+        macs = self._hosts.macs
+        self._roster.review()
+        self._reconciler.readdress(macs)
         self._reconciler.take_in()
         self._reconciler.check_ports()
         self._assess()
+        self._reconciler.reroute()
         more = self.repairs.step(evacuating=evacuating)
         self.view.repairing &= more
         # After the repair, which should not wait for the disk. It only spares a restart a detour.
         with suppress(StoreError):
             self._store.note_down_links(self.network, self._reconciler.faults.links)
+            self._store.note_macs(self.network, macs)
         return more
 
     def _assess(self) -> None:
         tables, switches = self._reconciler.tables, self._reconciler.tables.connected()
-        servers = dict(self._reconciler.instances.unreachable) | {
-            node: NO_AGENT
-            for node in switches
-            if self.network.node(node).server and tables.driver(node) is None
+        instances = self._reconciler.instances
+        agentless = {node: NO_AGENT for node in switches if tables.driver(node) is None}
+        servers = {
+            node: reason
+            for node, reason in (dict(instances.unreachable) | agentless).items()
+            if self.network.node(node).server
         }
         drained = [node for node in self._store.facts.drained if node in self.network.node_index]
         unheard = self.comparison.faulty_links()
-        faults = self._health.assess(switches, unheard, servers, drained)
+        forwards = partial(self.comparison.forwards, switches=switches)
+        faults = self._health.assess(switches, unheard, servers, drained, forwards)
+        faults = replace(
+            faults, detoured=self._reconciler.detoured(faults), lost=instances.portless(servers)
+        )
         self.view.repairing |= faults != self._reconciler.faults
         self._reconciler.face(faults)
 

@@ -72,7 +72,12 @@ def improve(controller: Controller, wanted: Reoptimisation, *, dry_run: bool) ->
         olds, faults = dict(intent.deployments), controller.repairs.usable()
         occupancy = planner.snapshot(faults)
         # A chain that is not simply working is left to the repairs.
-        working = [each.chain for each in olds.values() if not faults.of(network, each)]
+        working = [
+            each.chain
+            for each in olds.values()
+            if not faults.of(network, each)
+            and faults.servers.keys().isdisjoint(each.placement.nodes)
+        ]
         chains = [avoiding(network, chain, faults) for chain in working]
 
         def solve() -> list[Move]:

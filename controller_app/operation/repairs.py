@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 
 from controller_app.intent.chains import Intent
 from controller_app.intent.metrics import Metrics
@@ -21,6 +22,8 @@ _BATCH_S = 1.0
 _RETRY_S = 30.0
 # A function that starts on none of so many servers is itself at fault.
 _MOST_FAILED_STARTS = 3
+# Chains that still work keep their old routes for this long, since a flow cache may be using them.
+_DETOURED_DRAIN_S = 0.25
 
 
 class Repairs:
@@ -42,35 +45,51 @@ class Repairs:
         self.obstacles = obstacles  # why each could not be placed again
 
     def step(self, *, evacuating: bool) -> bool:
-        """Mend a batch of broken chains, or else move one drained one. Returns if more is due."""
+        """Mend a batch of broken chains, or else move some that work. Returns if more is due."""
         troubled = self._reconciler.troubled
         for name in [name for name in self._tried if name not in troubled]:
             del self._tried[name]
             self.obstacles.pop(name, None)
         due = self._due()
-        broken = [name for name in due if troubled[name].cause != "drain"]
-        ends, faults = time.monotonic() + _BATCH_S, self.usable()
-        for name in broken:
-            fault = troubled[name]
-            if self._stage(name, faults):
-                _LOG.info("chain %s is placed again, as %s", name, fault.reason)
-                self._metrics.repairs.labels(fault.cause).inc()
-            if time.monotonic() > ends:
-                break
+        broken = [name for name in due if troubled[name].stops]
+        detoured = [name for name in due if troubled[name].cause == "link"]
+        faults = {name: troubled[name] for name in due}
+        mended = self._stage_batch(broken)
         self._intent.commit()
-        if due and evacuating and not broken:
+        if evacuating and not broken and detoured:
+            mended = self._move(detoured)
+        elif evacuating and not broken and due:
             self.evacuate(due[0])
+        for name in mended:
+            _LOG.info("chain %s is placed again, as %s", name, faults[name].reason)
+            self._metrics.repairs.labels(faults[name].cause).inc()
         return bool(self._due())
 
     def evacuate(self, name: str) -> None:
-        """The chain still works, so it is moved on trial."""
-        if self._stage(name, self.usable()):
-            try:
-                self._intent.commit(on_trial={name})
-            except DeployError as error:
-                self._give_up(name, str(error))
-            else:
-                _LOG.info("chain %s has left a drained server", name)
+        if self._move([name]):
+            _LOG.info("chain %s has left a drained server", name)
+
+    def _move(self, names: list[str]) -> list[str]:
+        """The chains still work, so they are moved on trial. Returns those that were."""
+        staged = self._stage_batch(names)
+        try:
+            self._intent.commit(on_trial=set(staged), least_drain_s=_DETOURED_DRAIN_S)
+        except DeployError as error:
+            if len(staged) == 1:
+                self._give_up(staged[0], str(error))
+                return []
+            half = len(staged) // 2  # until the one at fault is alone
+            return self._move(staged[:half])
+        return staged
+
+    def _stage_batch(self, names: list[str]) -> list[str]:
+        ends, faults, staged = time.monotonic() + _BATCH_S, self.usable(), []
+        for name in names:
+            if self._stage(name, faults):
+                staged.append(name)
+            if time.monotonic() > ends:
+                break
+        return staged
 
     def rehearse(self, names: list[str], faults: Faults) -> dict[str, Deployment | str]:
         """Where each chain would go in turn, or why it could not. Nothing is changed."""
@@ -90,7 +109,7 @@ class Repairs:
     def usable(self) -> Faults:
         """A chain is not moved onto a switch that is away, even for a moment."""
         away = self._wiring.datapath_id.keys() - self._reconciler.tables.connected().keys()
-        return replace(self._reconciler.faults, switches=frozenset(away))
+        return replace(self._reconciler.faults, switches=frozenset(away), forwarding=frozenset())
 
     def _due(self) -> list[str]:
         """Those that have not been tried come first."""
@@ -123,14 +142,24 @@ class Repairs:
         return True
 
     def _place(self, name: str, faults: Faults) -> Deployment:
-        cause = self._reconciler.troubled[name].cause
+        cause, old = self._reconciler.troubled[name].cause, self._intent.deployments[name]
         failed = self._reconciler.failed_starts[name] if cause == "function" else set()
         if len(failed) >= _MOST_FAILED_STARTS:
             raise AdmissionError(Refusal("server", f"it has failed on {len(failed)} servers"))
+        # A function that runs may stay where the agent is out of reach. None can start there.
+        running = {
+            (index, each.node)
+            for index, each in enumerate(old.instances)
+            if each.node in faults.servers and not each.appliance and each.id not in faults.lost
+        }
+        if nodes := {node for _, node in running}:
+            failed = failed | set(product(range(len(old.instances)), nodes)) - running
+            servers = {node: why for node, why in faults.servers.items() if node not in nodes}
+            faults = replace(faults, servers=servers)
         try:
             return self._planner.move(name, faults, failed)
         except AdmissionError:
-            own = faults.drained.intersection(self._intent.deployments[name].placement.nodes)
+            own = faults.drained.intersection(old.placement.nodes)
             if cause == "drain" or not own:
                 raise
         # Staying on a drained server is better than being down.

@@ -1,16 +1,21 @@
-"""Looks for the failures that nothing announces: a silent switch, link, agent or table."""
+"""Looks for the failures that nothing announces: a silent switch, link, host, agent or table."""
 
 import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from itertools import cycle
 
 from controller_app.discovery.comparison import WiringComparison
+from controller_app.discovery.hosts import HostWatch
 from controller_app.functions.driver import FunctionError
 from controller_app.intent.reconciler import Reconciler
-from controller_app.openflow.switch import Switch
+from controller_app.openflow.roster import Roster
+from controller_app.openflow.rules import Rule
+from controller_app.operation.census import Censuses
+from controller_app.operation.warnings import Warnings
+from controller_app.steering.forwarding import lldp_trap, probe_trap
 from topologies.network import Network
 
 _LOG = logging.getLogger(__name__)
@@ -25,24 +30,28 @@ class Watch:
     def __init__(
         self,
         network: Network,
-        switches: Mapping[str, Switch],
+        roster: Roster,
         reconciler: Reconciler,
         comparison: WiringComparison,
+        hosts: HostWatch,
+        censuses: Censuses,
+        warnings: Warnings,
         wake: Callable[[], None],
     ) -> None:
-        self._switches, self._comparison, self._wake = switches, comparison, wake
+        self._roster, self._comparison, self._wake = roster, comparison, wake
+        self._hosts, self._censuses, self._warnings = hosts, censuses, warnings
         self._tables, self._instances = reconciler.tables, reconciler.instances
         self._audits = cycle([node.name for node in network.switches])
         self._least_rounds = _ROUNDS_PER_AUDIT / len(network.switches)
         self._rounds_to_audit = 0.0
-        self._servers = [node.name for node in network.switches if node.server]
+        self._servers = [node.name for node in network.switches if node.server or node.agent]
         self._unanswered = Counter[str]()
         self._asking: set[str] = set()
 
     def run(self, interval_s: float, calm_interval_s: float, stopped: threading.Event) -> None:
-        """With an interval of 0, it only looks for agents that have gone to come back.
+        """With an interval of 0, it asks only after new hosts, and agents and switches that went.
 
-        While all is well, rounds within `calm_interval_s` of a whole one send no echo and no LLDP,
+        While all is well, rounds within `calm_interval_s` of a whole one send the switches nothing,
         and ask only the agents that run something.
         """
         calm_rounds, whole_at = 0, 0.0
@@ -57,9 +66,9 @@ class Watch:
                     self._audit()
                 if interval_s and not is_brief:
                     whole_at = started
-                    for switch in dict(self._switches).values():
-                        switch.ping()
-                    self.send_lldp(0.8 * interval_s)
+                    self.look(0.8 * interval_s)
+                if not interval_s:
+                    self._look_for_missing()
             except Exception:
                 _LOG.exception("watching failed, and will go on")
             if stopped.wait(max(started + (interval_s or 1) - time.monotonic(), 0.01)):
@@ -77,19 +86,38 @@ class Watch:
             rules = self._tables.audit(next(self._audits), self._wake)
             self._rounds_to_audit += max(self._least_rounds, rules / _RULES_PER_ROUND)
 
-    def send_lldp(self, over_s: float = 0) -> None:
-        """Spread out, so that no frame's time includes a wait behind the others."""
-        switches = self._tables.connected()
+    def look(self, over_s: float = 0) -> None:
+        """One whole round. LLDP is spread out, so that no frame waits behind the others."""
+        for switch in self._roster.connections():
+            switch.ping()
+        switches, audible = self._tables.connected(), self._audible(lldp_trap)
+        self._hosts.ask(switches, self._audible(probe_trap))
+        self._comparison.probe_absent(switches, audible)
+        self._censuses.take_due()
         senders = list(self._comparison.senders(switches))
         for sender in senders:
-            self._comparison.sightings.send(switches[sender.node], sender)
             time.sleep(over_s / len(senders))
+            self._comparison.send(switches[sender.node], sender, audible)
         self._comparison.log_differences(switches)
+        self._warnings.log()
+
+    def _look_for_missing(self) -> None:
+        switches = self._tables.connected()
+        self._hosts.ask(switches, self._audible(probe_trap), only_new=True)
+        self._comparison.probe_absent(switches, self._audible(lldp_trap))
+
+    def _audible(self, trap: Callable[[str], Rule]) -> set[str]:
+        """The switches whose connection is good, and that would hand over what `trap` takes."""
+        return {
+            node
+            for node in self._tables.connected()
+            if self._comparison.sightings.is_audible(node) and self._tables.has(trap(node))
+        }
 
     def ask_agent(self, node: str) -> None:
         driver, instances = self._tables.driver(node), self._instances
         try:
-            running = driver.report(node).running if driver else None
+            report = driver.report(node) if driver else None
         except FunctionError as error:
             self._unanswered[node] += 1
             if self._unanswered[node] >= _MOST_UNANSWERED and node not in instances.unreachable:
@@ -98,7 +126,9 @@ class Watch:
         else:
             self._unanswered.pop(node, None)
             returned = instances.unreachable.pop(node, None) is not None
-            if returned or (running is not None and running != instances.believed(node)):
+            if report is not None:
+                instances.reports[node] = report
+            if returned or (report is not None and report.running != instances.believed(node)):
                 instances.suspects.add(node)
                 self._wake()
         finally:

@@ -178,7 +178,7 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
     @routes.add("GET /v1/trace", answers.Trace, {200: "Its way"}, query=Packet)
     def trace() -> _Document:
         """Follow a packet"""
-        return controller.tracer.trace(validate(Packet, request.args.to_dict()))
+        return controller.trace(validate(Packet, request.args.to_dict()))
 
     @routes.add("GET /v1/discovery", answers.Discovery, _FOUND)
     def show_wiring() -> _Document:

@@ -36,6 +36,16 @@ class Claim:
         return (self.priority == other.priority or not ranked) and self.match.overlaps(other.match)
 
 
+def takes_opposite(high: Claim, low: Claim) -> bool:
+    """Whether one claims replies and the other requests, and they overlap by more than chance.
+
+    It is chance where the higher one names a port that the lower one leaves to a client's choice.
+    """
+    port = "src_port" if high.reply else "dst_port"
+    by_chance = getattr(high.match, port) is not None and getattr(low.match, port) is None
+    return high.reply != low.reply and not by_chance
+
+
 def _number(address: IPAddress) -> int:
     """IPv6 addresses come after all the IPv4 ones."""
     return int(address) + (2**32 if address.version == 6 else 0)
@@ -143,10 +153,16 @@ class ClaimIndex:
         """Why a switch could not tell this chain's packets from another's, if that is so."""
         for claim in claims(self._network, deployment):
             for name, other in self._clashing(claim.node, deployment.chain.name, claim):
+                can_rank = not (takes_opposite(claim, other) or takes_opposite(other, claim))
+                advice = (
+                    ", or give them different priorities"
+                    if can_rank
+                    else ", since a priority would send requests and replies different ways"
+                )
                 return (
                     f"its {'replies overlap' if claim.reply else 'match overlaps'} "
                     f"{'the replies' if other.reply else 'the match'} of chain {name} at "
-                    f"{claim.node}; narrow one of them, or give them different priorities"
+                    f"{claim.node}; narrow one of them{advice}"
                 )
         return None
 

@@ -13,18 +13,20 @@ from itertools import pairwise, product
 from typing import NamedTuple
 
 from controller_app.openflow.headers import Fields, fragment_fields, match_fields, prefix_fields
+from controller_app.openflow.matching import field_matches
 from controller_app.openflow.rules import (
+    ENTRY_TABLE,
     IN_PORT,
     TAG_PRESENT,
     UNTAGGED,
     Action,
     Rule,
     Stage,
-    field_matches,
     make_rule,
 )
 from controller_app.steering.classifiers import Claim, claims, host_prefix, return_claims
 from controller_app.steering.deployment import Deployment
+from controller_app.steering.protection import arriving, leaving
 from topologies.network import Host, Network
 from topologies.wiring import Wiring
 
@@ -41,10 +43,12 @@ class _Arrival:
     stage: Stage
     priority: int
     match: Fields
+    table: int = ENTRY_TABLE
 
     def rule(self, node: str, actions: Sequence[Action], narrowed: Fields | None = None) -> Rule:
         priority = self.priority + (narrowed is not None)
-        return make_rule(node, self.stage, priority, self.match | (narrowed or {}), actions)
+        match = self.match | (narrowed or {})
+        return make_rule(node, self.stage, priority, match, actions, self.table)
 
     @property
     def tagged(self) -> bool:
@@ -104,11 +108,11 @@ def _direction(
     for index, path in enumerate(paths):
         for node, onward in pairwise(path):
             tag = TAG_PRESENT | next(tags)
-            send = [("set", "vlan_vid", tag), ("output", wiring.link_port[node][onward])]
+            send = [("set", "vlan_vid", tag), *leaving(network, wiring.link_port[node][onward])]
             for arrival in arrivals:
                 yield arrival.rule(node, send if arrival.tagged else [("push_vlan",), *send])
-            match = {"in_port": wiring.link_port[onward][node], "vlan_vid": tag}
-            arrivals = [_Arrival(Stage.TRANSIT, _HOP_PRIORITY, match)]
+            table, match = arriving(network, wiring.link_port[onward][node])
+            arrivals = [_Arrival(Stage.TRANSIT, _HOP_PRIORITY, match | {"vlan_vid": tag}, table)]
 
         if index == len(stops):
             for arrival in arrivals:
@@ -158,7 +162,7 @@ def _deliveries(wiring: Wiring, hosts: list[Host], arrival: _Arrival) -> Iterato
 
     def deliver(host: Host, narrowed: Fields | None) -> Rule:
         port = wiring.host_port[host.name]
-        output = ("output", IN_PORT if port == arrival.match["in_port"] else port)
+        output = ("output", IN_PORT if port == arrival.match.get("in_port") else port)
         return arrival.rule(
             host.node, [*_popping(arrival), *_addressing(host.mac), output], narrowed
         )

@@ -1,6 +1,7 @@
 """Which links, switches and servers are out of service, and what that means for a chain."""
 
 import logging
+from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -16,6 +17,8 @@ _LOG = logging.getLogger(__name__)
 SWITCH_GRACE_S = 5.0
 # After a restart, Open vSwitch may wait 8 s before it tries again.
 FIRST_GRACE_S = 15.0
+# A link that fails so many times within the hold-down stays out until it has been up for as long.
+_FLAPS, HOLD_DOWN_S = 3, 10.0
 
 
 class Fault(NamedTuple):
@@ -23,6 +26,7 @@ class Fault(NamedTuple):
 
     cause: Literal["link", "appliance", "agent", "switch", "function", "drain"]
     reason: str
+    stops: bool = True  # its packets, until then
 
 
 class LinkFault(NamedTuple):
@@ -33,6 +37,7 @@ class LinkFault(NamedTuple):
 
 
 SILENT = LinkFault("LLDP no longer crosses it", silent=True)
+_FLAPPING = LinkFault(f"it keeps failing, and is held down until it stays up for {HOLD_DOWN_S:g} s")
 
 
 @dataclass(frozen=True)
@@ -41,24 +46,34 @@ class Faults:
     switches: frozenset[str] = frozenset()  # away for longer than their grace
     servers: Mapping[str, str] = field(default_factory=dict)  # why no function can start there
     drained: frozenset[str] = frozenset()
+    forwarding: frozenset[str] = frozenset()  # those of `switches` that only lack their controller
+    detoured: frozenset[int] = frozenset()  # those of `links` that the switches go round
+    lost: frozenset[str] = frozenset()  # the instances on `servers` whose ports have gone
+
+    @property
+    def dead(self) -> frozenset[str]:
+        return self.switches - self.forwarding
 
     def of(self, network: Network, deployment: Deployment) -> Fault | None:
         """The gravest that touches the chain."""
-        placement = deployment.placement
+        placement, detour = deployment.placement, None
         for path in placement.segments if self.links else ():
             for index in (network.link_index[hop] for hop in pairwise(path)):
                 if index in self.links:
                     cause, name = _link_label(network, index)
-                    return Fault(cause, f"{name} is down: {self.links[index].reason}")
-        for node in placement.nodes:
-            if node in self.servers:
-                return Fault("agent", f"server {node} is down: {self.servers[node]}")
-        if self.switches and (away := self.switches & deployment.switches):
+                    reason = f"{name} is down: {self.links[index].reason}"
+                    if index not in self.detoured:
+                        return Fault(cause, reason)
+                    detour = Fault(cause, reason, stops=False)
+        for each in deployment.instances if self.lost else ():
+            if each.id in self.lost and each.node in self.servers:
+                return Fault("agent", f"server {each.node} is down: {self.servers[each.node]}")
+        if self.switches and (away := self.dead & deployment.switches):
             return Fault("switch", f"switch {', '.join(sorted(away))} is not connected")
-        for node in placement.nodes:
+        for node in placement.nodes if detour is None else ():
             if node in self.drained:
-                return Fault("drain", f"{node} is drained")
-        return None
+                return Fault("drain", f"{node} is drained", stops=False)
+        return detour
 
     def listed(self, network: Network) -> dict[str, str | None]:
         """The name of each thing that is out of service, with the reason if it needs one."""
@@ -96,6 +111,9 @@ class Health:
         self._seen: set[str] = set()
         self._last_newcomer = clock()
         self._lost_at: dict[str, float] = {}
+        self._down = dict(known.links)  # without those that are only held down
+        self._failed_at: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_FLAPS))
+        self._held_until: dict[int, float] = {}
 
     def assess(
         self,
@@ -103,18 +121,12 @@ class Health:
         unheard: Mapping[int, LinkFault],
         servers: Mapping[str, str],
         drained: Collection[str],
+        forwards: Callable[[str], bool],
     ) -> Faults:
         """`switches` are the connected ones, and `unheard` the links that LLDP finds fault with."""
-        links = dict(self.faults.links)
-        for index, ends in enumerate(self._ends):
-            seen = [
-                port_fault(switches[node], node, port) for node, port in ends if node in switches
-            ]
-            if fault := next(map(LinkFault, filter(None, seen)), unheard.get(index)):
-                links[index] = fault
-            elif len(seen) == len(ends):  # it takes both ends to say that a link is back
-                links.pop(index, None)
-        faults = Faults(links, self._away(switches), dict(servers), frozenset(drained))
+        links, away = self._links(switches, unheard), self._away(switches)
+        forwarding = frozenset(filter(forwards, away))
+        faults = Faults(links, away, dict(servers), frozenset(drained), forwarding)
         if faults != self.faults:
             before, now = (each.listed(self._network) for each in (self.faults, faults))
             for name in (name for name in now if name not in before):
@@ -123,6 +135,32 @@ class Health:
                 _LOG.info("back in service: %s", name)
             self.faults = faults
         return self.faults
+
+    def _links(
+        self, switches: Mapping[str, Switch], unheard: Mapping[int, LinkFault]
+    ) -> dict[int, LinkFault]:
+        now, was_down = self._clock(), set(self._down)
+        for index, ends in enumerate(self._ends):
+            seen = [
+                port_fault(switches[node], node, port) for node, port in ends if node in switches
+            ]
+            if fault := next(map(LinkFault, filter(None, seen)), unheard.get(index)):
+                self._down[index] = fault
+            elif len(seen) == len(ends):  # it takes both ends to say that a link is back
+                self._down.pop(index, None)
+        for index in self._down.keys() - was_down:
+            failures = self._failed_at[index]
+            failures.append(now)
+            if len(failures) == _FLAPS and now - failures[0] < HOLD_DOWN_S:
+                self._held_until[index] = now
+        self._held_until = {
+            index: now + HOLD_DOWN_S if index in self._down or index in was_down else until
+            for index, until in self._held_until.items()
+            if index in self._down or index in was_down or now < until
+        }
+        # A link that LLDP has stopped crossing is stored as that, or a restart would trust it.
+        held = {i: _FLAPPING for i in self._held_until if self._down.get(i) != SILENT}
+        return self._down | held
 
     def _away(self, switches: Collection[str]) -> frozenset[str]:
         now = self._clock()

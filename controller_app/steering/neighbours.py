@@ -1,7 +1,10 @@
-"""ARP and IPv6 neighbour discovery, for addresses that only a chain leads to, such as a NAT's."""
+"""ARP and IPv6 neighbour discovery, for addresses that only a chain leads to, such as a NAT's.
+
+Also the ARP probes by which hosts are asked for their own MAC addresses.
+"""
 
 from collections.abc import Callable
-from ipaddress import ip_address
+from ipaddress import IPv4Address, ip_address
 from typing import NamedTuple
 
 from controller_app.openflow.framework import arp, build_frame, ethernet, icmpv6, ipv6
@@ -11,6 +14,7 @@ from placement.model.match import ICMPV6
 # Classifiers ignore the Ethernet destination, so any unicast address will do.
 _GATEWAY_MAC = "02:5f:c0:00:00:01"
 _IPV4_REQUEST = (arp.ARP_HW_TYPE_ETHERNET, IPV4, 6, 4, arp.ARP_REQUEST)
+_NOBODY, _EVERYBODY = "00:00:00:00:00:00", "ff:ff:ff:ff:ff:ff"
 _ROUTER_SOLICITED_OVERRIDE = 0b111
 
 
@@ -42,6 +46,24 @@ def _parse(frame: bytes) -> Question | None:
         if (ip.nxt, asked.type_) == (ICMPV6, icmpv6.ND_NEIGHBOR_SOLICIT):
             return Question(link.src, ip_address(ip.src), ip_address(asked.data.dst))
     return None
+
+
+def probe(address: IPv4Address) -> bytes:
+    """An ARP probe (RFC 5227). It has no sender's address, so it changes no host's cache."""
+    request = arp.arp_ip(arp.ARP_REQUEST, _GATEWAY_MAC, "0.0.0.0", _NOBODY, str(address))
+    return build_frame(_EVERYBODY, _GATEWAY_MAC, ARP, request)
+
+
+def read_probe_answer(frame: bytes, address: IPv4Address) -> str | None:
+    """The unicast MAC address that the frame gives for `address`, if it is an ARP reply."""
+    try:
+        link, _, payload = ethernet.ethernet.parser(frame)
+        said, _, _ = arp.arp.parser(payload)
+    except Exception:  # as for a question
+        return None
+    if (link.ethertype, said.opcode, said.src_ip) != (ARP, arp.ARP_REPLY, str(address)):
+        return None
+    return None if said.src_mac == _NOBODY or int(said.src_mac[:2], 16) & 1 else str(said.src_mac)
 
 
 def answer(frame: bytes, is_reachable: Callable[[IPAddress], bool]) -> bytes | None:

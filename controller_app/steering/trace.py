@@ -1,6 +1,6 @@
 """Follows one packet through the rules that the switches have confirmed. It sends nothing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from ipaddress import ip_address
 from typing import Annotated, Any, Literal
 
@@ -8,16 +8,19 @@ from pydantic import Field
 
 from controller_app.openflow.flow_tables import FlowTables
 from controller_app.openflow.headers import Fields
+from controller_app.openflow.matching import field_matches, field_text, match_text, overlaps
 from controller_app.openflow.rules import (
     ETH_TYPES,
     IN_PORT,
     TAG_PRESENT,
     UNTAGGED,
+    Action,
     IPAddress,
     Rule,
-    field_matches,
 )
+from controller_app.openflow.switch import port_fault
 from controller_app.steering.deployment import Deployment
+from controller_app.steering.shadows import foreign_text
 from placement.model.match import protocol_number
 from topologies.network import Host, Network
 from topologies.reading.errors import InputError, quoted, suggestion
@@ -56,25 +59,34 @@ class Tracer:
         fields = self._fields(packet, host)
         node, fields["in_port"], table = host.node, self._wiring.host_port[host.name], 0
         steps: list[dict[str, Any]] = []
+        warnings: list[str] = []
         result: dict[str, Any] = {"chain": None, "functions": [], "host": None, "steps": steps}
 
         def ending(outcome: str, reason: str) -> dict[str, Any]:
-            return {"outcome": outcome, "reason": reason, "warnings": []} | result
+            return {"outcome": outcome, "reason": reason, "warnings": warnings} | result
 
         while len(steps) < _MOST_STEPS:
             if self._tables.switch(node) is None:
                 return ending("unknown", f"switch {node} is not connected")
             rule, chain = self._hit(node, table, fields)
+            if shadow := self._shadow(node, table, fields, rule):
+                result["chain"] = result["chain"] or chain
+                warnings.append(f"{shadow} may take this packet")
+                return ending("unknown", f"{shadow} may take it")
             if rule is None:
+                errors = set(self._tables.refused().get(node, {}).values())
+                warnings += [f"switch {node} refused rules of sfclab's: {e}" for e in errors]
                 return ending("dropped", f"no rule of sfclab's in table {table} of {node} matches")
             steps.append(_step(rule, chain))
             result["chain"] = chain = result["chain"] or chain
-            table, port = _apply(rule, fields)
+            table, port = self._apply(node, rule.actions, fields)
             if table:
                 continue
+            if port is None and rule.actions:
+                return ending("dropped", f"its link at {node} is down, and so is the detour")
             if port is None:
                 return ending("dropped", f"a rule of chain {chain} drops it at {node}")
-            links = self._wiring.link_port
+            links, fields["metadata"] = self._wiring.link_port, 0
             if onward := next((n for n, number in links[node].items() if number == port), None):
                 node, fields["in_port"] = onward, links[onward][node]
             elif name := self._pass_function(chain, node, port, fields):
@@ -97,6 +109,43 @@ class Tracer:
             and all(field_matches(value, fields.get(key)) for key, value in rule.match)
         ]
         return max(hits, key=lambda hit: hit[0].priority, default=(None, None))
+
+    def _shadow(self, node: str, table: int, fields: Fields, rule: Rule | None) -> str | None:
+        for other in self._tables.foreign().get(node, ()):
+            is_above = rule is None or other.priority >= rule.priority
+            if other.table == table and is_above and overlaps(other.match, fields):
+                return foreign_text(other)
+        return None
+
+    def _apply(
+        self, node: str, actions: Sequence[Action], fields: Fields
+    ) -> tuple[int, int | None]:
+        """Changes the fields. Returns the next table or 0, and the port if the packet leaves."""
+        for kind, *arguments in actions:
+            if kind == "goto":
+                return arguments[0], None
+            if kind == "output":
+                return 0, fields["in_port"] if arguments[0] == IN_PORT else arguments[0]
+            if kind == "group":
+                return self._apply(node, self._live_bucket(node, arguments[0]), fields)
+            if kind == "set":
+                fields[arguments[0]] = arguments[1]
+            elif kind == "metadata":
+                fields[kind] = fields[kind] & ~arguments[1] | arguments[0]
+            else:
+                fields["vlan_vid"] = TAG_PRESENT if kind == "push_vlan" else UNTAGGED
+        return 0, None
+
+    def _live_bucket(self, node: str, group: int) -> Sequence[Action]:
+        switch = self._tables.switch(node)
+        live = (
+            actions
+            for rule, _ in self._tables.installed(node)
+            if rule.cookie == group
+            for _, port, actions in rule.actions
+            if switch and not port_fault(switch, node, port)
+        )
+        return next(live, ())
 
     def _pass_function(self, chain: str | None, node: str, port: int, fields: Fields) -> str | None:
         deployment = self._deployment_of(chain or "")
@@ -140,6 +189,7 @@ class Tracer:
             raise InputError("src", f"has no IPv{min(targets)} address, as dst has")
         return {
             "vlan_vid": UNTAGGED,
+            "metadata": 0,
             "eth_type": ETH_TYPES[version],
             f"ipv{version}_src": str(sources[version]),
             f"ipv{version}_dst": str(targets[version]),
@@ -150,31 +200,12 @@ class Tracer:
         }
 
 
-def _apply(rule: Rule, fields: Fields) -> tuple[int, int | None]:
-    """Changes the fields. Returns the next table or 0, and the port if the packet leaves."""
-    for kind, *arguments in rule.actions:
-        if kind == "goto":
-            return arguments[0], None
-        if kind == "output":
-            return 0, fields["in_port"] if arguments[0] == IN_PORT else arguments[0]
-        if kind == "set":
-            fields[arguments[0]] = arguments[1]
-        else:
-            fields["vlan_vid"] = TAG_PRESENT if kind == "push_vlan" else UNTAGGED
-    return 0, None
-
-
 def _step(rule: Rule, chain: str | None) -> dict[str, Any]:
-    def text(key: str, value: Any) -> str:
-        if key == "vlan_vid":
-            return f"vlan={value - TAG_PRESENT if value else 'none'}"
-        if key == "eth_type":
-            return f"eth_type={value:#06x}"
-        return f"{key}={'/'.join(map(str, value)) if isinstance(value, tuple) else value}"
-
     def action(kind: str, *arguments: Any) -> str:
         if kind == "set":
-            return text(*arguments)
+            return field_text(*arguments)
+        if kind in ("metadata", "group"):
+            return f"{kind}:{'/'.join(map(hex, arguments))}"
         return ":".join(
             [kind, *("in_port" if each == IN_PORT else str(each) for each in arguments)]
         )
@@ -185,6 +216,6 @@ def _step(rule: Rule, chain: str | None) -> dict[str, Any]:
         "priority": rule.priority,
         "cookie": f"{rule.cookie:#x}",
         "chain": chain,
-        "match": ",".join(text(*field) for field in rule.match),
+        "match": match_text(rule.match),
         "actions": ",".join(action(*each) for each in rule.actions) or "drop",
     }

@@ -135,7 +135,10 @@ class Prober:
         established: bool = False,
     ) -> dict[str, Any]:
         """A stream of such probes, as the delay line takes it."""
-        size, macs = self._testbed.network.packet_bytes, (source.mac, destination.mac)
+        size, macs = (
+            self._testbed.network.packet_bytes,
+            (source.emulated_mac, destination.emulated_mac),
+        )
         probe = build_probe(header, *macs, size, reply=reply, established=established)
         self._port_of(destination)
         return {

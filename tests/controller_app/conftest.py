@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from controller_app.intent import chains, planner
+from controller_app.intent import chains, planner, reconciler
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import ring
 
@@ -11,6 +11,7 @@ from tests.samples import ring
 def _no_draining(monkeypatch):
     """A traced packet takes no time, so none is ever in flight."""
     monkeypatch.setattr(chains, "_MOST_DRAIN_S", 0)
+    monkeypatch.setattr(reconciler, "_REVALIDATION_S", 0)
 
 
 @pytest.fixture

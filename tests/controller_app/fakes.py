@@ -7,12 +7,15 @@ from ipaddress import ip_address
 
 from controller_app.functions.driver import FunctionError, ServerReport, appliance_instance
 from controller_app.intent.store import Store
-from controller_app.openflow.rules import CONTROLLER_PORT, IN_PORT, TAG_PRESENT
-from controller_app.openflow.switch import Inventory, Port
+from controller_app.openflow.framework import arp, build_frame
+from controller_app.openflow.rules import ARP, CONTROLLER_PORT, IN_PORT, LLDP, TAG_PRESENT, is_group
+from controller_app.openflow.switch import Census, Inventory, Port
 from controller_app.operation.controller import Controller
 from placement.model.chain import Chain
 from sfclab import load_scenario
 from topologies.wiring import wiring_of
+
+_MAC = "02:00:00:00:00:01"
 
 
 class FakeDriver:
@@ -58,8 +61,13 @@ class FakeSwitch:
 
     def __init__(self, network, node):
         self.network, self.node, self.table = network, node, network.tables[node]
-        self.connected = True
+        self.connected, self.parked, self.answered, self.unanswered = True, False, 0, 0
+        self.identity = self.address = f"{node}:6653"
         self.refuses = lambda rule: False
+
+    @property
+    def audible(self):
+        return self.connected and self.node not in self.network.muted
 
     @property
     def ports(self):
@@ -71,12 +79,23 @@ class FakeSwitch:
 
     def survey(self):
         rules = {rule.cookie: rule.actions for rule in self.table.values()}
-        return _done(Inventory(rules, self.network.driver))
+        return _done(Inventory(rules, self.network.driver, self.foreign))
+
+    @property
+    def foreign(self):
+        return tuple(rule for rule in self.network.foreign if rule.node == self.node)
+
+    def census(self, ports):
+        rules = sum(not is_group(rule.cookie) for rule in self.table.values())
+        sent, received = self.network.sent, self.network.received
+        packets = {port: (sent[self.node, port], received[self.node, port]) for port in ports}
+        return _done(Census(rules, self.foreign, packets))
 
     def change(self, add, delete):
         errors = {}
         for rule in add:
-            if self.refuses(rule):
+            groups = {("group", each.cookie) for each in self.table.values() if each.table < 0}
+            if self.refuses(rule) or any(a[0] == "group" and a not in groups for a in rule.actions):
                 errors[rule.cookie] = "the table is full"
             else:
                 self.table[rule.table, rule.priority, rule.match] = rule
@@ -86,15 +105,31 @@ class FakeSwitch:
             self.network.on_flow_mod()
         return _done(errors)
 
-    def counters(self):
+    def counters(self, cookies):
         hits = self.network.hits
         return _done({r.cookie: (hits[r.slot], 100 * hits[r.slot]) for r in self.table.values()})
 
     def send(self, port, frame):
-        end = (self.node, port)
-        far = end if port == CONTROLLER_PORT else self.network.far_end(*end)
-        if far and self.network.switches[far[0]].connected:
-            self.network.controller.packet_in(*far, frame)
+        net, end = self.network, (self.node, port)
+        if not self.audible:
+            return
+        far = end if port == CONTROLLER_PORT else net.far_end(*end)
+        for host in net.network.hosts_at[self.node] if frame[12:14] == b"\x08\x06" else ():
+            if net.wiring.host_port[host.name] == port and (mac := net.macs[host.name]):
+                reply = arp.arp_ip(
+                    arp.ARP_REPLY, mac, str(host.ip), frame[6:12].hex(":"), "0.0.0.0"
+                )
+                net.controller.packet_in(*end, build_frame(reply.dst_mac, mac, ARP, reply))
+        if far and far != end:
+            packet = {"eth_type": LLDP, "eth_src": frame[6:12].hex(":"), "vlan_vid": 0}
+            far = {IN_PORT: end, CONTROLLER_PORT: far}.get(net.apply(*far, packet))
+        if far and net.switches[far[0]].audible:
+            net.controller.packet_in(*far, frame)
+
+    def ping(self):
+        self.answered += self.audible
+        self.unanswered = 0 if self.audible else self.unanswered + 1
+        self.connected &= self.unanswered <= 5
 
     def close(self):
         self.connected = False
@@ -129,7 +164,11 @@ class FakeNetwork:
             for a, ports in self.wiring.link_port.items()
             for b, port in ports.items()
         }
-        self.down_ports = set()
+        self.down_ports, self.foreign = set(), []
+        self.muted = set()  # switches whose OpenFlow packets are lost
+        self.halted = set()  # switches and appliances that forward nothing
+        self.sent, self.received = Counter(), Counter()  # packets to and from functions, by port
+        self.macs = {host.name: host.emulated_mac for host in self.network.hosts}
         self._translations = {}
         self.start_controller(state, **options)
         if connect:
@@ -139,10 +178,16 @@ class FakeNetwork:
         self.controller = Controller(self.scenario, Store(state), clock=lambda: self.now, **options)
 
     def connect(self, *nodes):
+        self.halted -= set(nodes)
+        self.muted -= set(nodes)
         for node in nodes:
             self.switches[node] = FakeSwitch(self, node)
             self.controller.switch_connected(node, self.switches[node])
         self.controller.reconcile()
+
+    def halt(self, node):
+        self.halted.add(node)
+        self.switches[node].close()
 
     def set_link(self, a, b, *, up):
         ends = {(a, self.wiring.link_port[a][b]), (b, self.wiring.link_port[b][a])}
@@ -157,7 +202,7 @@ class FakeNetwork:
         self.controller.reconcile()
         for _ in range(seconds):
             self.now += 1
-            self.controller.watch.send_lldp()
+            self.controller.watch.look()
             for node in self.tables:
                 self.controller.watch.ask_agent(node)
             self.controller.reconcile()
@@ -192,12 +237,12 @@ class FakeNetwork:
         return self.trace(source, packet | fields)
 
     def trace(self, source, packet):
-        wiring, journey = self.controller.wiring, Journey({"vlan_vid": 0} | packet)
+        wiring, journey = self.controller.wiring, Journey({"vlan_vid": 0, "eth_src": _MAC} | packet)
         node = next(host.node for host in self.network.hosts if host.name == source)
         port = wiring.host_port[source]
         while len(journey.switches) < 200:
             journey.switches.append(node)
-            output = self._apply(node, port, journey.packet)
+            output = self.apply(node, port, journey.packet)
             if output in (None, port, CONTROLLER_PORT):  # a switch never sends back by port number
                 return journey
             output = port if output == IN_PORT else output
@@ -208,10 +253,14 @@ class FakeNetwork:
                 continue
             assert journey.packet["vlan_vid"] == 0, "only switches may see a tag"
             if instance := self.driver.at(node, output, self.appliances):
+                self.sent[node, output] += 1
+                if instance.appliance in self.halted:
+                    return journey
                 journey.instances.append(instance.id)
                 journey.types.append(instance.type)
                 forward = output == instance.inside_port
                 port = instance.outside_port if forward else instance.inside_port
+                self.received[node, port] += 1
                 self._translate(instance, forward, journey.packet)
                 continue
             hosts = self.network.hosts_at[node]
@@ -227,8 +276,11 @@ class FakeNetwork:
             assert packet["ipv4_dst"] == instance.source_address
             packet["ipv4_dst"] = self._translations[instance.id]
 
-    def _apply(self, node, in_port, packet, table=0):
-        headers = packet | {"in_port": in_port}
+    def apply(self, node, in_port, packet, table=0, metadata=0):
+        """Changes the packet, and returns the port that it is sent to."""
+        if node in self.halted:
+            return None
+        headers = packet | {"in_port": in_port, "metadata": metadata}
         hits = [
             rule
             for rule in self.tables[node].values()
@@ -237,12 +289,20 @@ class FakeNetwork:
         top = [rule for rule in hits if rule.priority == max(hit.priority for hit in hits)]
         assert len({rule.actions for rule in top}) <= 1, "OpenFlow leaves this tie undefined"
         self.hits.update(rule.slot for rule in top[:1])
-        for kind, *arguments in top[0].actions if top else ():
+        actions = list(top[0].actions if top else ())
+        for kind, *arguments in actions:
             if kind == "goto":
-                return self._apply(node, in_port, packet, arguments[0])
+                assert arguments[0] > table
+                return self.apply(node, in_port, packet, arguments[0], metadata)
             if kind == "output":
                 return arguments[0]
-            if kind == "set":
+            if kind == "metadata":
+                metadata = metadata & ~arguments[1] | arguments[0]
+            elif kind == "group":
+                (group,) = (r for r in self.tables[node].values() if r.cookie == arguments[0])
+                live = (each for _, p, each in group.actions if (node, p) not in self.down_ports)
+                actions += next(live, ())
+            elif kind == "set":
                 if arguments[0] == "vlan_vid":
                     assert packet["vlan_vid"]
                     assert TAG_PRESENT + 1 <= arguments[1] <= TAG_PRESENT + 4094
@@ -256,5 +316,12 @@ class FakeNetwork:
 def _matches(actual, wanted):
     if actual is None or not isinstance(wanted, tuple):
         return actual == wanted
-    actual, value, mask = (int(ip_address(each)) for each in (actual, *wanted))
+    actual, value, mask = map(_number, (actual, *wanted))
     return actual & mask == value
+
+
+def _number(value):
+    try:
+        return int(ip_address(value))
+    except ValueError:
+        return int(value.replace(":", ""), 16)

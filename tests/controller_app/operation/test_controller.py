@@ -191,6 +191,9 @@ def test_tags_start_at_1_are_reused_and_run_out_clearly(net, monkeypatch):
         net.submit(chain(functions=[], priority=2))
     net.submit(chain("elsewhere", [], source="D"))
     net.controller.delete("c0")
+    with pytest.raises(AdmissionError, match="or were within the last 15 s"):
+        net.submit(chain(functions=[], priority=2))
+    net.now += allocation.QUARANTINE_S
     net.submit(chain(functions=[], priority=2))
     assert net.controller.view.deployment("web").tags == (1, 1)
 
@@ -245,7 +248,7 @@ def test_a_state_file_that_cannot_be_used_is_left_alone(tmp_path):
 
     (tmp_path / "notes.db").write_text("These are someone's notes, not a database.")
     for name, sql in (
-        ("newer.db", "PRAGMA user_version = 3"),
+        ("newer.db", "PRAGMA user_version = 4"),
         ("foreign.db", "PRAGMA application_id = 1"),
     ):
         Store(tmp_path / name).close()
@@ -254,7 +257,7 @@ def test_a_state_file_that_cannot_be_used_is_left_alone(tmp_path):
         database.close()
     for name, words in (
         ("notes.db", "cannot be used"),
-        ("newer.db", "in format 3"),
+        ("newer.db", "in format 4"),
         ("foreign.db", "not an sfclab"),
     ):
         content = (tmp_path / name).read_bytes()

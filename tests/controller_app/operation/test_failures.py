@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from controller_app.discovery.lldp import is_lldp
 from controller_app.intent import planner
 from controller_app.intent.planner import AdmissionError
 from controller_app.intent.store import Store
@@ -97,13 +98,13 @@ def test_a_down_chain_takes_capacity_that_is_given_back(net):
 
 def test_a_switch_gets_a_grace_and_is_then_routed_round(net):
     before = net.submit(chain(functions=[EITHER]))
-    net.switches["B"].close()
+    net.halt("B")
     net.wait(4)
-    assert (net.row()["state"], net.send("h1", "h3").instances) == ("pending", ids(before))
+    assert (net.row()["state"], ids(net.row())) == ("pending", ids(before))
     net.wait(1)
     assert (carried(net), net.row()["nodes"], repairs(net, "switch")) == (True, ["D"], 1)
     assert net.send("h3", "h1").switches == ["C", "D", "A"]
-    assert net.send("h1", "h2").host == "h2"
+    assert net.send("h1", "h2").switches == ["A", "B"]
     assert net.submit(chain("waits", [on("B")], priority=1))["state"] == "pending"
     net.connect("B")
     assert carried(net, "waits")
@@ -113,7 +114,7 @@ def test_a_switch_gets_a_grace_and_is_then_routed_round(net):
 def test_a_chain_that_needs_a_lost_switch_is_down_until_it_returns(net):
     net.submit(chain(functions=[on("B")]))
     net.submit(chain("local", [], source="B", destination="B"))
-    net.switches["B"].close()
+    net.halt("B")
     net.wait(6)
     assert [net.row(name)["state"] for name in ("web", "local")] == ["down", "down"]
     assert net.send("h1", "h3").switches == ["A"]
@@ -144,11 +145,18 @@ def test_a_switch_that_never_connects_is_routed_round_in_the_end():
     assert carried(net)
 
 
-def test_the_functions_of_a_silent_agent_move_and_its_strays_are_stopped(net):
-    net.submit(chain(functions=[EITHER]))
+def test_the_functions_of_a_silent_agent_stay_until_their_ports_go(net):
+    """A12."""
+    before = net.submit(chain(functions=[EITHER]))
     net.driver.silent_nodes.add("B")
-    net.wait(2)
-    assert net.row()["nodes"] == ["B"]
+    net.wait(60)
+    assert (carried(net), ids(net.row())) == (True, ids(before))
+    assert net.row()["warnings"] == [
+        "its functions on B cannot be watched or restarted: the agent does not answer"
+    ]
+    net.set_link("A", "B", up=False)
+    assert (carried(net), ids(net.row())) == (True, ids(before))
+    net.driver.instances.clear()
     net.wait(1)
     assert (carried(net), net.row()["nodes"], repairs(net, "agent")) == (True, ["D"], 1)
     assert net.controller.view.network()["nodes"][1]["server"]["state"] == "down"
@@ -157,6 +165,17 @@ def test_the_functions_of_a_silent_agent_move_and_its_strays_are_stopped(net):
     net.driver.silent_nodes.clear()
     net.wait(1)
     assert set(net.driver.instances) == set(ids(net.row()))
+
+
+def test_what_a_silent_agent_could_not_stop_is_stopped_when_it_is_back(net):
+    net.submit(chain(functions=[on("B")]))
+    net.driver.silent_nodes.add("B")
+    net.wait(3)
+    net.controller.delete("web")
+    assert net.driver.instances
+    net.driver.silent_nodes.clear()
+    net.wait(1)
+    assert not net.driver.instances
 
 
 @pytest.mark.parametrize("can_restart", [True, False])
@@ -260,6 +279,7 @@ def test_a_forged_or_replayed_lldp_frame_is_ignored(net):
     frames = []
     net.switches["A"].send = lambda port, frame: frames.append(frame)
     net.wait(1)
+    frames = [frame for frame in frames if is_lldp(frame)]
     net.controller.packet_in("B", 2, frames[2])
     for frame in (frames[2], frames[3][:-6] + b"ffff" + bytes(2), frames[3][:14]):
         net.controller.packet_in("C", 1, frame)

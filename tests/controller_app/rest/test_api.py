@@ -199,6 +199,7 @@ def test_the_description_requires_the_keys_that_always_come(api, net, path, keys
 def test_an_answer_that_drifts_from_its_description_is_not_sent(api, net, monkeypatch, drift):
     row = net.submit(chain())
     monkeypatch.setattr(net.controller.view, "row", lambda name, **options: row)
+    monkeypatch.setattr(net.controller.view, "rows", lambda: [row])
     assert api.get("/v1/chains").json == {"chains": [row]}
     drift(row)
     for path in ("/v1/chains", "/v1/chains/web"):

@@ -174,9 +174,11 @@ def test_a_match_without_addresses_takes_both_ip_versions_but_not_neighbour_disc
     assert net.send("h1", "ff02::1", "icmp", version=6).switches == ["A"]
 
 
-def test_rules_use_only_what_the_lab_guide_lists():
+@pytest.mark.parametrize("protection", ["none", "link"])
+def test_rules_use_only_what_the_lab_guide_lists(protection):
     boxes = [appliance("box", "B", inside_mac="02:00:00:00:00:99")]
-    net = FakeNetwork(ring(hosts=dual_stack(), appliances=boxes, masked_ports=False))
+    keys = {"appliances": boxes, "masked_ports": False, "protection": protection}
+    net = FakeNetwork(ring(hosts=dual_stack(), **keys))
     for protocol, address in (("tcp", "10.0.0.0/8"), ("udp", "2001:db8::/32")):
         match = {
             "protocol": protocol,
@@ -187,10 +189,12 @@ def test_rules_use_only_what_the_lab_guide_lists():
             "dscp": 1,
         }
         net.submit(chain(protocol, ["dpi", "ids"], match=match, symmetric=True))
-    table = (ROOT / "docs/lab.md").read_text().partition("## What a switch needs")[2]
-    cells = [line.split("|")[2:4] for line in table.splitlines() if line.startswith("| ")]
-    for rule in (rule for rules in net.tables.values() for rule in rules.values()):
-        listed = " ".join(row[rule.table] for row in cells)
+    needs = (ROOT / "docs/lab.md").read_text().partition("## What a switch needs")[2]
+    cells = [line.split("|")[2:4] for line in needs.splitlines() if line.startswith("| ")]
+    more = needs.partition("With link protection")[2] if protection == "link" else ""
+    for rule in (r for rules in net.tables.values() for r in rules.values() if r.table >= 0):
+        listed = more + " ".join(row[rule.table] for row in cells if rule.table < 2)
         for key, value in rule.match:
             assert f"`{key}`" in listed
-            assert not isinstance(value, tuple) or (key.startswith("ipv") and rule.table == 0)
+            is_prefix = key.startswith("ipv") and rule.table == 0
+            assert not isinstance(value, tuple) or is_prefix or f"masked `{key}`" in more
