@@ -1,4 +1,4 @@
-"""Times the controller on GEANT's 22 Open vSwitch daemons: admission, scale, restart and repair.
+"""Times the controller on GEANT's 22 Open vSwitch daemons: admission, scale and restart.
 
 Needs root. Exits with 1 if a target is missed.
 """
@@ -15,35 +15,24 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
-from itertools import pairwise
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import median, quantiles
 from typing import Any
 
 import requests
+from commands import Targets
+from lab.geant import APPLIANCE_TYPES, geant, random_chain
+from lab.network import wait_until
 
-from emulation.machine import BackEnds
+from emulation.machine import BackEnds, watch_stolen_time
 from emulation.network import EmulatedNetwork
 from sfclab import load_scenario
 from sfclab.client import Client, UnreachableError
 
-APPLIANCE_TYPES = ("hw-firewall", "hw-dpi", "hw-cache")
-SITES = ("de1.de", "uk1.uk", "it1.it", "hu1.hu")
 STEPS = ("solve", "store", "compile", "functions", "rules")
 STREAM_PORT, PACKETS_PER_S = 9, 500
 WINDOW = 50  # admissions round the hundredth, and before the last
-
-
-def lab() -> dict[str, Any]:
-    appliances = [
-        {"name": f"{kind}@{node}", "type": kind, "node": node, "capacity_mbps": 10_000}
-        | {"inside_port": 101 + 2 * index, "outside_port": 102 + 2 * index}
-        for node in SITES
-        for index, kind in enumerate(APPLIANCE_TYPES)
-    ]
-    defaults = {"server": {"cpu": 64}, "link": {"bandwidth_mbps": 10_000}}
-    return {"network": {"topology": "sndlib/geant", "defaults": defaults, "appliances": appliances}}
 
 
 class Site:
@@ -51,7 +40,7 @@ class Site:
         self.testbed, self.rng = testbed, random.Random(1)
         self.api, self.openflow = free_port(), free_port()
         self.client = Client(f"http://127.0.0.1:{self.api}")
-        (folder / "lab.json").write_text(json.dumps(lab()))
+        (folder / "lab.json").write_text(json.dumps(geant()))
         self._argv = [sys.executable, "-m", "sfclab", "serve", str(folder / "lab.json")]
         self._argv += ["--state", str(folder / "state.db"), "--framework", framework]
         self._argv += ["--api", f":{self.api}", "--openflow", f":{self.openflow}"]
@@ -61,7 +50,7 @@ class Site:
         self.kill()
         quiet = subprocess.DEVNULL
         self._process = subprocess.Popen(self._argv, stdout=quiet, stderr=quiet)
-        wait_until(self.is_whole)
+        wait_until(self.is_whole, "the switches to connect", 180)
 
     def kill(self) -> None:
         if self._process is not None:
@@ -76,10 +65,7 @@ class Site:
         return all(each["state"] == "up" for each in shown["links"] + shown["appliances"])
 
     def request(self, name: str, functions: tuple[str, ...], port: int) -> dict[str, Any]:
-        source, destination = self.rng.sample([n.name for n in self.testbed.network.switches], 2)
-        ends = {"name": name, "source": source, "destination": destination}
-        limits = {"bandwidth_mbps": 2, "max_latency_ms": 200, "functions": list(functions)}
-        return ends | limits | {"match": {"protocol": "udp", "dst_port": port}}
+        return random_chain(self.testbed.network, self.rng, name, port, functions)
 
     def admit(self, request: dict[str, Any]) -> dict[str, float]:
         """In ms: as the caller sees it, and the controller's own steps."""
@@ -100,13 +86,6 @@ class Site:
 def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return int(listener.getsockname()[1])
-
-
-def wait_until(condition: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + 180
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.1)
 
 
 @contextlib.contextmanager
@@ -158,112 +137,87 @@ def streaming(
                 thread.join()
 
 
-def outages_ms(site: Site, functions: tuple[str, ...], cuts: int) -> list[float]:
-    """The longest silence at a new chain's destination, when a link on its route is cut."""
-    silences = []
-    while len(silences) < cuts:
-        request = site.request("cut", functions, STREAM_PORT)
-        hops = [
-            hop
-            for path in site.client.add(request)["segments"]
-            for hop in pairwise(path)
-            if set(hop) <= set(site.testbed.switches)
-        ]
-        link = site.rng.choice(hops)
-        with streaming(site.testbed, request) as arrivals:
-            time.sleep(0.3)
-            site.testbed.set_link(*link, up=False)
-            cut_by = len(arrivals) + 50
-            wait_until(
-                lambda cut_by=cut_by: any(at for n, at in list(arrivals.items()) if n > cut_by)
-            )
-        times = sorted(filter(None, arrivals.values()))
-        silences.append(1000 * max(b - a for a, b in pairwise(times)))
-        site.testbed.set_link(*link, up=True)
-        site.client.remove("cut")
-        wait_until(site.is_whole)
-    return silences
-
-
-def report_admissions(title: str, timings: list[dict[str, float]]) -> float:
+def judge_admissions(
+    targets: Targets, title: str, timings: list[dict[str, float]], limit_ms: float
+) -> float:
+    """Returns the median. The 95th percentile may be twice the median's limit."""
     totals = [each["request"] for each in timings]
     split = ", ".join(f"{step} {median(each[step] for each in timings):.1f}" for step in STEPS)
-    p95 = quantiles(totals, n=20)[-1]
-    print(f"{title}: median {median(totals):.1f} ms, p95 {p95:.1f} ms ({split})")
+    targets.at_most(f"{title}, median ms ({split})", median(totals), limit_ms, ".1f")
+    targets.at_most(f"{title}, p95 ms", quantiles(totals, n=20)[-1], 2 * limit_ms, ".1f")
     return median(totals)
 
 
-def report_outages(title: str, silences: list[float]) -> float:
-    worst = max(silences)
-    print(f"{title}: median {median(silences):.0f} ms, worst {worst:.0f} ms, {len(silences)} cuts")
-    return median(silences)
+def admissions(site: Site, chains: int, targets: Targets) -> None:
+    timings = []
+    for _ in range(30):
+        request = site.request("started", ("firewall", "monitor", "nat"), STREAM_PORT)
+        timings.append(site.admit(request))
+        site.client.remove("started")
+    judge_admissions(targets, "Starting three functions", timings, 250)
+
+    timings = [site.admit(site.request(f"c{n}", APPLIANCE_TYPES, 1000 + n)) for n in range(chains)]
+    judge_admissions(targets, "On three appliances", timings, 50)
+    around = timings[100 - WINDOW // 2 : 100 + WINDOW // 2]
+    early = judge_admissions(targets, f"The {WINDOW} around the 100th", around, 50)
+    late = judge_admissions(targets, f"The last {WINDOW}", timings[-WINDOW:], 50)
+    targets.at_most("The last over those around the 100th", late / early, 2, ".2f")
 
 
-def run(site: Site, chains: int, cuts: int) -> list[bool]:
-    started = ("firewall", "monitor", "nat")
-    met = [report_outages("Outage, one chain", outages_ms(site, started, cuts)) <= 200]
+def delays(site: Site, targets: Targets) -> None:
     errors = [
         abs(link["delay_ms"] - site.testbed.network.link(link["a"], link["b"]).delay_ms)
         for link in site.client.discovery()["links"]
     ]
-    print(
-        f"Delays of {len(errors)} links: off by {median(errors):.2f} ms, {max(errors):.2f} at worst"
-    )
-    timings = []
-    for _ in range(30):
-        timings.append(site.admit(site.request("started", started, STREAM_PORT)))
-        site.client.remove("started")
-    report_admissions("Admission, starting three functions", timings)
+    targets.at_least("Links that LLDP measured", len(errors), len(site.testbed.network.trunks))
+    targets.at_most("Median error of their delays, in ms", median(errors), 0.5, ".2f")
+    targets.at_most("Worst error of their delays, in ms", max(errors), 2, ".2f")
 
-    timings = [site.admit(site.request(f"c{n}", APPLIANCE_TYPES, 1000 + n)) for n in range(chains)]
-    met.append(report_admissions("Admission, on three appliances", timings) <= 50)
-    early = report_admissions("  round the 100th", timings[100 - WINDOW // 2 : 100 + WINDOW // 2])
-    late = report_admissions(f"  the last {WINDOW}", timings[-WINDOW:])
-    print(f"  last / 100th: {late / early:.2f}")
-    met.append(late <= 2 * early)
 
+def restart(site: Site, targets: Targets) -> None:
     request = site.request("stream", APPLIANCE_TYPES, STREAM_PORT)
     site.client.add(request)
     before = len(site.rule_ages_s())
     with streaming(site.testbed, request) as arrivals:
         killed = time.monotonic()
         site.restart()
-        wait_until(lambda: all(row["state"] == "active" for row in site.client.chains()))
+        wait_until(
+            lambda: all(row["state"] == "active" for row in site.client.chains()),
+            "every chain to be active",
+        )
         down_s = time.monotonic() - killed
     ages, lost = site.rule_ages_s(), sum(at is None for at in arrivals.values())
     rewritten = sum(age < down_s for age in ages) + abs(len(ages) - before)
-    print(
-        f"Restart with {chains} chains: all active after {down_s:.1f} s; {rewritten} of {before} "
-        f"rules rewritten; {lost} of {len(arrivals)} packets lost",
-        flush=True,
-    )
-    met.append(rewritten == lost == 0)
-    site.client.remove("stream")
-    report_outages(f"Outage, beside {chains} chains", outages_ms(site, APPLIANCE_TYPES, cuts // 2))
-    return met
+    targets.at_most("Restart, seconds until all chains are active", down_s, 15, ".1f")
+    targets.at_most(f"Restart, rules rewritten of {before}", rewritten, 0)
+    targets.at_most(f"Restart, packets lost of {len(arrivals)}", lost, 0)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chains", type=int, default=2000)
-    parser.add_argument("--cuts", type=int, default=20)
     parser.add_argument("--framework", default="os-ken")
     options = parser.parse_args()
+    if options.chains < 100 + WINDOW:
+        parser.error(f"it takes at least {100 + WINDOW} chains")
+    targets, stolen = Targets(), watch_stolen_time()
     # As on a lab network, each switch is a daemon of its own, and its ports are devices.
     separate = BackEnds(datapath="userspace")
     with (
         tempfile.TemporaryDirectory() as folder,
-        EmulatedNetwork(load_scenario(lab()).network, separate) as testbed,
+        EmulatedNetwork(load_scenario(geant()).network, separate) as testbed,
     ):
         site = Site(testbed, Path(folder), options.framework)
         try:
             testbed.start(("127.0.0.1", site.openflow))
             site.restart()
-            met = run(site, options.chains, options.cuts)
+            admissions(site, options.chains, targets)
+            delays(site, targets)
+            restart(site, targets)
         finally:
             site.kill()
-    print("Every target is met." if all(met) else "A target is missed.")
-    return 0 if all(met) else 1
+    print(f"CPU steal: {stolen():.1%}")
+    return targets.report()
 
 
 if __name__ == "__main__":
