@@ -1,4 +1,4 @@
-"""Places a scenario's chains offline: together, or in their order if the solver takes one."""
+"""Places many chains: together, or in their order if the solver takes one."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -15,7 +15,9 @@ from placement.admission import (
     refusal_for,
 )
 from placement.budget import DEFAULT_TIME_LIMIT_S
+from placement.model.chain import Chain, Placement
 from placement.model.evaluator import evaluate
+from placement.model.objective import Objective
 from placement.model.occupancy import Occupancy
 from placement.model.refusal import Refusal
 from placement.model.result import Result
@@ -23,6 +25,9 @@ from placement.model.scenario import Scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import Answer, SolverError, SolverOptions, Task
 from placement.warm_up import warm_up
+
+# Of `auto`, for a request that someone waits for. Later rounds gain little.
+_QUICK_ROUNDS = 5
 
 
 def place(
@@ -63,6 +68,30 @@ def place(
     for _ in scenario.chains:
         on_chain()
     return result
+
+
+def place_beside(
+    occupancy: Occupancy,
+    objective: Objective,
+    chains: tuple[Chain, ...],
+    solver: str,
+    options: SolverOptions,
+) -> Mapping[str, Placement]:
+    """A joint solver's placements, unchecked, beside the chains in `occupancy`.
+
+    There are none if the chains can only be placed in turn. `auto` searches until the time is up
+    only if a few rounds leave some chain out.
+    """
+    if len(chains) < 2 or not SOLVERS.find(solver).joint:
+        return {}
+    warm_up(solver, Scenario(occupancy.network, chains, objective), batch=True)
+    task = new_task(occupancy, objective, chains, solver, options)
+    if solver != "auto" or task.iterations:
+        return ask(solver, task).placements
+    quick = ask(solver, replace(task, iterations=_QUICK_ROUNDS))
+    if len(quick.placements) == len(chains) or quick.optimal or not task.seconds_left:
+        return quick.placements
+    return max(quick.placements, ask(solver, task).placements, key=len)
 
 
 def _in_turn(scenario: Scenario, solver: str, task: Task, on_chain: Callable[[], None]) -> Result:

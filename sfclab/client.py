@@ -1,5 +1,6 @@
 """A client of the controller's REST API."""
 
+from collections.abc import Sequence
 from typing import Any
 from urllib.parse import quote, urlencode
 
@@ -50,6 +51,20 @@ class Client:
 
     def update(self, chain: dict[str, Any], *, dry_run: bool = False) -> dict[str, Any]:
         return self._call("PUT", _path(chain["name"]), chain, dry_run)
+
+    def apply(
+        self, chains: Sequence[dict[str, Any]], *, prune: bool = False, dry_run: bool = False
+    ) -> dict[str, Any]:
+        """All of them or none. With `prune`, the controller's other chains are deleted."""
+        path = f"/v1/chains?prune={str(prune).lower()}"
+        return self._call("PUT", path, {"chains": list(chains)}, dry_run)
+
+    def rehearse(
+        self, chains: Sequence[dict[str, Any]], *, replace: bool = False
+    ) -> list[dict[str, Any]]:
+        """The row that `add` would give each chain in turn, or `update` if `replace`."""
+        body = {"chains": list(chains), "replace": replace}
+        return list(self._call("POST", "/v1/rehearsal", body)["chains"])
 
     def remove(self, name: str) -> None:
         self._call("DELETE", _path(name))

@@ -1,6 +1,7 @@
 """What the network should do, and keeping it so.
 
 The `planner` places a chain, `chains` stages it and commits or rolls it back, and the `store` keeps
-it. The `reconciler` brings rules and function `instances` into line. `view`, `network_view`,
+it. A `ledger` is what the planner sees, and `handover` finds the changes that must break first.
+The `reconciler` brings rules and function `instances` into line. `view`, `network_view`,
 `readings` and `metrics` are what readers see.
 """

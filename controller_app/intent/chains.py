@@ -3,6 +3,8 @@
 from collections.abc import Collection, Mapping
 
 from controller_app.functions.driver import appliance_instance
+from controller_app.intent.handover import must_pause
+from controller_app.intent.ledger import Ledger
 from controller_app.intent.metrics import Timing
 from controller_app.intent.reconciler import Reconciler
 from controller_app.intent.store import Store
@@ -17,7 +19,7 @@ from topologies.reading.errors import InputError
 _LEAST_DRAIN_S, _MOST_DRAIN_S = 0.05, 2.0
 
 
-class Intent:
+class Intent(Ledger):
     """A change is staged chain by chain, and then committed or rolled back as a whole."""
 
     def __init__(
@@ -28,12 +30,9 @@ class Intent:
         reconciler: Reconciler,
         view: View,
     ) -> None:
+        super().__init__(allocator, Occupancy(scenario.network))
         self._store, self._reconciler, self._view = store, reconciler, view
-        self.allocator = allocator
-        self.occupancy = Occupancy(scenario.network)
-        self.deployments: dict[str, Deployment] = {}
-        self.version = 0  # counts the changes committed
-        self.freed = 0  # and those of them that gave something back
+        self.freed = 0  # counts the changes committed that gave something back
         self._replaced: dict[str, Deployment | None] = {}
         self._in_flight_ms = 0.0
         for deployment in _stored(scenario, store):
@@ -42,15 +41,20 @@ class Intent:
         self._announce(self.deployments)
 
     def stage(self, name: str, new: Deployment | None) -> None:
-        """The old deployment's tags and ports stay held, since packets are still using them."""
-        assert name not in self._replaced
-        self._replaced[name] = self.deployments.get(name)
-        if name in self.deployments:
-            latency_ms = score_chain(self.occupancy, name).latency_ms
-            self._in_flight_ms = max(self._in_flight_ms, latency_ms)
-        if new is not None:
-            self.allocator.hold(new)
-        self._occupy(name, new)
+        self.stage_all({name: new})
+
+    def stage_all(self, news: Mapping[str, Deployment | None]) -> None:
+        """The old deployments' tags and ports stay held, since packets are still using them."""
+        for name in news:
+            assert name not in self._replaced
+            self._replaced[name] = self.deployments.get(name)
+            if name in self.deployments:
+                latency_ms = score_chain(self.occupancy, name).latency_ms
+                self._in_flight_ms = max(self._in_flight_ms, latency_ms)
+        for name, new in news.items():
+            if new is not None:
+                self.allocator.hold(new)
+            self._occupy(name, new)
 
     def roll_back(self) -> None:
         for name, old in self._take_staged().items():
@@ -66,7 +70,8 @@ class Intent:
         news = {name: self.deployments.get(name) for name in olds}
         timing = Timing()
         try:
-            self._pause(olds, news, drain_s)
+            paused = must_pause(self.occupancy.network, olds, news)
+            self._pause(paused, drain_s)
             if news:
                 with timing.of("store"):
                     self._store.save(news)
@@ -76,7 +81,7 @@ class Intent:
             raise
         self.version += bool(news)
         with timing.of("compile"):
-            self._announce(news)
+            self._announce(news, provisional=bool(on_trial))
         try:
             timing |= self._reconciler.reconcile(drain_s=drain_s, on_trial=on_trial)
         except Exception:
@@ -85,12 +90,14 @@ class Intent:
                 self.allocator.quarantine(news.values())
                 self.roll_back()
                 self._announce(olds)
-                self._pause(olds, news, drain_s)
+                self._pause(paused, drain_s)
                 self._reconciler.reconcile(drain_s=drain_s)
             raise
         else:
             self.freed += any(olds.values())
         finally:
+            for name in news.keys() - self.deployments.keys():
+                self._view.publish(name, None)
             self.allocator.quarantine(self._replaced.values())
             for old in self._take_staged().values():
                 if old is not None:
@@ -104,32 +111,18 @@ class Intent:
         staged, self._replaced, self._in_flight_ms = self._replaced, {}, 0.0
         return staged
 
-    def _pause(
-        self,
-        olds: Mapping[str, Deployment | None],
-        news: Mapping[str, Deployment | None],
-        drain_s: float,
+    def _pause(self, names: Collection[str], drain_s: float) -> None:
+        if names:
+            self._reconciler.pause(names, drain_s)
+
+    def _announce(
+        self, changes: Mapping[str, Deployment | None], *, provisional: bool = False
     ) -> None:
-        """Break before making, where a packet could otherwise miss a function."""
-        unsafe = [
-            name
-            for name, old in olds.items()
-            if old is not None and (new := news[name]) is not None and not old.can_overlap(new)
-        ]
-        if unsafe:
-            self._reconciler.pause(unsafe, drain_s)
-
-    def _occupy(self, name: str, deployment: Deployment | None) -> None:
-        if self.deployments.pop(name, None) is not None:
-            self.occupancy.remove(name)
-        if deployment is not None:
-            self.deployments[name] = deployment
-            self.occupancy.add(deployment.chain, deployment.placement)
-
-    def _announce(self, changes: Mapping[str, Deployment | None]) -> None:
+        """While a deletion may yet be undone, readers keep the chain, and so its measurement."""
         for name, deployment in changes.items():
             self._reconciler.intend(name, deployment)
-            self._view.publish(name, deployment)
+            if deployment is not None or not provisional:
+                self._view.publish(name, deployment)
 
 
 def _stored(scenario: Scenario, store: Store) -> list[Deployment]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from controller_app.intent.chains import Intent
+from controller_app.intent.ledger import Draft, Ledger
 from controller_app.steering.allocation import ExhaustedError, UnsuitableError
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.health import Faults
@@ -21,7 +21,7 @@ from placement.model.refusal import Refusal
 from placement.relocation import relocate
 from placement.solvers.interface import SolverOptions
 from topologies.network import Network
-from topologies.reading.errors import InputError
+from topologies.reading.errors import InputError, quoted
 
 # Runs a function that computes for long, so that other threads can go on meanwhile.
 Offload = Callable[[Callable[[], Any]], Any]
@@ -31,21 +31,30 @@ _MOST_NAMED = 5
 
 
 class AdmissionError(Exception):
-    """A valid request that cannot be admitted beside the chains that are there."""
+    """A valid request that cannot be admitted. For a set, `chain` names the one that was not."""
 
-    def __init__(self, refusal: Refusal) -> None:
+    def __init__(self, refusal: Refusal, chain: str | None = None) -> None:
         super().__init__(refusal.reason)
-        self.refusal = refusal
+        self.refusal, self.chain = refusal, chain
+
+
+def name_taken(name: str) -> AdmissionError:
+    reason = f"a chain named {quoted(name)} exists; use PUT to replace it"
+    return AdmissionError(Refusal("name", reason))
 
 
 class Planner:
     """Its methods are called with `turn` held. They stage nothing, and raise `AdmissionError`."""
 
     def __init__(
-        self, intent: Intent, objective: Objective, turn: threading.Lock, offload: Offload
+        self, ledger: Ledger, objective: Objective, turn: "threading.Lock | None", offload: Offload
     ) -> None:
-        self._intent, self._objective, self._turn, self._offload = intent, objective, turn, offload
-        self._network = intent.occupancy.network
+        self._ledger, self._objective, self._turn, self._offload = ledger, objective, turn, offload
+        self._network = ledger.occupancy.network
+
+    def on(self, draft: Draft) -> "Planner":
+        """A planner that needs no turn, and computes on its caller's thread."""
+        return Planner(draft, self._objective, None, lambda work: work())
 
     def admit(
         self, chain: Chain, faults: Callable[[], Faults], solver: str, options: SolverOptions
@@ -60,12 +69,12 @@ class Planner:
         def solve(occupancy: Occupancy, narrowed: Chain) -> Decision | Refusal | None:
             nonlocal attempts
             attempts += 1
-            before, left_s = (self._intent.version, faults()), deadline - time.monotonic()
+            before, left_s = (self._ledger.version, faults()), deadline - time.monotonic()
             limited = replace(options, time_limit_s=max(left_s, LEAST_EXPLAINING_S))
             work = partial(decide, occupancy, self._objective, narrowed, solver, limited)
             with self.aside() if attempts <= 2 else nullcontext():
                 outcome: Decision | Refusal = self._offload(work)
-            return outcome if (self._intent.version, faults()) == before else None
+            return outcome if (self._ledger.version, faults()) == before else None
 
         try:
             return self._plan(chain, faults, (), solve)
@@ -96,7 +105,7 @@ class Planner:
 
     def move(self, name: str, faults: Faults, barred: Barred = ()) -> Deployment:
         """Keeps as many of the chain's functions where they are as it can."""
-        old = self._intent.deployments[name]
+        old = self._ledger.deployments[name]
 
         def solve(occupancy: Occupancy, narrowed: Chain) -> Decision | Refusal:
             work = partial(relocate, occupancy, self._objective, narrowed, old.placement)
@@ -110,7 +119,7 @@ class Planner:
 
     def deployment(self, chain: Chain, decision: Decision) -> Deployment:
         """For a placement that fits. It raises `UnsuitableError` too."""
-        allocator, old = self._intent.allocator, self._intent.deployments.get(chain.name)
+        allocator, old = self._ledger.allocator, self._ledger.deployments.get(chain.name)
         try:
             new = allocator.deployment(chain, decision, old)
         except ExhaustedError as error:
@@ -122,7 +131,7 @@ class Planner:
         return new
 
     def snapshot(self, faults: Faults, without: str | None = None) -> Occupancy:
-        occupancy = self._intent.occupancy.copy()
+        occupancy = self._ledger.occupancy.copy()
         if without in occupancy.footprints:
             occupancy.remove(without or "")
         occupancy.closed_links = frozenset(faults.links).union(
@@ -135,6 +144,9 @@ class Planner:
     @contextmanager
     def aside(self) -> Iterator[None]:
         """Without the turn."""
+        if self._turn is None:
+            yield
+            return
         self._turn.release()
         try:
             yield
@@ -179,7 +191,7 @@ class Planner:
         occupancy.add(new.chain, new.placement)
         for index, name in enumerate(new.placement.nodes):
             node, server = network.node_index[name], network.node(name).server
-            extra = self._intent.allocator.pooled(new, name)
+            extra = self._ledger.allocator.pooled(new, name)
             extra.subtract({p.shared.type: p.instances for p in occupancy.pools.get(node, ())})
             loads = occupancy.load, occupancy.memory_gb, occupancy.storage_gb
             for key, load in zip(("cpu", "memory_gb", "storage_gb"), loads, strict=True):

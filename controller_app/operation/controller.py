@@ -19,7 +19,7 @@ from controller_app.functions.driver import FunctionDriver
 from controller_app.intent.chains import Intent
 from controller_app.intent.instances import NO_AGENT
 from controller_app.intent.metrics import Metrics, Timing, TrafficCollector, WarningCollector
-from controller_app.intent.planner import AdmissionError, Offload, Planner
+from controller_app.intent.planner import AdmissionError, Offload, Planner, name_taken
 from controller_app.intent.reconciler import Reconciler, Status
 from controller_app.intent.store import Store, StoreError
 from controller_app.intent.view import View, chain_row
@@ -38,10 +38,8 @@ from controller_app.steering.neighbours import answer
 from controller_app.steering.trace import Packet, Tracer
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import score_chain
-from placement.model.refusal import Refusal
 from placement.model.scenario import Scenario
 from placement.solvers.interface import SolverOptions
-from topologies.reading.errors import quoted
 from topologies.wiring import wiring_of
 
 _LOG = logging.getLogger(__name__)
@@ -138,8 +136,7 @@ class Controller:
         with self.request():
             old = self.intent.deployments.get(chain.name)
             if old is not None and not replace:
-                reason = f"a chain named {quoted(chain.name)} exists; use PUT to replace it"
-                raise AdmissionError(Refusal("name", reason))
+                raise name_taken(chain.name)
             if old is not None and old.chain == chain and placement in (None, old.placement):
                 return self.view.row(chain.name), False
             outcome = "refused"

@@ -84,9 +84,34 @@ class Row(Placed):
     traffic: dict[str, int] | None = _OPTIONAL
 
 
+# Each row is dropped once checked: thousands held at once would set off the garbage collector.
+_DROPPED = AfterValidator(lambda row: None)
+
+
 class Rows(_Answer):
-    # Each row is dropped once checked: thousands held at once would set off the garbage collector.
-    chains: list[Annotated[Row, AfterValidator(lambda row: None)]]
+    chains: list[Annotated[Row, _DROPPED]]
+
+
+class Applied(Rows):
+    """The rows of the set's chains, in its order, and the names by what became of each chain."""
+
+    dry_run: bool
+    added: list[str]
+    changed: list[str]
+    unchanged: list[str]
+    removed: list[str]
+
+
+class Refused(_Answer):
+    name: str
+    accepted: Literal[False]
+    reason: str
+    constraint: str
+    shortfall: float | None
+
+
+class Rehearsed(_Answer):
+    chains: list[Annotated[Row | Refused, _DROPPED]]
 
 
 class _State(_Answer):
@@ -261,7 +286,7 @@ class BadInput(_Answer):
 
 
 class Problem(_Answer):
-    """RFC 9457's. Bad input has `errors`, and a refused chain the three keys after that."""
+    """RFC 9457's. Bad input has `errors`, a refusal the next three, and a refused set `chain`."""
 
     type: str
     title: str
@@ -271,3 +296,4 @@ class Problem(_Answer):
     reason: str = _OPTIONAL
     constraint: str = _OPTIONAL
     shortfall: float | None = _OPTIONAL
+    chain: str = _OPTIONAL

@@ -10,11 +10,13 @@ from urllib.parse import quote
 from flask import Flask, Response, abort, request
 from flask.typing import ResponseReturnValue
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from pydantic import Field, StrictBool
 
 from controller_app.functions.driver import FunctionError
 from controller_app.functions.link_control import LinkSetting
 from controller_app.intent.metrics import Timing
 from controller_app.intent.readings import Reading
+from controller_app.operation.chain_set import apply_set, rehearse
 from controller_app.operation.controller import Controller
 from controller_app.operation.maintenance import Reoptimisation, drain, improve, undrain
 from controller_app.rest import answers
@@ -22,10 +24,10 @@ from controller_app.rest.access import guard, restrict_browsers
 from controller_app.rest.openapi import Routes
 from controller_app.rest.problems import problem_response
 from controller_app.steering.trace import Packet
-from placement.model.chain import Chain, Placement, PlacementSpec
+from placement.model.chain import Submission
 from topologies.reading.documents import parse_document
 from topologies.reading.errors import InputError, quoted, require_known, suggestion
-from topologies.reading.schema import Schema, validate
+from topologies.reading.schema import Schema, SchemaT, validate
 
 MAX_BODY_BYTES = 2**20
 MAX_SET_BYTES = 16 * 2**20  # for a body that lists chains
@@ -45,21 +47,37 @@ _SUBMITTED = {
     422: "Invalid, with the place and cause of each fault",
     502: "A switch or a function failed, and the request was rolled back",
 }
+_APPLIED = {
+    200: "A dry run's plan, or applied with every chain active",
+    202: "Applied, and some of the chains are not active",
+    409: "Refused whole, with the reason and a `chain` that could not be admitted",
+} | {status: _SUBMITTED[status] for status in (422, 502)}
+_REHEARSED = {200: "The answer that each chain would get"}
 
 
-class Submission(Chain):
-    """A chain, with a `placement` if it is not left to the solver."""
+class ChainSet(Schema):
+    """Chains that are applied together: all of them, or none."""
 
-    placement: PlacementSpec | None = None
+    chains: tuple[Submission, ...]
+
+
+class Rehearsal(Schema):
+    """Chains that would be submitted one after another."""
+
+    chains: tuple[Submission, ...]
+    replace: StrictBool = Field(default=False, description="By PUT, and not by POST.")
 
 
 class _Trial(Schema):
     dry_run: bool = False
 
 
+class _SetOptions(_Trial):
+    prune: bool = Field(default=True, description="Delete the chains that are not listed.")
+
+
 def create_api(controller: Controller, token: str | None = None) -> Flask:
     api = Flask(__name__, static_folder="../live")
-    api.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     api.json.sort_keys = False  # type: ignore[attr-defined]
     api.before_request(lambda: guard(token))
     api.after_request(restrict_browsers)
@@ -85,14 +103,21 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
             abort(404, f"no server or appliance {quoted(name)}{suggestion(name, servers)}")
         return name
 
-    def submit(chain: Chain, placement: Placement | None, *, replace: bool) -> ResponseReturnValue:
+    def listed(schema: type[SchemaT]) -> SchemaT:
+        raw = _raw_body("the chains", MAX_SET_BYTES)
+        chains: SchemaT = controller.offload(
+            lambda: validate(schema, _parsed(raw, "{chains: [...]}"))
+        )
+        return chains
+
+    def submit(submission: Submission, *, replace: bool) -> ResponseReturnValue:
+        chain, placement = submission.split()
         dry_run, timing = _dry_run(), Timing()
         with queueing(), timing.of("total"):
             row, is_new = controller.submit(
                 chain, placement=placement, replace=replace, dry_run=dry_run, timing=timing
             )
-        steps = (f"{step};dur={seconds * 1000:.3f}" for step, seconds in timing.items())
-        headers = {"Server-Timing": ", ".join(steps)}
+        headers = _timing_header(timing)
         if dry_run:
             return row, headers
         headers["Location"] = f"/v1/chains/{quote(chain.name, safe='')}"
@@ -109,7 +134,25 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
     @routes.add("POST /v1/chains", answers.Row, _SUBMITTED, body=Submission, query=_Trial)
     def add_chain() -> ResponseReturnValue:
         """Place and deploy a chain"""
-        return submit(*_submission(_body()), replace=False)
+        return submit(validate(Submission, _body()), replace=False)
+
+    @routes.add("PUT /v1/chains", answers.Applied, _APPLIED, body=ChainSet, query=_SetOptions)
+    def put_chains() -> ResponseReturnValue:
+        """Make the chains exactly these, or change nothing"""
+        chains, options, timing = listed(ChainSet).chains, _flags(_SetOptions), Timing()
+        with queueing(), timing.of("total"):
+            report = apply_set(
+                controller, chains, prune=options.prune, dry_run=options.dry_run, timing=timing
+            )
+        done = options.dry_run or all(row["state"] == "active" for row in report["chains"])
+        return report, 200 if done else 202, _timing_header(timing)
+
+    @routes.add("POST /v1/rehearsal", answers.Rehearsed, _REHEARSED, body=Rehearsal)
+    def rehearse_chains() -> _Document:
+        """A dry run of submitting several chains in turn"""
+        wanted = listed(Rehearsal)
+        with queueing():
+            return {"chains": rehearse(controller, wanted.chains, replacing=wanted.replace)}
 
     @routes.add("GET /v1/chains/<name>", answers.Row, _FOUND | _NO_CHAIN)
     def show_chain(name: str) -> _Document:
@@ -122,10 +165,10 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
     @routes.add("PUT /v1/chains/<name>", answers.Row, _SUBMITTED, body=Submission, query=_Trial)
     def put_chain(name: str) -> ResponseReturnValue:
         """Create or replace a chain"""
-        chain, placement = _submission({"name": name} | _body())
+        chain = validate(Submission, {"name": name} | _body())
         if chain.name != name:
             raise InputError("name", f"is {quoted(chain.name)}, but the URL says {quoted(name)}")
-        return submit(chain, placement, replace=True)
+        return submit(chain, replace=True)
 
     @routes.add("DELETE /v1/chains/<name>", None, {204: "Gone"} | _NO_CHAIN)
     def delete_chain(name: str) -> None:
@@ -224,28 +267,39 @@ def _compose_name(endpoint: str | None, values: dict[str, Any] | None) -> None:
         values["name"] = unicodedata.normalize("NFC", values["name"])
 
 
-def _body(what: str = "one chain") -> dict[str, Any]:
+def _body(what: str = "one chain") -> _Document:
+    return _parsed(_raw_body(what, MAX_BODY_BYTES), what)
+
+
+def _raw_body(what: str, most_bytes: int) -> bytes:
     if not request.is_json:
         abort(415, f"send {what} with `Content-Type: application/json`")
-    body = parse_document(request.get_data(), "body", as_json=True)
+    raw = request.stream.read(most_bytes + 1)
+    if len(raw) > most_bytes:
+        abort(413, f"the body is larger than the limit of {most_bytes // 2**20} MB for {what}")
+    return raw
+
+
+def _parsed(raw: bytes, what: str) -> _Document:
+    body = parse_document(raw, "body", as_json=True)
     if not isinstance(body, dict):
         raise InputError("body", f"should be {what}, as a JSON object")
     return body
 
 
-def _submission(body: dict[str, Any]) -> tuple[Chain, Placement | None]:
-    given = body.pop("placement", None)
-    chain = validate(Chain, body)
-    if given is None:
-        return chain, None
-    return chain, Placement(**dict(validate(PlacementSpec, given, "placement")))
-
-
 def _dry_run() -> bool:
+    return _flags(_Trial).dry_run
+
+
+def _flags(schema: type[SchemaT]) -> SchemaT:
     """A misspelt parameter is an error, or it would deploy what was meant as a trial."""
-    for key in request.args:
-        require_known("parameter", key, _Trial.model_fields, "query")
-    value = request.args.get("dry_run", "false").lower()
-    if value not in ("true", "false", "1", "0"):
-        raise InputError("dry_run", f"should be true or false, not {quoted(value)}")
-    return value in ("true", "1")
+    for key, value in request.args.items():
+        require_known("parameter", key, schema.model_fields, "query")
+        if value.lower() not in ("true", "false", "1", "0"):
+            raise InputError(key, f"should be true or false, not {quoted(value)}")
+    return validate(schema, request.args.to_dict())
+
+
+def _timing_header(timing: Timing) -> dict[str, str]:
+    steps = (f"{step};dur={seconds * 1000:.3f}" for step, seconds in timing.items())
+    return {"Server-Timing": ", ".join(steps)}

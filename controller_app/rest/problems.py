@@ -27,6 +27,7 @@ def problem_response(error: Exception) -> tuple[dict[str, Any], int, dict[str, s
         extra = {"errors": [problem._asdict() for problem in error.problems]}
     elif isinstance(error, AdmissionError):
         status, extra = 409, refusal_fields(error.refusal)
+        extra |= {"chain": error.chain} if error.chain else {}
     elif isinstance(error, DeployError):
         status, detail = 502, f"{error}; the request was rolled back"
     elif isinstance(error, StoreError):

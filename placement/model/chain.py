@@ -260,3 +260,24 @@ class Placement:
     def document(self) -> dict[str, Any]:
         """As plain data, which a REST request takes as its `placement`."""
         return {"nodes": list(self.nodes), "segments": [list(path) for path in self.segments]}
+
+
+class Submission(Chain):
+    """A chain, with a `placement` if it is not left to the solver."""
+
+    placement: PlacementSpec | None = None
+
+    def split(self) -> tuple[Chain, Placement | None]:
+        keys = dict(self)
+        given = keys.pop("placement")
+        return Chain.model_construct(**keys), given and Placement(given.nodes, given.segments)
+
+    def short_document(self) -> dict[str, Any]:
+        """Plain data without the defaults, as a person would write it."""
+        document = self.model_dump(mode="json", exclude_defaults=True)
+        for index, function in enumerate(document["functions"]):
+            if function.get("name") == function["type"]:
+                del function["name"]
+            if function.keys() == {"type"}:
+                document["functions"][index] = function["type"]
+        return document

@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from placement.model.chain import Chain
+from placement.model.chain import Chain, Submission
 from placement.model.chain_files import ChainFile, read_chains
 from placement.model.objective import Objective, ObjectiveSpec
 from placement.model.scales import resolve_objective
@@ -17,7 +17,7 @@ from topologies.build import build_network, describe_network
 from topologies.formats import SUFFIXES
 from topologies.network import Network
 from topologies.reading.documents import read_document
-from topologies.reading.errors import InputError
+from topologies.reading.errors import InputError, join_place, quoted
 from topologies.reading.schema import Schema, require_unique, require_version, validate
 from topologies.reading.tables import TABLE_SUFFIXES
 from topologies.spec import NetworkSpec
@@ -124,21 +124,41 @@ def _chain_file(data: Mapping[str, Any]) -> ChainFile | None:
     return None
 
 
-def load_chains(path: Path) -> tuple[list[Chain], bool]:
-    """The chains in a file that holds one, a list or a scenario; and whether it has a list."""
+def load_chains(path: Path, *, or_none: bool = False) -> tuple[list[Submission], bool]:
+    """The chains in a file that holds one, a list or a scenario; and whether it has a list.
+
+    A chain may also be a row of a controller's answer, which stands for its `request`.
+    """
     if path.suffix.lower() in (*TABLE_SUFFIXES, ".xml"):
-        return read_chains(ChainFile(file=path.name), path.parent), True
+        return _submissions(ChainFile(file=path.name), path.parent), True
     data = read_document(path)
     if isinstance(data, Mapping) and (file := _chain_file(data)):
-        return read_chains(file, path.parent), True
+        return _submissions(file, path.parent), True
     if isinstance(data, Mapping) and not {"chains", "network"} & set(data):
-        return [validate(Chain, data)], False
+        return [_submission(data, "")], False
     require_version(data, FORMAT_VERSION)
     listed = data.get("chains") if isinstance(data, Mapping) else data
-    if not isinstance(listed, list) or not listed:
+    if not isinstance(listed, list) or not (listed or or_none):
         raise InputError(
             str(path), "should hold a chain, a list of chains, or a scenario with some"
         )
-    chains = [validate(Chain, entry, f"chains[{index}]") for index, entry in enumerate(listed)]
+    chains = [_submission(entry, f"chains[{index}]") for index, entry in enumerate(listed)]
     require_unique([chain.name for chain in chains], "chains")
     return chains, True
+
+
+def _submissions(file: ChainFile, folder: Path) -> list[Submission]:
+    return [Submission.model_construct(**dict(chain)) for chain in read_chains(file, folder)]
+
+
+def _submission(entry: object, place: str) -> Submission:
+    if not isinstance(entry, Mapping) or "accepted" not in entry:
+        return validate(Submission, entry, place)
+    if "request" not in entry:
+        cause = "is a result without its `request`; use what `sfclab chain export` writes"
+        raise InputError(place, cause)
+    chain = validate(Submission, entry["request"], join_place(place, "request"))
+    if entry.get("name", chain.name) != chain.name:
+        cause = f"is {quoted(entry['name'])}, but its request says {quoted(chain.name)}"
+        raise InputError(join_place(place, "name"), cause)
+    return chain

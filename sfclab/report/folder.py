@@ -1,8 +1,10 @@
-"""The folder that `--out` names."""
+"""Writing results: the folder that `--out` names, or a single file."""
 
 import io
 import json
 import os
+import shutil
+import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -38,6 +40,23 @@ def write_files(
     except OSError as error:
         raise InputError(option, f"cannot write {error.filename}: {error.strerror}") from None
     return folder / names[-1]
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """A write that fails leaves the earlier file as it was."""
+    try:
+        if path.exists() and not path.is_file():  # such as /dev/stdout
+            path.write_bytes(content)
+            return
+        target = Path(os.path.realpath(path))
+        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+            draft = Path(folder, target.name)
+            draft.write_bytes(content)
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+    except OSError as error:
+        raise InputError(str(path), f"cannot be written: {error.strerror}") from None
 
 
 def image_bytes(figure: Any, kind: str) -> bytes:
