@@ -1,7 +1,7 @@
 // One chain in full: a running one, or a dry run's plan.
 
 import { html, svg } from "./dom.js";
-import { counted, figure, percent, stepsText, stops } from "./facts.js";
+import { chainState, counted, figure, percent, stepsText, stops } from "./facts.js";
 
 const TERMS = {
   propagation: "Propagation",
@@ -13,10 +13,12 @@ const TERMS = {
 
 export function describeChain(row) {
   const running = row.state !== "planned";
+  const { kind, text } = chainState(row);
   return [
-    html("h2", {}, row.name, " ", html("span", { class: `state ${row.state}` }, row.state)),
+    html("h2", {}, row.name, " ", html("span", { class: `state ${kind}` }, text)),
     html("p", { class: "soft" }, requestText(row)),
     html("p", { class: "fault" }, row.reason),
+    html("div", { class: "warning" }, row.warnings.map((warning) => html("p", {}, `Warning: ${warning}`))),
     html("p", { class: "stops" }, stops(row).map(({ node, steps }, index) => [
       index > 0 && " → ",
       node,

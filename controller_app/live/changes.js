@@ -18,6 +18,11 @@ export function announce(...texts) {
   log.scrollTop = log.scrollHeight;
 }
 
+function* warningChanges(subject, before, now) {
+  for (const warning of now.filter((each) => !before.includes(each))) yield `Warning${subject}: ${warning}`;
+  for (const warning of before.filter((each) => !now.includes(each))) yield `Warning over${subject}: ${warning}`;
+}
+
 // Each look has `network`, and `chains` as a map from names to rows.
 export function* changes(before, now) {
   const [old, fresh] = [before, now].map(({ network }) => new Map([
@@ -27,6 +32,7 @@ export function* changes(before, now) {
   for (const [key, text] of fresh) {
     if (old.get(key) !== text) yield text;
   }
+  yield* warningChanges("", before.network.warnings, now.network.warnings);
   for (const [name, row] of now.chains) {
     const was = before.chains.get(name);
     if (!was) yield `${name} was added`;
@@ -34,6 +40,7 @@ export function* changes(before, now) {
       yield `${name} moved to ${routeText(row)}, from ${figure(was.latency_ms)} to ${figure(row.latency_ms)} ms`;
     }
     if ((was?.state ?? "active") !== row.state) yield `${name} is ${row.state}${row.reason ? `: ${row.reason}` : ""}`;
+    yield* warningChanges(` for ${name}`, was?.warnings ?? [], row.warnings);
   }
   for (const name of before.chains.keys()) {
     if (!now.chains.has(name)) yield `${name} was deleted`;

@@ -62,6 +62,15 @@ export function condition({ state, reason, drained }, word = "down") {
   return { down, drained: Boolean(drained), status };
 }
 
+// A chain with warnings is never shown as plainly active.
+export const chainState = ({ state, warnings }) => warnings.length > 0
+  ? { kind: `${state} warned`, text: `${state}, ${counted(warnings.length, "warning")}` }
+  : { kind: state, text: state };
+
+// Why each link that lacks protection does, by its key.
+export const unprotected = (network) =>
+  new Map(network.unprotected.map(({ a, b, reason }) => [linkKey(a, b), reason]));
+
 export const tone = (share) =>
   share >= 0.9 ? "full" : share >= 0.7 ? "heavy" : share > 1e-9 ? "light" : "idle";
 

@@ -1,7 +1,7 @@
-// The filtered lists of chains, links and nodes.
+// The filtered lists of chains, links and nodes, and the network's warnings.
 
 import { find, html, patch } from "./dom.js";
-import { condition, figure, hops, linkKey, linkName, sites } from "./facts.js";
+import { chainState, condition, counted, figure, hops, linkKey, linkName, sites, unprotected } from "./facts.js";
 
 const MOST_ROWS = 500;
 
@@ -24,13 +24,13 @@ function list(panel, items, whenEmpty) {
 export function listChains(rows, chosen) {
   const byName = new Intl.Collator("en", { numeric: true });
   const items = rows.toSorted((a, b) => byName.compare(a.name, b.name)).map((row) => ({
-    words: [row.name, row.state, ...row.segments.flat()],
+    words: [row.name, chainState(row).text, ...row.segments.flat()],
     chosen: row.name === chosen,
     row: () => html("label", { "data-key": row.name },
       html("input", { type: "radio", name: "chosen", value: row.name, checked: row.name === chosen }),
       html("span", {}, row.name),
       html("span", { class: "soft" }, `${figure(row.latency_ms)} ms`),
-      html("span", { class: `state ${row.state}` }, row.state)),
+      html("span", { class: `state ${chainState(row).kind}` }, chainState(row).text)),
   }));
   list(find("#chains"), items, "No chains yet. Add one under New chain.");
 }
@@ -42,22 +42,31 @@ const tableRow = (key, marked, name, ...cells) =>
 // `former` is the chain's route before it moved, whose cut link may want restoring.
 export function listLinks(network, route, former, marked) {
   const crossed = new Set([route, former].filter(Boolean).flatMap(hops).map((hop) => linkKey(...hop)));
+  const exposed = unprotected(network);
   const all = !find("#on-route").checked;
   const items = network.links.filter(({ a, b }) => all || crossed.has(linkKey(a, b))).map((link) => {
     const key = linkKey(link.a, link.b);
     const { down, status } = condition(link);
     const action = down ? "Restore" : "Cut";
     return {
-      words: [link.a, link.b, link.state],
+      words: [link.a, link.b, link.state, exposed.has(key) ? "unprotected" : ""],
       chosen: key === marked,
       row: () => tableRow(key, marked, linkName(link),
         html("td", {}, figure(link.delay_ms)),
         html("td", {}, `${figure(link.load_mbps)} of ${figure(link.bandwidth_mbps)}`),
         html("td", { class: down && "fault", title: status }, link.state, network.testbed
-          && html("button", { "data-up": String(down), "aria-label": `${action} ${linkName(link)}` }, action))),
+          && html("button", { "data-up": String(down), "aria-label": `${action} ${linkName(link)}` }, action),
+        exposed.has(key) && html("small", { class: "warning" }, `unprotected: ${exposed.get(key)}`),
+        link.detour && html("small", { class: "soft" }, `detour ${link.detour.join(" → ")}`))),
     };
   });
   list(find("#links"), items, all ? "No links." : "No chain is chosen, or it crosses no link.");
+}
+
+export function listWarnings({ warnings }) {
+  find("#warnings").hidden = warnings.length === 0;
+  patch(find("#warnings summary"), [`${counted(warnings.length, "warning")} about the network`]);
+  patch(find("#warnings ul"), warnings.map((warning) => html("li", {}, warning)));
 }
 
 export function listNodes(network, marked) {

@@ -6,7 +6,7 @@ import { announce, changes } from "./changes.js";
 import { find, patch } from "./dom.js";
 import { counted, sameRoute } from "./facts.js";
 import { ChainForm } from "./form.js";
-import { listChains, listLinks, listNodes } from "./lists.js";
+import { listChains, listLinks, listNodes, listWarnings } from "./lists.js";
 import { NetworkMap } from "./map.js";
 import { currentPanel, showPanel, wireTabs } from "./tabs.js";
 
@@ -60,6 +60,8 @@ function render() {
   const planning = panel === "new";
   map.show({ layout, network, marked, route: planning ? plan : row, former: planning ? null : former });
   patch(find("#summary"), [summary(network, rows)]);
+  listWarnings(network);
+  find("#key-unprotected").hidden = network.unprotected.length === 0;
   patch(find("#map-note"), [
     !layout.on_coordinates && "Not every node has coordinates, so the layout is schematic.",
     layout.moved.length > 0 && `Drawn nearer than it is: ${layout.moved.slice(0, 5).join(", ")}${layout.moved.length > 5 ? ", …" : "."}`,
@@ -82,8 +84,13 @@ function summary(network, rows) {
       .filter(([count]) => count > 0);
     return counted(items.length, ...nouns) + others.map((each) => `, ${each.join(" ")}`).join("");
   };
-  return [part(network.nodes, "switch", "switches"), part(network.links, "link"), part(rows, "chain")]
-    .join(" · ") + (network.repairing ? " · repairing" : "");
+  const also = (count, words) => (count > 0 ? `, ${count} ${words}` : "");
+  return [
+    part(network.nodes, "switch", "switches"),
+    part(network.links, "link") + also(network.unprotected.length, "unprotected"),
+    part(rows, "chain") + also(rows.filter((row) => row.warnings.length > 0).length, "with warnings"),
+    network.repairing && "repairing",
+  ].filter(Boolean).join(" · ");
 }
 
 function withCounters(row) {

@@ -1,7 +1,7 @@
 // The network on its coordinates. Zooming spreads the nodes out, and marks keep their size.
 
 import { find, patch, svg } from "./dom.js";
-import { condition, figure, hops, linkKey, linkName, sites, stepsText, stops, tone } from "./facts.js";
+import { condition, figure, hops, linkKey, linkName, sites, stepsText, stops, tone, unprotected } from "./facts.js";
 
 const MARGIN = 45;
 const MOST_ZOOM = 400;
@@ -90,11 +90,12 @@ export class NetworkMap {
     const at = this.#project(all);
     const radius = Math.min(Math.max(55 * this.#zoom / Math.sqrt(all.length), 4), 9);
     const away = new Set(network.nodes.filter(({ state }) => state === "down").map(({ name }) => name));
+    const exposed = unprotected(network);
     const badges = route ? badgesOf(route, at, radius) : [];
     patch(this.#canvas, [
       svg("g", {}, all.filter((site) => site.beside).map((site) =>
         svg("line", { class: "wire idle", ...ends(at.get(site.name), at.get(site.beside)) }))),
-      svg("g", {}, network.links.map((link) => linkMark(link, at, marked, away))),
+      svg("g", {}, network.links.map((link) => linkMark(link, at, marked, away, exposed))),
       svg("path", { class: "former", d: former ? routePath(former, at, false) : "" }),
       svg("path", { class: `route ${route?.state ?? ""}`, d: route ? routePath(route, at, true) : "" }),
       svg("g", {}, all.map((site) => siteMark(site, at.get(site.name), radius, marked))),
@@ -140,7 +141,7 @@ function halfWidth(text, weight) {
 const ends = ([x1, y1], [x2, y2]) => ({ x1, y1, x2, y2 });
 
 // A link that is down only because a switch is `away` is drawn thin.
-function linkMark(link, at, marked, away) {
+function linkMark(link, at, marked, away, exposed) {
   const key = linkKey(link.a, link.b);
   const share = link.load_mbps / link.bandwidth_mbps;
   const { down, status } = condition(link);
@@ -149,9 +150,11 @@ function linkMark(link, at, marked, away) {
   const width = broken ? 3 : tone(share) === "idle" ? 1.2 : 2.2 + 5 * Math.min(share, 1);
   const kind = `link ${down ? "down" : tone(share)} ${key === marked ? "marked" : ""}`;
   return svg("g", { class: kind, "data-key": key, "data-panel": "links" },
-    svg("title", {}, `${linkName(link)}: ${figure(link.load_mbps)} of ${figure(link.bandwidth_mbps)} Mbit/s, ${status}`),
+    svg("title", {}, `${linkName(link)}: ${figure(link.load_mbps)} of ${figure(link.bandwidth_mbps)} Mbit/s, ${status}`,
+      exposed.has(key) && `; unprotected: ${exposed.get(key)}`),
     svg("line", { class: "reach", ...line }),
-    svg("line", { class: "wire", "stroke-width": width, ...line }));
+    svg("line", { class: "wire", "stroke-width": width, ...line }),
+    exposed.has(key) && !down && svg("line", { class: "exposed", ...line }));
 }
 
 // The fill is a circle's stroke, as wide as the circle, and dashed to the share.

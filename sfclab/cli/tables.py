@@ -47,6 +47,13 @@ def print_chains(rows: Sequence[dict[str, Any]]) -> None:
             ],
         )
     print_reasons(rows)
+    for row in rows:
+        print_warnings([f"chain {row['name']}: {each}" for each in row.get("warnings", ())])
+
+
+def print_warnings(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}")
 
 
 def print_reasons(rows: Sequence[dict[str, Any]]) -> None:

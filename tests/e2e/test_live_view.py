@@ -13,6 +13,8 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.ui import WebDriverWait
 
 from sfclab.client import Client
+from tests.controller_app.fakes import FakeNetwork
+from tests.controller_app.served import served
 from tests.samples import (
     MARKUP,
     appliance,
@@ -189,6 +191,44 @@ def test_the_token_an_outdated_preview_and_a_controller_that_goes_away(tmp_path,
         page.reads("#events", "other was deleted")
         assert page.one("#trouble").text == ""
     page.assert_clean()
+
+
+def test_warnings_and_unprotected_links_come_and_go(browser):
+    net, warnings = FakeNetwork(with_coordinates(ring())), []
+    for name, priority in (("web", 0), ("dns", 1)):
+        net.submit(chain(name, priority=priority))
+
+    def amend(path, answer):
+        if path == "/v1/network" and warnings:
+            answer["warnings"] = ["switch B would flood", MARKUP]
+            answer["unprotected"] = [{"a": "B", "b": "C", "reason": "its detour is too narrow"}]
+            answer["links"][0]["detour"] = list("ADCB")
+        elif path == "/v1/chains":
+            answer["chains"][0]["warnings"] = warnings
+
+    with served(net, amend) as address:
+        page = Page(browser, f"http://{address}/")
+        page.reads("#summary", "4 links · 2 chains$")
+        assert not page.one("#warnings").is_displayed()
+        warnings.append(f"rule {MARKUP} may take its packets")
+        page.reads("#summary", "4 links, 1 unprotected · 2 chains, 1 with warnings$")
+        page.reads("#warnings", f"2 warnings about the network.*would flood.*{re.escape(MARKUP)}")
+        page.reads("#events", "Warning: switch B would flood.*Warning for web: rule")
+        page.tab_to("#chains [type=search]", "warning")
+        page.reads("#chain-list", "^web\n.* ms\nactive, 1 warning$")
+        page.tab_to("#chain-list input", Keys.SPACE)
+        page.reads("#detail", f"web active, 1 warning.*Warning: {re.escape(warnings[0])}")
+        assert len(page.all("#map .exposed")) == 1
+
+        page.open_panel("links")
+        page.reads("#links tbody tr", "detour A → D → C → B")
+        page.tab_to("#links [type=search]", "unprotected")
+        page.reads("#links tbody", "^B . C [^\n]*\nunprotected: its detour is too narrow$")
+        warnings.clear()
+        page.reads("#events", "Warning over for web")
+        page.reads("#summary", "4 links · 2 chains$")
+        assert (page.one("#warnings").is_displayed(), page.all("#map .exposed")) == (False, [])
+        page.assert_clean()
 
 
 def test_at_200_nodes_names_stay_apart_and_any_node_can_be_found(tmp_path, browser):

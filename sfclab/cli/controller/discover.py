@@ -19,7 +19,7 @@ from sfclab.cli.options import (
     OpenFlowKey,
     api_client,
 )
-from sfclab.cli.tables import print_json, print_table
+from sfclab.cli.tables import print_json, print_table, print_warnings
 from sfclab.report.figures import figure
 from topologies.reading.errors import InputError
 
@@ -78,6 +78,7 @@ def discover(
 
 def _compare(api: str, as_json: bool) -> None:
     found = api_client(api).discovery()
+    differences, warnings = found["differences"], found.get("warnings", [])
     if as_json:
         print_json(found)
     else:
@@ -88,6 +89,10 @@ def _compare(api: str, as_json: bool) -> None:
                 for link in found["links"]
             ],
         )
-        print("", *found["differences"] or ["Nothing differs from the file."], sep="\n")
-    if found["differences"]:
+        same = "The cables match the file, but:" if warnings else "Nothing differs from the file."
+        print("", *differences or [same], sep="\n")
+        print_warnings(warnings)
+        for link in found.get("unprotected", ()):
+            print("unprotected: link {a} - {b}: {reason}".format(**link))
+    if differences or warnings:
         raise typer.Exit(REFUSED)

@@ -8,7 +8,7 @@ from controller_app.transport.address import DEFAULT_API
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.exits import REFUSED
 from sfclab.cli.options import Api, AsJson, DryRun, Iterations, Seed, TotalTimeLimit, api_client
-from sfclab.cli.tables import print_json, print_table
+from sfclab.cli.tables import print_json, print_table, print_warnings
 from sfclab.report.figures import route_text
 from topologies.reading.errors import InputError
 
@@ -71,6 +71,7 @@ def trace(
         "dscp": dscp,
     }
     traced = api_client(api).trace(host=host, dst=dst, src=src, **headers)
+    warnings = traced.get("warnings", [])
     if as_json:
         print_json(traced)
     else:
@@ -84,10 +85,20 @@ def trace(
                 for step in traced["steps"]
             ],
         )
-        taker = f"Chain {traced['chain']}" if traced["chain"] else "No chain"
-        print(f"\n{taker} takes it. {traced['outcome'].capitalize()}: {traced['reason']}")
-    if traced["outcome"] != "delivered":
+        print(f"\n{_verdict(traced, doubtful=bool(warnings))}")
+        print_warnings(warnings)
+    if traced["outcome"] != "delivered" or warnings:
         raise typer.Exit(REFUSED)
+
+
+def _verdict(traced: dict[str, Any], *, doubtful: bool) -> str:
+    taker = f"Chain {traced['chain']}" if traced["chain"] else "No chain"
+    outcome, reason = traced["outcome"], traced["reason"]
+    if outcome == "unknown":
+        return f"{taker} should take it. Unknown: {reason}"
+    if doubtful:
+        return f"{taker} should take it. Uncertain: by sfclab's rules it is {outcome}, as {reason}"
+    return f"{taker} takes it. {outcome.capitalize()}: {reason}"
 
 
 def _show_moves(report: dict[str, Any], as_json: bool) -> None:
