@@ -192,6 +192,12 @@ class Reconciler:
         self.tables.remove_stale([Stage.CLASSIFIER])
         self.tables.await_changes()
         time.sleep(drain_s)
+        # At a shared function, a chain's old return rule could outrank its new one.
+        for name in names:
+            rules = self._chains[name].rules
+            self.tables.want(name, [r.dropping() for r in rules if r.stage == Stage.CLASSIFIER])
+        self.tables.remove_stale([Stage.RETURN])
+        self.tables.await_changes()
 
     def reconcile(self, *, drain_s: float = 0, on_trial: Collection[str] = ()) -> Timing:
         """One pass. If a chain `on_trial` fails, raise `DeployError` and remove nothing."""

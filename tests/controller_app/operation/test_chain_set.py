@@ -132,11 +132,12 @@ HANDOVERS = {
 
 @pytest.mark.parametrize("lab", HANDOVERS)
 @pytest.mark.parametrize("fails", [False, True])
-def test_no_packet_misses_a_function_when_an_appliance_changes_hands(lab, fails):
+@pytest.mark.parametrize(("name", "priority"), [("new", 0), ("new", 1), ("new", 2), ("old", 0)])
+def test_no_packet_misses_a_function_when_an_appliance_changes_hands(lab, fails, name, priority):
     net = FakeNetwork(HANDOVERS[lab])
-    add(net, port(1, "old", ["dpi", "firewall"]), port(2), port(3))
+    add(net, port(1, "old", ["dpi", "firewall"], priority=1), port(2), port(3))
     seen = seen_during(net, 1, 2, 3)
-    wanted = port(1, "new", ["ids", "dpi"]), port(4, "c2"), port(5)
+    wanted = port(1, name, ["ids", "dpi"], priority=priority), port(4, "c2"), port(5)
     if fails:
         net.switches["A"].refuses = lambda rule: ("tcp_dst", 5) in rule.match and rule.actions
         with pytest.raises(DeployError, match="chain c5: switch A refused"):
