@@ -71,7 +71,8 @@ class Intent(Ledger):
         timing = Timing()
         try:
             paused = must_pause(self.occupancy.network, olds, news)
-            self._pause(paused, drain_s)
+            if paused:
+                self._reconciler.pause(paused, drain_s, on_trial=bool(on_trial))
             if news:
                 with timing.of("store"):
                     self._store.save(news)
@@ -90,7 +91,8 @@ class Intent(Ledger):
                 self.allocator.quarantine(news.values())
                 self.roll_back()
                 self._announce(olds)
-                self._pause(paused, drain_s)
+                if paused:
+                    self._reconciler.pause(paused, drain_s)
                 self._reconciler.reconcile(drain_s=drain_s)
             raise
         else:
@@ -110,10 +112,6 @@ class Intent(Ledger):
     def _take_staged(self) -> dict[str, Deployment | None]:
         staged, self._replaced, self._in_flight_ms = self._replaced, {}, 0.0
         return staged
-
-    def _pause(self, names: Collection[str], drain_s: float) -> None:
-        if names:
-            self._reconciler.pause(names, drain_s)
 
     def _announce(
         self, changes: Mapping[str, Deployment | None], *, provisional: bool = False

@@ -3,58 +3,62 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import product
+from typing import NamedTuple
 
 from controller_app.steering.classifiers import Claim, return_claims
 from controller_app.steering.deployment import Deployment
 from topologies.network import Network
 
 _Chains = Mapping[str, Deployment | None]
-_Position = tuple[int, tuple[str, ...]]  # of one function, among its chain's functions' names
+
+
+class _Use(NamedTuple):
+    """One chain's use of an appliance or a shared instance, which another chain could get."""
+
+    deployment: Deployment
+    instance_id: str
+    position: tuple[int, tuple[str, ...]]  # among the names of the chain's functions
+    claims: list[Claim] | None  # which packets from it are the chain's; all, if it is not shared
+
+    def leads_astray(self, new: "_Use") -> bool:
+        """Whether this chain's packets could go on by `new`'s rules, and so miss a function."""
+        ours, theirs = self.deployment.chain, new.deployment.chain
+        if self.claims is None or new.claims is None:
+            return ours.name != theirs.name or (
+                ours.match != theirs.match and self.position != new.position
+            )
+        return any(
+            a.reply == b.reply and a.match.overlaps(b.match)
+            for a, b in product(self.claims, new.claims)
+        ) and not self.deployment.can_overlap(new.deployment)
 
 
 def must_pause(network: Network, olds: _Chains, news: _Chains) -> list[str]:
-    """Those of `olds` whose packets could leave an instance by the wrong rules of `news`."""
-    # By instance and position: the chains that take other packets from it than they did.
-    takers: dict[str, dict[_Position, list[tuple[Deployment, list[Claim]]]]] = defaultdict(dict)
+    """Those of `olds` whose traffic must stop before the rules of `news` go in."""
+    takers: dict[str, dict[object, list[_Use]]] = defaultdict(dict)  # by instance and position
     for name, new in news.items() if len(news) > 1 else ():
-        had = {key: claims for key, _, claims in _returns(network, olds[name])}
-        for key, position, claims in _returns(network, new):
-            if new is not None and had.get(key) != claims:
-                takers[key].setdefault(position, []).append((new, claims))
+        had = {use.instance_id: (use.position, use.claims) for use in _uses(network, olds[name])}
+        for use in _uses(network, new):
+            if had.get(use.instance_id) != (use.position, use.claims):
+                takers[use.instance_id].setdefault(use.position, []).append(use)
 
-    def is_taken_over(old: Deployment) -> bool:
-        for key, position, ours in _returns(network, old) if takers else ():
-            for other, listed in takers.get(key, {}).items():
-                # Packets that a chain with the same functions takes over pass all of them.
-                for new, theirs in listed if other != position or not ours else ():
-                    if new.chain.name != old.chain.name and (
-                        not ours or (_overlap(ours, theirs) and not old.can_overlap(new))
-                    ):
-                        return True
-        return False
+    def is_unsafe(old: Deployment, new: Deployment | None) -> bool:
+        return (new is not None and not old.can_overlap(new)) or any(
+            use.leads_astray(taker)
+            for use in (_uses(network, old) if takers else ())
+            for position, listed in takers.get(use.instance_id, {}).items()
+            # Thousands of chains may share an instance, and those with equal functions are safe.
+            if use.claims is None or position != use.position
+            for taker in listed
+        )
 
-    return [
-        name
-        for name, old in olds.items()
-        if old is not None
-        and (((new := news[name]) is not None and not old.can_overlap(new)) or is_taken_over(old))
-    ]
+    return [name for name, old in olds.items() if old is not None and is_unsafe(old, news[name])]
 
 
-def _returns(
-    network: Network, deployment: Deployment | None
-) -> Iterator[tuple[str, _Position, list[Claim]]]:
-    """Each instance that another chain could get, and which packets from it are this chain's.
-
-    An appliance that is not shared has no claims: all that leaves it goes to its one chain.
-    """
+def _uses(network: Network, deployment: Deployment | None) -> Iterator[_Use]:
     if deployment is not None:
         names = tuple(function.name for function in deployment.chain.functions)
         for index, instance in enumerate(deployment.instances):
             if instance.shared or instance.appliance:
-                claims = return_claims(network, deployment, index) if instance.shared else []
-                yield instance.id, (index, names), claims
-
-
-def _overlap(ours: list[Claim], theirs: list[Claim]) -> bool:
-    return any(a.reply == b.reply and a.match.overlaps(b.match) for a, b in product(ours, theirs))
+                claims = return_claims(network, deployment, index) if instance.shared else None
+                yield _Use(deployment, instance.id, (index, names), claims)

@@ -179,8 +179,11 @@ class Reconciler:
         for owner, rules in owned:
             self.tables.want(owner, rules)
 
-    def pause(self, names: Collection[str], drain_s: float) -> None:
-        """Drop these chains' traffic until the next pass, and let what is in flight arrive."""
+    def pause(self, names: Collection[str], drain_s: float, *, on_trial: bool = False) -> None:
+        """Drop these chains' traffic until the next pass, and let what is in flight arrive.
+
+        `on_trial`, a drop that is refused raises `DeployError`, and nothing is removed.
+        """
         # After a pass that failed, other chains' classifiers are half changed too.
         self.take_in()
         for name in self._unsettled:
@@ -188,7 +191,9 @@ class Reconciler:
         for name in names:
             self._hold(name, Status("pending", "its functions are being changed"), drop=True)
             self._unsettled[name] = None
-        self.tables.add_missing(Stage.CLASSIFIER, replacing=True)
+        errors = self.tables.add_missing(Stage.CLASSIFIER, replacing=True)
+        if on_trial and (refused := [name for name in names if name in errors]):
+            raise DeployError(f"chain {refused[0]} cannot be paused: {errors[refused[0]]}")
         self.tables.remove_stale([Stage.CLASSIFIER])
         self.tables.await_changes()
         time.sleep(drain_s)

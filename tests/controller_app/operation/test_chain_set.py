@@ -150,6 +150,24 @@ def test_no_packet_misses_a_function_when_an_appliance_changes_hands(lab, fails,
     assert_settled(net)
 
 
+def test_packets_that_leave_a_chain_do_not_follow_it_from_its_appliance():
+    net = FakeNetwork(HANDOVERS["an appliance for one chain"])
+    add(net, port(1, "a", ["dpi", "firewall"]))
+    seen = seen_during(net, 1)
+    apply(net, port(2, "a", ["dpi"]), port(1, "b"))
+    assert seen[1] - {None} == {"firewall"}
+
+
+def test_a_handover_is_given_up_if_its_traffic_cannot_be_stopped():
+    net = FakeNetwork(HANDOVERS["a shared appliance"])
+    add(net, port(1, "old", ["dpi", "firewall"]))
+    before, seen = net.snapshot(), seen_during(net, 1)
+    net.switches["A"].refuses = lambda rule: not rule.actions
+    with pytest.raises(DeployError, match="chain old cannot be paused"):
+        apply(net, port(1, "new", ["ids", "dpi"]))
+    assert (net.snapshot(), seen[1] - {"dpi firewall"}) == (before, set())
+
+
 def test_a_chain_on_a_shared_appliance_is_renamed_without_a_gap():
     net = FakeNetwork(HANDOVERS["a shared appliance"])
     add(net, port(1, "old", ["dpi"]))
