@@ -100,7 +100,6 @@ class Channel:
         with contextlib.suppress(OSError):
             self._datapath.socket.shutdown(socket.SHUT_RDWR)
         if was_open:
-            _LOG.info("switch %s disconnected", self._node)
             self._on_close()
 
     def receive(self, message: Any) -> None:

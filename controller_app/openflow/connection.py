@@ -1,5 +1,6 @@
 """One switch's OpenFlow connection, as a `Switch`."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Collection, Hashable, Iterator
@@ -26,6 +27,7 @@ from controller_app.openflow.rules import (
 from controller_app.openflow.switch import Census, Inventory
 from controller_app.transport.address import Address, is_loopback
 
+_LOG = logging.getLogger(__name__)
 _RULES_PER_PAGE = 1000
 # Asking for a rule by its cookie costs about as much as reading this many in a page.
 _RULES_PER_REQUEST = 20
@@ -43,7 +45,7 @@ class Connection:
 
     def __init__(self, node: str, datapath: Any, on_change: Callable[[], None]) -> None:
         self.node, self._datapath, self._on_change = node, datapath, on_change
-        self.channel, self.parked = Channel(node, datapath, on_change), False
+        self.channel, self.parked = Channel(node, datapath, self._closed), False
         listed = datapath.ports.copy()
         self.ports = {n: port_of(port) for n, port in listed.items() if n <= ofp.OFPP_MAX}
         host, port = datapath.address[:2]
@@ -133,6 +135,11 @@ class Connection:
         if message.reason != ofp.OFPPR_DELETE and number <= ofp.OFPP_MAX:
             ports[number] = port_of(message.desc)
         self.ports = ports
+        self._on_change()
+
+    def _closed(self) -> None:
+        if not self.parked:
+            _LOG.info("switch %s disconnected", self.node)
         self._on_change()
 
     def _count_all(self, *also: Request) -> tuple[Replies, int, int]:

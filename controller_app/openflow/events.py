@@ -46,7 +46,6 @@ class SwitchEvents(framework.App):
             _LOG.debug("closing an auxiliary connection of datapath %x", datapath.id)
             datapath.close()
         elif (node := self._owner.node_of(datapath.id)) is not None:
-            _LOG.info("switch %s connected", node)
             self._connections[datapath] = Connection(node, datapath, self._owner.switch_changed)
             self._owner.switch_connected(node, self._connections[datapath])
 

@@ -9,7 +9,15 @@ from typing import TypeVar
 
 from controller_app.functions.driver import FunctionDriver, FunctionError
 from controller_app.functions.link_control import LinkControl
-from controller_app.openflow.rules import Action, ForeignRule, Rule, Stage, is_group, stage_of
+from controller_app.openflow.rules import (
+    PLAIN_TABLE,
+    Action,
+    ForeignRule,
+    Rule,
+    Stage,
+    is_group,
+    stage_of,
+)
 from controller_app.openflow.switch import Census, Inventory, Switch
 
 _LOG = logging.getLogger(__name__)
@@ -170,18 +178,23 @@ class FlowTables:
         """Remove what has gone out of use on switches that were away. Returns if there was any.
 
         Those rules may lead to tags and ports that have since been given to other chains, so they
-        go before anything is added. Traffic that still waits for its classifier is dropped first.
+        go before anything is added. Traffic that still waits for its classifier is dropped first,
+        and plain routes, which have no tags, are replaced first.
         """
         returned, self._returned = self._returned, set()
         stale = self._differing(list(Stage), wanted=False) if returned else {}
-        missing = self._differing([Stage.CLASSIFIER], wanted=True) if stale else {}
-        drops = {
-            node: {self._wanted[node][cookie].rule.dropping() for cookie in missing.get(node, ())}
+        missing = self._differing(list(Stage), wanted=True) if stale else {}
+        first = {
+            node: {
+                rule.dropping() if rule.stage == Stage.CLASSIFIER else rule
+                for rule in (self._wanted[node][cookie].rule for cookie in missing.get(node, ()))
+                if rule.stage == Stage.CLASSIFIER or rule.table == PLAIN_TABLE
+            }
             for node in returned & stale.keys()
         }
         deletions = {}
-        for node, refused in self._change({node: (drops[node], ()) for node in drops}):
-            cookies = {rule.cookie for rule in drops[node]}
+        for node, refused in self._change({node: (first[node], ()) for node in first}):
+            cookies = {rule.cookie for rule in first[node]}
             self._unsettled[node] |= cookies
             kept = {c for c in stale[node] if refused and stage_of(c) == Stage.CLASSIFIER}
             deletions[node] = (), stale[node] - cookies - kept

@@ -87,6 +87,7 @@ class Roster:
         if best is None:
             return
         if best.switch is not holder:
+            _LOG.info("switch %s connected", node)
             self._vacant_since.pop(node, None)
             if holder is not None:
                 holder.parked = True

@@ -60,6 +60,7 @@ class Tracer:
         node, fields["in_port"], table = host.node, self._wiring.host_port[host.name], 0
         steps: list[dict[str, Any]] = []
         warnings: list[str] = []
+        refused = self._tables.refused()
         result: dict[str, Any] = {"chain": None, "functions": [], "host": None, "steps": steps}
 
         def ending(outcome: str, reason: str) -> dict[str, Any]:
@@ -68,14 +69,14 @@ class Tracer:
         while len(steps) < _MOST_STEPS:
             if self._tables.switch(node) is None:
                 return ending("unknown", f"switch {node} is not connected")
+            for error in set(refused.pop(node, {}).values()):
+                warnings.append(f"switch {node} refused rules that this packet may need: {error}")
             rule, chain = self._hit(node, table, fields)
             if shadow := self._shadow(node, table, fields, rule):
                 result["chain"] = result["chain"] or chain
                 warnings.append(f"{shadow} may take this packet")
                 return ending("unknown", f"{shadow} may take it")
             if rule is None:
-                errors = set(self._tables.refused().get(node, {}).values())
-                warnings += [f"switch {node} refused rules of sfclab's: {e}" for e in errors]
                 return ending("dropped", f"no rule of sfclab's in table {table} of {node} matches")
             steps.append(_step(rule, chain))
             result["chain"] = chain = result["chain"] or chain

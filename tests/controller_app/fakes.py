@@ -100,7 +100,8 @@ class FakeSwitch:
             else:
                 self.table[rule.table, rule.priority, rule.match] = rule
                 self.network.on_flow_mod()
-        for key in [key for key, rule in self.table.items() if rule.cookie in delete]:
+        doomed = [key for key, rule in self.table.items() if rule.cookie in delete]
+        for key in sorted(doomed, reverse=True, key=lambda key: key[0]):  # groups last
             self.network.controller.rule_removed(self.node, self.table.pop(key).cookie)
             self.network.on_flow_mod()
         return _done(errors)

@@ -160,7 +160,7 @@ def test_the_functions_of_a_silent_agent_stay_until_their_ports_go(net):
     net.wait(1)
     assert (carried(net), net.row()["nodes"], repairs(net, "agent")) == (True, ["D"], 1)
     assert net.controller.view.network()["nodes"][1]["server"]["state"] == "down"
-    with pytest.raises(AdmissionError, match="out of service: server B"):
+    with pytest.raises(AdmissionError, match="out of service: link A - B, server B"):
         net.submit(chain("new", [on("B")], priority=1))
     net.driver.silent_nodes.clear()
     net.wait(1)

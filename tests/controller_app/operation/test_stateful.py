@@ -13,6 +13,7 @@ from controller_app.intent.reconciler import DeployError
 from controller_app.operation.maintenance import drain, undrain
 from controller_app.steering.allocation import QUARANTINE_S
 from controller_app.steering.compiler import compile_chain
+from controller_app.steering.health import HOLD_DOWN_S
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import appliance, chain, ids, ring
 
@@ -37,10 +38,12 @@ class Killed(BaseException):
 
 
 class History(RuleBasedStateMachine):
+    lab = LAB
+
     def __init__(self):
         super().__init__()
         self.folder = Path(tempfile.mkdtemp())
-        self.net = FakeNetwork(LAB, self.folder / "state.db")
+        self.net = FakeNetwork(self.lab, self.folder / "state.db")
         self.net.on_flow_mod = self.flow_mod
         self.lives = None
         self.asked = {}  # by chain: the types that it may have now
@@ -89,8 +92,9 @@ class History(RuleBasedStateMachine):
     def set_link(self, link, up, lives):
         self.mortal(lives, lambda: self.net.set_link(*link, up=up))
 
-    @rule(node=NODES, seconds=st.sampled_from([0, 6]))
-    def lose_switch(self, node, seconds):
+    @rule(node=NODES, seconds=st.sampled_from([0, 6]), halts=st.booleans())
+    def lose_switch(self, node, seconds, halts):
+        self.net.halted |= {node} if halts else set()
         self.net.switches[node].close()
         self.net.wait(seconds)
 
@@ -154,14 +158,14 @@ class History(RuleBasedStateMachine):
             net.driver.silent_nodes.clear()
             net.driver.broken_nodes.clear()
             net.connect(*"ABCD")
-            net.wait(6)
+            net.wait(int(HOLD_DOWN_S) + 1)
             self.check_tables_and_holdings()
         finally:
             net.controller.close()
             shutil.rmtree(self.folder)
 
     def check_tables_and_holdings(self):
-        net, empty = self.net, FakeNetwork(LAB)
+        net, empty = self.net, FakeNetwork(self.lab)
         deployments = net.controller.intent.deployments
         assert {row["state"] for row in net.controller.view.rows()} <= {"active"}
         compiled = {
@@ -193,9 +197,13 @@ def holdings(net):
     )
 
 
-TestHistory = History.TestCase
-TestHistory.settings = settings(
-    max_examples=40,
+class ProtectedHistory(History):
+    lab = LAB | {"network": LAB["network"] | {"protection": "link"}}
+
+
+TestHistory, TestProtectedHistory = History.TestCase, ProtectedHistory.TestCase
+TestHistory.settings = TestProtectedHistory.settings = settings(
+    max_examples=25,
     stateful_step_count=30,
     derandomize=True,
     database=None,

@@ -193,8 +193,8 @@ def test_rules_use_only_what_the_lab_guide_lists(protection):
     cells = [line.split("|")[2:4] for line in needs.splitlines() if line.startswith("| ")]
     more = needs.partition("With link protection")[2] if protection == "link" else ""
     for rule in (r for rules in net.tables.values() for r in rules.values() if r.table >= 0):
-        listed = more + " ".join(row[rule.table] for row in cells if rule.table < 2)
+        listed = more + " ".join(row[rule.table == 1] for row in cells)
         for key, value in rule.match:
             assert f"`{key}`" in listed
-            is_prefix = key.startswith("ipv") and rule.table == 0
+            is_prefix = key.startswith("ipv") and rule.table != 1
             assert not isinstance(value, tuple) or is_prefix or f"masked `{key}`" in more
