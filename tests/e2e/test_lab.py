@@ -56,6 +56,19 @@ def test_the_guide_step_by_step(folder):
     assert (row["state"], row["segments"][0][:2]) == ("active", ["sa1", "sa2"])
 
 
+def test_a_draft_that_lacks_a_switch_for_its_datapath_id_is_a_failure(folder):
+    script = f"""
+ovs-vsctl set Bridge s3 other_config:datapath-id=00000000000000a2
+{POINT_SWITCHES}
+sfclab discover --duration 6 --json > draft.json 2> said || echo "status $?"
+"""
+    assert in_the_lab(folder, script).endswith("status 1\n")
+    assert (
+        "warning: two switches have datapath id 0x00000000000000a2" in (folder / "said").read_text()
+    )
+    assert len(read_document(folder / "draft.json")["network"]["nodes"]) == 2
+
+
 def test_tls_everywhere_and_an_agent_that_is_killed(folder):
     certificates(folder)
     lab = read_document(folder / "lab.yaml")

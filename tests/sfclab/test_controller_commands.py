@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import pytest
 from flask import abort, request
 
+from controller_app.openflow.rules import ForeignRule
 from sfclab.cli import app
 from sfclab.cli.exits import reporting_errors
 from tests.controller_app.fakes import FakeNetwork
@@ -223,30 +224,33 @@ def lab():
 
 
 def test_warnings_are_shown_and_fail_a_trace_and_a_discovery(commands, lab, tmp_path):
-    def amend(path, answer):
-        for each in answer.get("chains", [answer]):
-            each["warnings"] = ["a rule at A may take its packets"]
-
-    run, file = commands(lab, amend=amend), write(tmp_path / "web.json", chain())
+    lab.driver.fail_modes["B"] = "standalone"
+    lab.wait(1)
+    run, file = commands(lab), write(tmp_path / "web.json", chain())
     for arguments in (["list"], ["show", "web"], ["update", file], ["apply", file]):
         done = run("chain", *arguments)
-        assert (done.status, "warning: chain web: a rule at A" in done.printed) == (0, True)
+        assert (done.status, "warning: chain web: switch B is in fail" in done.printed) == (0, True)
     for arguments, claim in (
         (["trace", "h1", "h3"], "Delivered"),
         (["discover"], "Nothing differs"),
     ):
         done = run(*arguments)
         assert (done.status, run(*arguments, "--json").status) == (1, 1)
-        assert ("warning: a rule at A" in done.printed, claim in done.printed) == (True, False)
+        assert ("warning: switch B is in" in done.printed, claim in done.printed) == (True, False)
 
 
-def test_an_unprotected_link_is_listed_and_is_no_failure(commands, lab):
-    def amend(path, answer):
-        answer["unprotected"] = [{"a": "A", "b": "B", "reason": "it has no detour"}]
+def test_a_trace_that_meets_a_foreign_rule_is_unknown(commands, lab):
+    lab.foreign.append(ForeignRule("A", 0, 65000, (("in_port", lab.wiring.host_port["h1"]),)))
+    done = commands(lab)("trace", "h1", "h3")
+    assert (done.status, "Chain web should take it. Unknown: " in done.printed) == (1, True)
+    assert "65000" in done.printed.partition("warning: ")[2]
 
-    done = commands(lab, amend=amend)("discover")
-    assert done.status == 0
-    assert done.printed.endswith("from the file.\nunprotected: link A - B: it has no detour\n")
+
+def test_an_unprotected_link_is_listed_and_is_no_failure(commands):
+    net = FakeNetwork({"network": TWO_NODES["network"] | {"protection": "link"}})
+    net.wait(3)
+    done = commands(net)("discover")
+    assert (done.status, "from the file.\nunprotected: link A - B: " in done.printed) == (0, True)
 
 
 def test_a_released_controller_is_still_understood(commands, lab, tmp_path):

@@ -74,6 +74,10 @@ def discover(
     print_json(draft) if as_json else print(dump_yaml(draft), end="")
     counts = ", ".join(f"{len(listed)} {kind}" for kind, listed in draft["network"].items())
     print(f"Found {counts}", *(f"note: {note}" for note in notes), sep="\n", file=sys.stderr)
+    if duplicates := explorer.duplicates():
+        print(*(f"warning: {each}" for each in duplicates), sep="\n", file=sys.stderr)
+        complain("the draft lacks a switch; give each its own datapath id, and discover again")
+        raise typer.Exit(REFUSED)
 
 
 def _compare(api: str, as_json: bool) -> None:
