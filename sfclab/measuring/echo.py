@@ -1,21 +1,47 @@
 """Round-trip probes. This file is piped to `python3 -` on a lab's own hosts.
 
 So it uses the standard library only, of any Python from 3.7. Its arguments are a role, a protocol,
-two addresses and some numbers, and it ends by itself.
+two addresses and some numbers. It ends by itself, and at once if nobody reads its output any more.
 """
 
 from __future__ import annotations
 
+import errno
 import json
+import os
 import select
 import socket
 import struct
 import sys
+import threading
 import time
 from typing import Callable  # noqa: UP035
 
 _PILOTS = 2
 _LEAST_PROBES = 5
+_IPV6_CHECKSUM, _UDP_CHECKSUM_AT = 7, 6
+
+
+class _SharedPort(socket.socket):
+    """A UDP port that a server on this host has bound, and keeps. Both get what is sent to it."""
+
+    def __init__(self, family: int, port: int) -> None:
+        super().__init__(family, socket.SOCK_RAW, socket.IPPROTO_UDP)
+        self._port = port
+        if family == socket.AF_INET6:
+            self.setsockopt(socket.IPPROTO_IPV6, _IPV6_CHECKSUM, _UDP_CHECKSUM_AT)
+
+    def sendto(self, data: bytes, peer: tuple[str, int]) -> int:  # type: ignore[override]
+        """IPv4 allows a datagram without a checksum."""
+        header = struct.pack("!HHHH", self._port, peer[1], 8 + len(data), 0)
+        return super().sendto(header + data, (peer[0], 0))
+
+    def recvfrom(self, size: int) -> tuple[bytes, tuple[str, int]]:  # type: ignore[override]
+        """A datagram for another port is returned empty."""
+        packet, peer = super().recvfrom(size)
+        datagram = packet[4 * (packet[0] & 0x0F) :] if self.family == socket.AF_INET else packet
+        src_port, dst_port = struct.unpack("!HH", datagram[:4].ljust(4, b"\0"))
+        return datagram[8:] if dst_port == self._port else b"", (peer[0], src_port)
 
 
 def _open(protocol: str, address: str, port: int, dscp: int) -> socket.socket:
@@ -26,15 +52,32 @@ def _open(protocol: str, address: str, port: int, dscp: int) -> socket.socket:
             opened = socket.socket(family, socket.SOCK_RAW, 58 if v6 else 1)
         except PermissionError:
             opened = socket.socket(family, socket.SOCK_DGRAM, 58 if v6 else 1)
+        opened.bind((address, 0))
+    elif protocol == "tcp":
+        opened = socket.socket(family, socket.SOCK_STREAM)
+        # It ends with a reset, so that the port is free at once.
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        opened.bind((address, port))
     else:
-        opened = socket.socket(
-            family, socket.SOCK_STREAM if protocol == "tcp" else socket.SOCK_DGRAM
-        )
-        if protocol == "tcp":  # ends with a reset, so that the port is free at once
-            opened.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        opened = _open_udp(family, address, port)
     option = (socket.IPPROTO_IPV6, socket.IPV6_TCLASS) if v6 else (socket.IPPROTO_IP, socket.IP_TOS)
     opened.setsockopt(*option, dscp << 2)
-    opened.bind((address, 0 if protocol == "icmp" else port))
+    return opened
+
+
+def _open_udp(family: int, address: str, port: int) -> socket.socket:
+    opened = socket.socket(family, socket.SOCK_DGRAM)
+    try:
+        opened.bind((address, port))
+    except OSError as error:
+        opened.close()
+        if error.errno != errno.EADDRINUSE:
+            raise
+        try:
+            opened = _SharedPort(family, port)
+        except PermissionError:
+            raise OSError(f"UDP port {port} is in use, and only root can probe beside it") from None
+        opened.bind((address, 0))
     return opened
 
 
@@ -48,6 +91,14 @@ def _respond(listener: socket.socket, mark: bytes, seconds: float) -> None:
             return
         if data.startswith(mark):
             listener.sendto(data, peer)
+
+
+def _end_with_reader() -> None:
+    """Killing `ssh` or `sudo` leaves this process running, but closes its output."""
+    waiter = select.poll()
+    waiter.register(sys.stdout, 0)
+    waiter.poll()
+    os._exit(1)
 
 
 def _handshake(opened: socket.socket, target: tuple[str, int], timeout_s: float) -> float | None:
@@ -72,11 +123,13 @@ def _exchange(
         head = head[:2] + (-total % 0xFFFF).to_bytes(2, "big") + head[4:]
     started = time.perf_counter()
     opened.sendto(head + body, target)
-    while select.select([opened], [], [], max(started + timeout_s - time.perf_counter(), 0))[0]:
+    while True:
+        left_s = started + timeout_s - time.perf_counter()
+        if left_s <= 0 or not select.select([opened], [], [], left_s)[0]:
+            return None
         data, peer = opened.recvfrom(65535)
         if data.endswith(body) and peer[0] == target[0]:
             return time.perf_counter() - started
-    return None
 
 
 def _series(
@@ -101,7 +154,11 @@ def main(role: str, protocol: str, src: str, dst: str, mark: str, *figures: str)
         _respond(_open(protocol, dst, dst_port, dscp), mark.encode(), seconds)
         return
     target = dst, 0 if protocol == "icmp" else dst_port
-    if protocol == "tcp":
+    if role == "dismiss":  # on the responder's own host, where no chain can drop it
+        with _open(protocol, dst, 0, 0) as opened:
+            opened.sendto(mark.encode(), target)
+        samples = []
+    elif protocol == "tcp":
         samples = _series(
             lambda _: _handshake(_open(protocol, src, src_port, dscp), target, timeout_s),
             seconds,
@@ -126,6 +183,7 @@ def main(role: str, protocol: str, src: str, dst: str, mark: str, *figures: str)
 
 
 if __name__ == "__main__":
+    threading.Thread(target=_end_with_reader, daemon=True).start()
     try:
         main(*sys.argv[1:])
     except OSError as error:

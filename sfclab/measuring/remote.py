@@ -18,6 +18,7 @@ from topologies.network import Host
 from topologies.reading.errors import InputError, quoted
 
 _LOGIN_S = 30
+_LAST_PROBE_S, _DISMISSAL_S = 0.5, 2
 
 
 class ProbeError(RuntimeError):
@@ -64,13 +65,27 @@ class HostShell:
         shared += [header.src_port, header.dst_port, header.dscp, payload]
         with contextlib.ExitStack() as held:
             if header.protocol == "udp":
-                arguments = ["respond", *shared, longest_s, 0, 0]
-                held.enter_context(self._running(destination, arguments, longest_s))
+                held.enter_context(self._responding(destination, shared, longest_s))
             arguments = ["probe", *shared, pace.duration_s, pace.gap_s, pace.timeout_s]
-            return list(json.loads(held.enter_context(self._running(source, arguments, longest_s))))
+            said, _ = held.enter_context(self._running(source, arguments, longest_s))
+            return list(json.loads(said))
 
     @contextlib.contextmanager
-    def _running(self, host: Host, arguments: list[object], longest_s: float) -> Iterator[str]:
+    def _responding(self, host: Host, shared: list[object], longest_s: float) -> Iterator[None]:
+        """The last probe ends the responder. If that is lost, it is ended from its own host."""
+        with self._running(host, ["respond", *shared, longest_s, 0, 0], longest_s) as (_, process):
+            try:
+                yield
+            finally:
+                if not _has_ended(process, _LAST_PROBE_S):
+                    dismissal = self._running(host, ["dismiss", *shared, 0, 0, 0], _LOGIN_S)
+                    with contextlib.suppress(ProbeError), dismissal:
+                        _has_ended(process, _DISMISSAL_S)
+
+    @contextlib.contextmanager
+    def _running(
+        self, host: Host, arguments: list[object], longest_s: float
+    ) -> Iterator[tuple[str, subprocess.Popen[bytes]]]:
         """Yields the program's first line of output. A login's greeting is passed over."""
         argv = [*self.command(host), "python3", "-", *map(str, arguments)]
         with (
@@ -96,7 +111,13 @@ class HostShell:
                         errors.seek(0)
                         cause = errors.read()[-300:].decode(errors="replace").strip()
                         raise ProbeError(f"on {host.name}: {cause or 'it gave no answer'}")
-                    yield said
+                    yield said, process
                 finally:
                     overdue.cancel()
                     process.kill()
+
+
+def _has_ended(process: subprocess.Popen[bytes], within_s: float) -> bool:
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        process.wait(within_s)
+    return process.returncode is not None
