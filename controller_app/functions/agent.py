@@ -3,6 +3,9 @@
 `sfclab agent` listens on TCP, and the lab file gives its address. The testbed's agent listens on a
 Unix socket, which its switches name in their OpenFlow datapath description. So a controller needs
 no set-up to find that, and no privilege beyond the right to open it.
+
+An agent and its controller may be of different releases. Both pass over keys that they do not know,
+so what is new in a reply goes beside its `result`.
 """
 
 import hmac
@@ -12,6 +15,7 @@ import socket
 import ssl
 import struct
 import threading
+import time
 from collections.abc import Callable, Collection
 from functools import cache, partial
 from pathlib import Path
@@ -25,7 +29,7 @@ from topologies.addresses import AGENT_PATTERN
 from topologies.network import Network
 
 _ADVERT = "sfclab-agent=unix:"
-_QUICK_S = 2
+_QUICK_S, _ASK_AFTER_S, _LAST_LOOK_S = 3, 1, 0.01
 _TIMEOUTS_S = {"start": 45, "stop": 20, "counters": 25, "running": _QUICK_S}
 _TIMEOUTS_S |= {"set_link": 20, "revalidate": 20}
 _REQUEST_TIMEOUT_S = 10
@@ -84,13 +88,21 @@ def serve_agent(
                 offered = str(request["token"]).encode(errors="replace")
                 if token is not None and not hmac.compare_digest(offered, token.encode()):
                     raise FunctionError("the agent wants another SFCLAB_AGENT_TOKEN")
-                result = _dispatch(driver, link_control, request["call"], request["argument"])
-                reply = {"result": result}
+                reply = _reply(driver, link_control, request["call"], request["argument"])
             except (RuntimeError, ValueError, KeyError, TypeError) as error:
                 reply = {"error": str(error)}
             stream.sendall(json.dumps(reply).encode() + b"\n")
 
     threading.Thread(target=accept_each, args=(listener, serve, "agent"), daemon=True).start()
+
+
+def _reply(
+    driver: FunctionDriver, link_control: LinkControl | None, call: str, argument: Any
+) -> dict[str, Any]:
+    if call == "running":
+        running, warnings, fail_mode = driver.report(argument)
+        return {"result": sorted(running), "warnings": warnings, "fail_mode": fail_mode}
+    return {"result": _dispatch(driver, link_control, call, argument)}
 
 
 def _dispatch(
@@ -100,8 +112,6 @@ def _dispatch(
         return driver.start(Instance.model_validate(argument))
     if call == "stop":
         return driver.stop(argument)
-    if call == "running":
-        return sorted(driver.report(argument).running)
     if call == "counters":
         return driver.counters(argument)
     if call == "set_link" and link_control is not None:
@@ -126,23 +136,52 @@ class AgentClient:
         self._call("stop", instance_id)
 
     def report(self, node: str) -> ServerReport:
-        return ServerReport(set(self._call("running", node)), {})
+        reply = self._ask("running", node)
+        warnings = dict(reply.get("warnings", {}))
+        return ServerReport(set(reply["result"]), warnings, reply.get("fail_mode"))
 
     def counters(self, instance_id: str) -> dict[str, int]:
         return dict(self._call("counters", instance_id))
 
     def _call(self, call: str, argument: Any) -> Any:
-        request = {"call": call, "argument": argument, "token": self._token}
+        return self._ask(call, argument)["result"]
+
+    def _ask(self, call: str, argument: Any) -> Any:
         try:
-            with self._connect() as connection:
-                connection.settimeout(_TIMEOUTS_S[call])
-                connection.sendall(json.dumps(request).encode() + b"\n")
-                reply = _read(connection)
-            if "error" in reply:
+            reply = self._exchange(call, argument)
+            if "error" in reply or "result" not in reply:
                 raise FunctionError(reply["error"])
-            return reply["result"]
+            return reply
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise FunctionError(f"the agent at {self._where} does not answer: {error}") from error
+
+    def _exchange(self, call: str, argument: Any) -> Any:
+        """A slow call is waited for only while the agent answers quick ones, so is not frozen."""
+        request = {"call": call, "argument": argument, "token": self._token}
+        deadline, received = time.monotonic() + _TIMEOUTS_S[call], b""
+        is_frozen = False
+        with self._connect() as connection:
+            connection.sendall(json.dumps(request).encode() + b"\n")
+            while not received.endswith(b"\n") and len(received) < _MAX_LINE_BYTES:
+                if (left_s := deadline - time.monotonic()) <= 0:
+                    raise TimeoutError("timed out")
+                connection.settimeout(_LAST_LOOK_S if is_frozen else min(left_s, _ASK_AFTER_S))
+                try:
+                    if not (chunk := connection.recv(2**16)):
+                        break
+                    received += chunk
+                except TimeoutError:
+                    if is_frozen:
+                        raise
+                    is_frozen = call != "running" and not self._is_awake()
+        return json.loads(received)
+
+    def _is_awake(self) -> bool:
+        try:
+            self._exchange("running", "")
+        except (OSError, ValueError):
+            return False
+        return True
 
 
 class _TestbedClient(AgentClient):
