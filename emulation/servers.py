@@ -73,6 +73,10 @@ class ServerCabling:
         except MachineError as error:
             raise FunctionError(str(error)) from error
 
+    def fail_mode(self, node: str) -> str | None:
+        switch = self._switches.get(node)
+        return switch.datapath.fail_mode(switch) if switch else None
+
 
 def stand_in(appliance: Appliance) -> Instance:
     """The built-in function of its type, or else one that only passes frames on."""

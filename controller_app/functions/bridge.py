@@ -16,6 +16,7 @@ from controller_app.functions.namespaces import (
     set_sysctls,
 )
 
+DEFAULT_FAIL_MODE = "standalone"
 _TIMEOUT_S = 50
 _MARK = "external_ids:sfclab=function"
 _ETHTOOL, _SET_TX_CHECKSUM = 0x8946, 0x17
@@ -35,6 +36,9 @@ class Bridge:
 
     def ports(self) -> list[str]:
         return self.vsctl("--", "list-ports", self.name).split()
+
+    def fail_mode(self) -> str:
+        return self.vsctl("get-fail-mode", self.name).strip() or DEFAULT_FAIL_MODE
 
     def add_ports(self, ports: Mapping[str, int], *settings: str) -> None:
         self.vsctl(*self.port_commands(ports, *settings))
@@ -110,6 +114,9 @@ class VethCabling:
             present = {name for _, name in socket.if_nameindex()}
             script = "".join(f"link delete {n}\n" for n in function_ports(instance) if n in present)
             run_ip(self._popen, script)
+
+    def fail_mode(self, node: str) -> str:
+        return self._bridge.fail_mode()
 
     def sweep(self) -> None:
         """Remove the ports of every function. An agent that was killed leaves them behind."""

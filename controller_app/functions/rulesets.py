@@ -10,6 +10,7 @@ from controller_app.functions.builtin import FirewallConfig, NatConfig, RateLimi
 from controller_app.functions.driver import INSIDE, OUTSIDE, Instance
 from placement.model.match import ICMPV6, Match, protocol_number
 
+TABLE = "sfclab"
 # Connection tracking needs the IP stack, so these types route packets. The others pass frames on.
 ROUTED_TYPES = ("firewall", "nat")
 IPV4_ONLY_TYPES = ("nat",)
@@ -104,4 +105,4 @@ def _chain(name: str, hook: str, rules: list[str]) -> str:
 
 def _table(family: str, counters: list[str], chains: str) -> str:
     declared = "".join(f"counter {name} {{}}\n" for name in counters)
-    return f"table {family} sfclab {{\n{declared}{chains}}}\n"
+    return f"table {family} {TABLE} {{\n{declared}{chains}}}\n"

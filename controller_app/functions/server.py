@@ -52,4 +52,6 @@ def lab_server(name: str, database: str | None, catalogue: Catalogue) -> Iterato
         cabling = VethCabling(bridge, sandbox.popen)
         cabling.sweep()
         held.callback(cabling.sweep)
-        yield _OwnCommands(cabling, sandbox, catalogue)
+        runner = _OwnCommands(cabling, sandbox, catalogue)
+        held.callback(runner.release)
+        yield runner

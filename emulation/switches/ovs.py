@@ -19,6 +19,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from controller_app.functions.bridge import DEFAULT_FAIL_MODE
 from controller_app.functions.namespaces import Namespace, run_command
 from controller_app.functions.sandbox import Sandbox
 from emulation.machine import MachineError
@@ -76,6 +77,12 @@ class OpenVSwitch:
             if (row := found.get(name, {})).get("ofport") != number:
                 cause = row["error"] if isinstance(row.get("error"), str) else "it is taken"
                 raise MachineError(f"Open vSwitch cannot use port {number}, {name}: {cause}")
+
+    def fail_mode(self, bridge: str) -> str | None:
+        """None if there is no such bridge. An unset column is an empty set."""
+        for row in self._select("Bridge", [[["name", "==", bridge]]], "fail_mode"):
+            return row["fail_mode"] if isinstance(row["fail_mode"], str) else DEFAULT_FAIL_MODE
+        return None
 
     def deleting_ports(self, bridge: str, names: Collection[str]) -> list[Operation]:
         """A name that no port has is passed over."""

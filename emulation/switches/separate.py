@@ -47,6 +47,10 @@ class SeparateDaemons:
     def database(self, bridge: Bridge) -> Path:
         return self._daemons[bridge.name].database
 
+    def fail_mode(self, bridge: Bridge) -> str | None:
+        ovs = self._daemons.get(bridge.name)
+        return ovs.fail_mode(bridge.name) if ovs else None
+
     def add_ports(self, bridge: Bridge, ports: Mapping[str, int]) -> None:
         ovs = self._daemons[bridge.name]
         ovs.apply([each for port in ports.items() for each in adding_port(bridge.name, *port)])

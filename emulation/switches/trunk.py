@@ -99,6 +99,9 @@ class Trunk:
     def database(self, bridge: Bridge) -> Path:
         return self._ovs.database
 
+    def fail_mode(self, bridge: Bridge) -> str | None:
+        return self._ovs.fail_mode(bridge.name)
+
     def add_ports(self, bridge: Bridge, ports: Mapping[str, int]) -> None:
         self._apply(self._patching(bridge, ports))
         self._ovs.check_ports(ports)

@@ -1,0 +1,149 @@
+"""The processes of a function that runs a command, from their start to their end."""
+
+import contextlib
+import json
+import logging
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from controller_app.functions.driver import INSIDE, OUTSIDE, Command, FunctionError, Instance
+from controller_app.functions.namespaces import Popen, read_proc
+
+_LOG = logging.getLogger(__name__)
+_REAPER = (sys.executable, "-I", "-S", str(Path(__file__).with_name("reaper.py")))
+_READY_TIMEOUT_S = 20
+# A command that does not say when it is ready is taken to be so if it survives this long.
+_SETTLE_S = 0.5
+# One that is still there after this long is a daemon, and not one that sets the kernel up and ends.
+_DAEMON_S = 5.0
+_GRACE_S, _KILL_TIMEOUT_S = 0.5, 1.0
+
+
+class Process(NamedTuple):
+    pid: int
+    states: frozenset[str]  # of its threads, as `ps` shows them
+
+
+class Program:
+    """It runs in the caller's network namespace, and in a PID namespace that holds all it forks."""
+
+    def __init__(self, popen: Popen, instance: Instance, command: Command, folder: Path) -> None:
+        self._ready, self._log = command.ready, folder / "output.log"
+        self._counters = folder / "counters.json"
+        self._has_reaper = instance.program is not None  # a built-in one never forks
+        self._ready_at: float | None = None
+        self._is_daemon, self._kill_at = False, 0.0
+        environment = {
+            "PATH": os.environ.get("PATH", os.defpath),
+            "SFCLAB_INSIDE": INSIDE,
+            "SFCLAB_OUTSIDE": OUTSIDE,
+            "SFCLAB_CONFIG": json.dumps(instance.config),
+            "SFCLAB_COUNTERS": str(self._counters),
+        }
+        argv = [*(_REAPER if self._has_reaper else ()), *command.command]
+        with self._log.open("w") as output:
+            self._unshare = popen(
+                ["unshare", "--pid", "--fork", "--kill-child", "--", *argv],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env=environment,
+            )
+
+    def await_ready(self) -> None:
+        started = time.monotonic()
+        while not self._is_ready(time.monotonic() - started):
+            time.sleep(0.005)
+        self._ready_at = time.monotonic()
+
+    def has_exited(self) -> bool:
+        return self._unshare.poll() is not None
+
+    def is_alive(self) -> bool:
+        """One that set the kernel up and exited is alive too."""
+        status = self._unshare.poll()
+        if status is None and self._ready_at is not None:
+            self._is_daemon |= time.monotonic() > self._ready_at + _DAEMON_S
+        return status is None or (status == 0 and not self._is_daemon)
+
+    def processes(self) -> list[Process]:
+        """The command's own, without zombies."""
+        return [each for each in self._tree()[1 + self._has_reaper :] if each.states]
+
+    def published_counters(self) -> dict[str, int]:
+        """What it has written about itself, which it need not do."""
+        try:
+            published = json.loads(self._counters.read_text())
+        except (OSError, ValueError):
+            return {}
+        items = published.items() if isinstance(published, dict) else ()
+        return {name: value for name, value in items if type(value) is int}
+
+    def begin_ending(self, *, gently: bool) -> None:
+        """Returns at once. A gentle end lets a daemon remove its PID file and flush its logs."""
+        if gently and self._has_reaper:
+            self._kill_at = time.monotonic() + _GRACE_S
+            for process in self.processes():
+                _signal(process.pid, signal.SIGTERM)
+        else:
+            self._kill()
+
+    def await_end(self) -> None:
+        """For a bounded time: a process that is stuck in the kernel cannot be killed."""
+        if self._exits_by(self._kill_at):
+            return
+        self._kill()
+        if not self._exits_by(time.monotonic() + _KILL_TIMEOUT_S):
+            _LOG.warning("a function below process %d was killed, and lingers", self._unshare.pid)
+            threading.Thread(target=self._unshare.wait, daemon=True).start()
+
+    def _exits_by(self, deadline: float) -> bool:
+        while not self.has_exited() and time.monotonic() < deadline:
+            time.sleep(0.001)
+        return self.has_exited()
+
+    def _is_ready(self, waited_s: float) -> bool:
+        status, printed = self._unshare.poll(), self._log.read_text("utf-8", "replace")
+        if status:
+            raise FunctionError(f"its command ended with status {status}: {printed[-300:].strip()}")
+        if self._ready is None:
+            return status == 0 or waited_s > _SETTLE_S
+        if self._ready not in printed and (status == 0 or waited_s > _READY_TIMEOUT_S):
+            raise FunctionError(f"its command did not print {self._ready!r}")
+        return self._ready in printed
+
+    def _kill(self) -> None:
+        """The namespace's first process, so that `unshare` returns once all of it is gone."""
+        if first := self._tree()[1:2]:
+            _signal(first[0].pid, signal.SIGKILL)
+            self._unshare.send_signal(signal.SIGCONT)
+        else:
+            self._unshare.kill()
+
+    def _tree(self) -> list[Process]:
+        """`unshare` and all below it, with parents before their children."""
+        found: list[Process] = []
+        pids = [] if self.has_exited() else [self._unshare.pid]
+        for pid in pids:
+            states = set()
+            with contextlib.suppress(OSError):
+                is_ours = len(found) <= self._has_reaper  # with one thread, whose state is moot
+                for thread in [str(pid)] if is_ours else os.listdir(f"/proc/{pid}/task"):
+                    with contextlib.suppress(OSError, IndexError):
+                        task = f"/proc/{pid}/task/{thread}"
+                        pids += map(int, read_proc(f"{task}/children").split())
+                        if not is_ours:
+                            states.add(read_proc(f"{task}/stat").rpartition(") ")[2][0])
+            found.append(Process(pid, frozenset(states - {"Z", "X"})))
+        return found
+
+
+def _signal(pid: int, number: signal.Signals) -> None:
+    with contextlib.suppress(ProcessLookupError):
+        os.kill(pid, number)
