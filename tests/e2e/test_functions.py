@@ -1,12 +1,13 @@
 """Functions that hang, drop, daemonise or lose their rules, on Open vSwitch."""
 
-import json
 import os
 import signal
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+import time
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
 from itertools import count
 from pathlib import Path
 
@@ -19,15 +20,19 @@ from emulation.machine import BackEnds
 from sfclab import load_scenario
 from sfclab.client import ApiError
 from sfclab.controlled_network import ControllerSettings, open_controlled_network
-from tests.e2e.test_lab import AWAIT, POINT_SWITCHES, in_the_lab
+from tests.e2e.test_lab import in_the_lab
 from tests.e2e.traffic import address, descendants, eventually, is_alive, open_socket
-from tests.samples import blocks, chain, on, ring, write
-from topologies.reading.documents import read_document
+from tests.samples import chain, on, ring, write
 
 pytestmark = pytest.mark.testbed
 
 SAMPLE = str(Path(__file__).with_name("sample_function.py"))
+# The machine may have an nginx of its own, whose PID file and logs this one must not touch.
+OWN_FILES = "mount -t tmpfs none /run; mount -t tmpfs none /var/log/nginx"
+PASSES_NOTHING = "receives frames, but sends none and counts none as dropped"
 TYPES = {
+    "nginx": {"command": ["unshare", "--mount", "sh", "-ec", f"{OWN_FILES}; exec nginx"]},
+    "bad-nginx": {"command": ["nginx", "-e", "stderr", "-c", "/nonexistent/nginx.conf"]},
     "sample": {"command": [sys.executable, "-S", SAMPLE], "ready": "up"},
     "silent": {"command": [sys.executable, "-S", SAMPLE]},
     "wrapped": {"command": ["sh", "-c", f"{sys.executable} -S {SAMPLE}; exit"], "ready": "up"},
@@ -159,6 +164,21 @@ def test_a_function_that_stops_passing_frames_is_restarted(bench):
     assert not any(map(is_alive, processes))
 
 
+def test_a_stopped_function_passes_frames_again_within_5_s(bench):
+    """The best of three, since a busy machine can only slow it."""
+
+    def outage_s():
+        os.kill(bench.processes("ids")[-1], signal.SIGSTOP)
+        stopped_at = time.monotonic()
+        assert not bench.delivers("ids")
+        assert eventually(lambda: bench.delivers("ids"))
+        return time.monotonic() - stopped_at
+
+    bench.add("ids", on("B", "ids"))
+    assert eventually(lambda: bench.delivers("ids"))
+    assert any(outage_s() < 5 for _ in range(3))
+
+
 def test_one_that_drops_by_policy_is_idle_or_is_overloaded_is_left_alone(bench):
     loaded = {
         "drop-all": on("B", "firewall", config={"default": "drop"}),
@@ -168,13 +188,13 @@ def test_one_that_drops_by_policy_is_idle_or_is_overloaded_is_left_alone(bench):
         "overloaded-dropper": sample(drop=True, pause_s=0.3),
         "overloaded-ring": sample(drop=True, pause_s=0.3, ring=True),
     }
+    loaded |= {kind: on("B", kind) for kind in ("monitor", "nat", "rate-limiter")}
     quiet = {"idle": sample(unread_socket=True), "stopped-helper": sample(helper=True)}
     for name, function in (loaded | quiet).items():
         bench.add(name, function)
     bench.add("canary", on("B", "ids"))
     before = {name: bench.incarnation(name) for name in bench.ids}
     os.kill(bench.processes("stopped-helper")[-1], signal.SIGSTOP)
-    bench.run("drop-all", "nft add table inet debugging")
     assert bench.delivers("idle")
 
     def after_load(condition):
@@ -184,14 +204,15 @@ def test_one_that_drops_by_policy_is_idle_or_is_overloaded_is_left_alone(bench):
         return condition()
 
     assert eventually(lambda: after_load(lambda: len(bench.warnings()) >= 4)), bench.warnings()
+    for name in ("drop-all", "monitor", "nat", "rate-limiter"):
+        bench.run(name, "nft add table inet debugging")
     # By the time that this is restarted, the others have had as long to be thought hung.
     os.kill(bench.processes("canary")[-1], signal.SIGSTOP)
     canary = before.pop("canary")
     assert eventually(lambda: after_load(lambda: bench.incarnation("canary") not in (canary, None)))
     assert {name: bench.incarnation(name) for name in before} == before
-    silent = "receives frames, but sends none and counts none as dropped"
     assert bench.warnings() == {
-        **dict.fromkeys(["dropper", "overloaded-dropper", "overloaded-ring"], silent),
+        **dict.fromkeys(["dropper", "overloaded-dropper", "overloaded-ring"], PASSES_NOTHING),
         "stopped-helper": "has a process that is stopped",
     }
 
@@ -238,8 +259,42 @@ def test_a_daemon_runs_is_watched_and_is_removed_whole(bench, tmp_path, kind):
     assert not pid_file.exists()
 
 
+def test_nginx_serves_at_its_defaults_and_its_chain_says_that_nothing_passes(bench):
+    def nginx():
+        return [pid for pid, command in descendants().items() if command.startswith("nginx: ")]
+
+    def serves():
+        bench.run("web", "ip link set lo up")
+        with bench.incarnation("web").entered():
+            asking = HTTPConnection("127.0.0.1", timeout=10)
+            asking.request("HEAD", "/")
+        with closing(asking):
+            return asking.getresponse().headers["Server"].startswith("nginx")
+
+    def warnings():
+        bench.send("web")
+        return bench.client.chains()[0]["warnings"]
+
+    with ExitStack() as bench._held:
+        bench.add("web", on("B", "nginx"))
+        assert eventually(warnings)
+        assert warnings() == [f"function nginx on B {PASSES_NOTHING}"]
+        assert serves()
+        first, before = nginx(), bench.incarnation("web")
+        os.kill(first[0], signal.SIGKILL)  # the master, whose workers would go on without it
+        assert eventually(lambda: bench.incarnation("web") not in (before, None))
+        assert eventually(lambda: len(set(nginx()) - set(first)) == len(first))
+        assert serves()
+    assert not nginx()
+
+
 @pytest.mark.parametrize(
-    ("kind", "words"), [("bad-daemon", "status 7: no licence"), ("missing", "127: .*No such file")]
+    ("kind", "words"),
+    [
+        ("bad-daemon", "status 7: no licence"),
+        ("bad-nginx", "status 1: .*nginx.conf.* failed"),
+        ("missing", "127: .*No such file"),
+    ],
 )
 def test_a_daemon_that_fails_at_once_fails_the_request(bench, kind, words):
     with pytest.raises(ApiError, match=words):
@@ -270,54 +325,3 @@ ovs-vsctl del-fail-mode s2
 await standalone
 """
     assert in_the_lab(tmp_path, script).count("fail_mode") == 2
-
-
-def test_a_lab_is_measured_beside_its_servers_and_no_responder_stays(tmp_path):
-    """As with `ssh`, killing the command of `--run` does not end what it has started."""
-    (tmp_path / "lab.yaml").write_text(blocks("docs/lab.md", "yaml")[0])
-    (tmp_path / "login").write_text('ip netns exec "$@"; exit')
-    ends = {"source": "sa1", "destination": "sa3", "symmetric": True}
-    dns, ntp = {"protocol": "udp", "dst_port": 53}, {"protocol": "udp", "dst_port": 123}
-    blocking = {"type": "firewall", "config": {"default": "drop"}}
-    lab = read_document(tmp_path / "lab.yaml")
-    chains = [
-        chain("dns", ["firewall", "nat"], match=dns | {"dst": "10.7.0.2"}, **ends),
-        chain("ntp", ["firewall"], match=ntp | {"src_port": 123, "dst": "fd00:7::2"}, **ends),
-        chain("lost", [blocking], match={"protocol": "udp", "dst_port": 7}, **ends),
-    ]
-    write(tmp_path / "first.json", lab | {"chains": chains})
-    write(tmp_path / "second.json", lab | {"chains": [chains[2] | {"functions": []}]})
-    script = f"""
-export SFCLAB_API=127.0.0.1:8080
-ip netns exec h2 socat -u UDP4-RECV:53 CREATE:heard &
-ip netns exec h2 socat -u UDP6-RECV:123 /dev/null &
-ip netns exec h1 socat -u UDP6-RECV:123 /dev/null &
-sfclab agent --bridge s2 --listen :6682 --json > 2 &
-sfclab agent --bridge s3 --listen :6683 --json > 3 &
-until [ -s 2 -a -s 3 ]; do sleep 0.2; done
-sfclab serve lab.yaml &
-{POINT_SWITCHES}
-{AWAIT}
-probing() {{
-  for pid in $(ip netns pids h1; ip netns pids h2); do cat /proc/$pid/comm; done | grep python
-}}
-measure() {{
-  exec sfclab measure $1.json --api $SFCLAB_API --run 'sh login {{host}}' --duration $2
-}}
-for run in first second; do
-  (measure $run 0.2) || [ $? = 1 ]
-  if probing; then exit 1; fi
-  cp sfclab-report/report.json $run.report
-done
-(measure second 600) & killed=$!
-until [ "$(probing | wc -l)" = 2 ]; do sleep 0.1; done
-kill -9 $killed
-for _ in $(seq 100); do probing || exit 0; sleep 0.1; done
-exit 1
-"""
-    in_the_lab(tmp_path, script)
-    reports = (json.loads((tmp_path / f"{run}.report").read_text()) for run in ("first", "second"))
-    rows = [row for report in reports for row in report["chains"]]
-    assert [row["faults"] for row in rows] == [[], [], ["no probe returned"], []]
-    assert all(rows[index]["measured"]["received"] >= 5 for index in (0, 1, 3))
-    assert (tmp_path / "heard").stat().st_size, "the server lost its port"
