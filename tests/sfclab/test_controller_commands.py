@@ -246,6 +246,13 @@ def test_a_trace_that_meets_a_foreign_rule_is_unknown(commands, lab):
     assert "65000" in done.printed.partition("warning: ")[2]
 
 
+def test_a_trace_that_cannot_start_does_not_say_that_no_chain_takes_it(commands):
+    net = FakeNetwork(ring(), connect=False)
+    net.submit(chain())
+    done = commands(net)("trace", "h1", "h3")
+    assert (done.status, done.printed.splitlines()[-1]) == (1, "Unknown: switch A is not connected")
+
+
 def test_an_unprotected_link_is_listed_and_is_no_failure(commands):
     net = FakeNetwork({"network": TWO_NODES["network"] | {"protection": "link"}})
     net.wait(3)

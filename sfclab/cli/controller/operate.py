@@ -94,10 +94,11 @@ def trace(
 def _verdict(traced: dict[str, Any], *, doubtful: bool) -> str:
     taker = f"Chain {traced['chain']}" if traced["chain"] else "No chain"
     outcome, reason = traced["outcome"], traced["reason"]
+    meant = f"{taker} should take it. " if traced["chain"] else ""
     if outcome == "unknown":
-        return f"{taker} should take it. Unknown: {reason}"
+        return f"{meant}Unknown: {reason}"
     if doubtful:
-        return f"{taker} should take it. Uncertain: by sfclab's rules it is {outcome}, as {reason}"
+        return f"{meant}Uncertain: by sfclab's rules it is {outcome}, as {reason}"
     return f"{taker} takes it. {outcome.capitalize()}: {reason}"
 
 
