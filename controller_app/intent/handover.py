@@ -1,7 +1,7 @@
 """Finds the chains whose change must break before it makes, lest a packet miss a function."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -18,7 +18,9 @@ class _Use(NamedTuple):
     deployment: Deployment
     instance_id: str
     position: tuple[int, tuple[str, ...]]  # among the names of the chain's functions
-    claims: list[Claim] | None  # which packets from it are the chain's; all, if it is not shared
+    claims: (
+        Sequence[Claim] | None
+    )  # which packets from it are the chain's; all, if it is not shared
 
     def leads_astray(self, new: "_Use") -> bool:
         """Whether this chain's packets could go on by `new`'s rules, and so miss a function."""
@@ -37,6 +39,8 @@ def must_pause(network: Network, olds: _Chains, news: _Chains) -> list[str]:
     """Those of `olds` whose traffic must stop before the rules of `news` go in."""
     takers: dict[str, dict[object, list[_Use]]] = defaultdict(dict)  # by instance and position
     for name, new in news.items() if len(news) > 1 else ():
+        if new is None or new.takes_same_packets(olds[name]):
+            continue
         had = {use.instance_id: (use.position, use.claims) for use in _uses(network, olds[name])}
         for use in _uses(network, new):
             if had.get(use.instance_id) != (use.position, use.claims):

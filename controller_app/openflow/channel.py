@@ -11,8 +11,9 @@ from dataclasses import dataclass, field
 from itertools import count, islice
 from typing import Any
 
+from controller_app.openflow.flow_mods import is_harmless
 from controller_app.openflow.framework import ofp, parser
-from controller_app.openflow.messages import error_text, is_harmless
+from controller_app.openflow.messages import error_text
 
 _LOG = logging.getLogger(__name__)
 _MOST_UNANSWERED = 5
@@ -20,7 +21,7 @@ _MOST_UNANSWERED = 5
 # that nothing waits behind one for much longer than `_WINDOW_S`.
 LEAST_WINDOW, _MOST_WINDOW, _WINDOW_S = 32, 256, 0.1
 
-Request = tuple[Any, int]  # a message, and the key for its error
+Request = tuple[Any, int]  # a message or its bytes, and the key for its error
 
 
 @dataclass
@@ -80,7 +81,7 @@ class Channel:
             sent = self._post(following)
 
     def send(self, message: Any) -> None:
-        self._write(self._serialised(message))
+        self._write(_serialised(message, self._xid()))
 
     def ping(self) -> None:
         self._unanswered += 1
@@ -124,8 +125,9 @@ class Channel:
     def _batch(self, requests: Iterable[Request]) -> _Batch:
         batch = _Batch()
         for message, key in (*requests, (parser.OFPBarrierRequest(self._datapath), 0)):
-            batch.wire += self._serialised(message)
-            batch.keys[message.xid] = key
+            xid = self._xid()
+            batch.wire += _serialised(message, xid)
+            batch.keys[xid] = key
         return batch
 
     def _post(self, batch: _Batch) -> _Batch:
@@ -138,11 +140,17 @@ class Channel:
         self._write(batch.wire)
         return batch
 
-    def _serialised(self, message: Any) -> bytearray:
-        message.set_xid(next(self._xids) % ofp.MAX_XID)
-        message.serialize()
-        return bytearray(message.buf)
+    def _xid(self) -> int:
+        return int(next(self._xids) % ofp.MAX_XID)
 
-    def _write(self, wire: bytearray) -> None:
+    def _write(self, wire: bytes | bytearray) -> None:
         if self.open and not self._datapath.send(wire):
             self.close()
+
+
+def _serialised(message: Any, xid: int) -> bytes:
+    if isinstance(message, bytes):
+        return message[:4] + xid.to_bytes(4, "big") + message[8:]
+    message.set_xid(xid)
+    message.serialize()
+    return bytes(message.buf)

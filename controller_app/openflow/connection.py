@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 
 from controller_app.functions.agent import advertised_driver
 from controller_app.openflow.channel import LEAST_WINDOW, Channel, Replies, Request
+from controller_app.openflow.flow_mods import additions, deletion
 from controller_app.openflow.flow_stats import FlowEntry
 from controller_app.openflow.framework import ofp, parser
-from controller_app.openflow.messages import additions, buckets_of, deletion, packet_out, port_of
+from controller_app.openflow.messages import buckets_of, packet_out, port_of
 from controller_app.openflow.rules import (
     COOKIE_MARK,
     COOKIE_MASK,

@@ -1,74 +1,11 @@
-"""Rules to and from the framework's OpenFlow 1.3 messages."""
+"""Plain data from the framework's OpenFlow 1.3 messages, and packet-outs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from controller_app.openflow.framework import ofp, parser
-from controller_app.openflow.rules import Action, Rule, is_group
+from controller_app.openflow.rules import Action
 from controller_app.openflow.switch import Port
-
-
-def additions(datapath: Any, rule: Rule) -> Iterator[Any]:
-    """No one message sets a group whether it exists or not. See `is_harmless`."""
-    if is_group(rule.cookie):
-        buckets = [
-            parser.OFPBucket(watch_port=port, actions=[_encoded(*each) for each in actions])
-            for _, port, actions in rule.actions
-        ]
-        for command in (ofp.OFPGC_ADD, ofp.OFPGC_MODIFY):
-            yield parser.OFPGroupMod(datapath, command, ofp.OFPGT_FF, rule.cookie, buckets)
-    else:
-        yield _flow_addition(datapath, rule)
-
-
-def is_harmless(error: Any) -> bool:
-    return bool(error.type == ofp.OFPET_GROUP_MOD_FAILED and error.code == ofp.OFPGMFC_GROUP_EXISTS)
-
-
-def _encoded(kind: str, *arguments: Any) -> Any:
-    if kind == "output":
-        return parser.OFPActionOutput(arguments[0], ofp.OFPCML_NO_BUFFER)
-    if kind == "set":
-        return parser.OFPActionSetField(**{arguments[0]: arguments[1]})
-    if kind == "group":
-        return parser.OFPActionGroup(arguments[0])
-    return parser.OFPActionPushVlan() if kind == "push_vlan" else parser.OFPActionPopVlan()
-
-
-def _flow_addition(datapath: Any, rule: Rule) -> Any:
-    actions, instructions = [], []
-    for kind, *arguments in rule.actions:
-        if kind == "goto":
-            instructions.append(parser.OFPInstructionGotoTable(*arguments))
-        elif kind == "metadata":
-            instructions.append(parser.OFPInstructionWriteMetadata(*arguments))
-        else:
-            actions.append(_encoded(kind, *arguments))
-    if actions:
-        instructions.insert(0, parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
-    return parser.OFPFlowMod(
-        datapath,
-        cookie=rule.cookie,
-        table_id=rule.table,
-        priority=rule.priority,
-        flags=ofp.OFPFF_SEND_FLOW_REM,
-        match=parser.OFPMatch(**dict(rule.match)),
-        instructions=instructions,
-    )
-
-
-def deletion(datapath: Any, cookie: int) -> Any:
-    if is_group(cookie):
-        return parser.OFPGroupMod(datapath, ofp.OFPGC_DELETE, ofp.OFPGT_FF, cookie)
-    return parser.OFPFlowMod(
-        datapath,
-        cookie=cookie,
-        cookie_mask=2**64 - 1,
-        table_id=ofp.OFPTT_ALL,
-        command=ofp.OFPFC_DELETE,
-        out_port=ofp.OFPP_ANY,
-        out_group=ofp.OFPG_ANY,
-    )
 
 
 def packet_out(datapath: Any, port: int, frame: bytes) -> Any:
@@ -77,7 +14,7 @@ def packet_out(datapath: Any, port: int, frame: bytes) -> Any:
 
 
 def actions_of(instructions: Iterable[Any]) -> tuple[Action, ...]:
-    """As `additions` would have been given them. One that sfclab never uses equals none of its."""
+    """As the rule that was sent had them. One that sfclab never uses equals none of its."""
     found: list[Action] = []
     for instruction in instructions:
         if instruction.type == ofp.OFPIT_GOTO_TABLE:

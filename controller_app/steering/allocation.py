@@ -6,12 +6,13 @@ import secrets
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from ipaddress import IPv4Address, IPv4Network
+from itertools import pairwise
 from typing import Any
 
 from controller_app.functions.catalogue import Catalogue
 from controller_app.functions.driver import Instance, appliance_instance
 from controller_app.steering.classifiers import ClaimIndex
-from controller_app.steering.deployment import Deployment, crossings, switch_paths
+from controller_app.steering.deployment import Deployment, directed_segments, switch_paths
 from placement.admission import Decision
 from placement.model.chain import Chain
 from placement.model.footprint import demands
@@ -109,13 +110,12 @@ class Allocator:
             self._free(self._quarantined.popleft()[1])
 
     def deployment(self, chain: Chain, decision: Decision, old: Deployment | None) -> Deployment:
-        """Choose free values without holding them. Keep what can be kept of `old`'s instances."""
+        """Choose free values without holding them. Keep what can be kept of `old`'s instances.
+
+        If that is all of them, a segment whose path stays also keeps its tags, and so its rules.
+        """
         self.end_quarantines()
         network, drawing = self._network, _Drawing(self._held)
-        tags = tuple(
-            drawing.draw(("tag", a, b), TAGS, f"VLAN tags on the link {a} -> {b}")
-            for a, b in crossings(chain, switch_paths(decision.placement, network.appliance_named))
-        )
         # A packet in flight may pass some old instances and some new ones. That is safe only if
         # each position of the chain still holds the same function.
         names = [function.name for function in chain.functions]
@@ -149,12 +149,22 @@ class Allocator:
             }
             reusable = [previous] if previous is not None else []
             if wanted["shared"]:
-                so_far = _assemble(chain, decision, [*instances], tags)
+                so_far = _assemble(chain, decision, [*instances], ())
                 reusable = self._joinable(so_far, reusable, node, listed[index].mbps)
             same = (each for each in reusable if each.model_copy(update=wanted) == each)
             instances.append(next(same, None) or drawing.instance(wanted))
-        made = _assemble(chain, decision, instances, tags)
-        if not made.takes_same_packets(old):
+        is_same = old is not None and (old.chain, old.instances) == (chain, tuple(instances))
+        kept = old.tags_by_segment() if old and is_same else {}
+        tags: list[int] = []
+        for key in directed_segments(
+            chain, switch_paths(decision.placement, network.appliance_named)
+        ):
+            tags += kept.get(key) or [
+                drawing.draw(("tag", a, b), TAGS, f"VLAN tags on the link {a} -> {b}")
+                for a, b in pairwise(key[1])
+            ]
+        made = _assemble(chain, decision, instances, tuple(tags))
+        if not is_same:
             self._check_sharing(made)
         return made
 

@@ -3,16 +3,20 @@
 A chain claims packets at each of its ends, and again where they return from a shared function.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from ipaddress import IPv4Network, ip_network
+from typing import NamedTuple
 
 from controller_app.openflow.rules import IPAddress
 from controller_app.steering.deployment import Deployment
 from placement.model.chain import Chain
 from placement.model.match import IPNetwork, Match
-from topologies.network import Network
+from topologies.network import Host, Network
+
+# A repair asks for each chain's claims a dozen times.
+_REMEMBERED = 8192
 
 
 @dataclass(frozen=True)
@@ -56,70 +60,84 @@ def host_prefix(address: IPAddress) -> IPNetwork:
     return ip_network(address)
 
 
-def host_prefixes(network: Network, node: str, version: int | None) -> list[IPNetwork]:
+class _Traffic(NamedTuple):
+    """All that a chain's claims follow from, but for its NATs."""
+
+    match: Match
+    priority: int
+    symmetric: bool
+    source: str
+    destination: str
+    senders: tuple[Host, ...]
+    receivers: tuple[Host, ...]
+
+    @classmethod
+    def of(cls, network: Network, chain: Chain) -> "_Traffic":
+        ends = chain.source, chain.destination
+        senders, receivers = (tuple(network.hosts_at[node]) for node in ends)
+        return cls(chain.match, chain.priority, chain.symmetric, *ends, senders, receivers)
+
+
+def _prefixes(hosts: Iterable[Host], version: int | None) -> list[IPNetwork]:
     return [
         host_prefix(address)
-        for host in network.hosts_at[node]
+        for host in hosts
         for address in host.addresses
         if version in (None, address.version)
     ]
 
 
 def forward_claims(network: Network, chain: Chain) -> list[Claim]:
-    match = chain.match
-    return [
-        Claim(chain.source, match.model_copy(update={"dst": dst}), chain.priority, reply=False)
-        for dst in (
-            [match.dst] if match.dst else host_prefixes(network, chain.destination, match.version)
-        )
-    ]
+    return [claim for claim in _claims(_Traffic.of(network, chain), None) if not claim.reply]
 
 
-def _reply_claims(network: Network, chain: Chain, address: str | None) -> list[Claim]:
+def claims(network: Network, deployment: Deployment) -> Sequence[Claim]:
+    return _claims(_Traffic.of(network, deployment.chain), deployment.source_address())
+
+
+def return_claims(network: Network, deployment: Deployment, index: int) -> Sequence[Claim]:
+    """The chain's packets as they leave a shared function, where only headers can identify them.
+
+    So each has a `src` too, which by default is one of the hosts that it came from.
+    """
+    address, rewritten = deployment.source_address(before=index), deployment.source_address()
+    return _return_claims(_Traffic.of(network, deployment.chain), address, rewritten is not None)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _claims(traffic: _Traffic, address: str | None) -> Sequence[Claim]:
     """A reply need not keep the DSCP, and a translator may choose another source port."""
-    match = chain.match
-    stated = IPv4Network(address) if address else match.src
-    return [
-        Claim(
-            chain.destination,
-            Match.model_construct(
+    match, priority = traffic.match, traffic.priority
+    found = [
+        Claim(traffic.source, match.model_copy(update={"dst": dst}), priority, reply=False)
+        for dst in ([match.dst] if match.dst else _prefixes(traffic.receivers, match.version))
+    ]
+    if traffic.symmetric:
+        stated = IPv4Network(address) if address else match.src
+        for dst in [stated] if stated else _prefixes(traffic.senders, match.version):
+            reply = Match.model_construct(
                 protocol=match.protocol,
                 src=match.dst,
                 dst=dst,
                 src_port=match.dst_port,
                 dst_port=None if address else match.src_port,
-            ),
-            chain.priority,
-            reply=True,
-        )
-        for dst in ([stated] if stated else host_prefixes(network, chain.source, match.version))
-        if chain.symmetric
-    ]
+            )
+            found.append(Claim(traffic.destination, reply, priority, reply=True))
+    return found
 
 
-def claims(network: Network, deployment: Deployment) -> list[Claim]:
-    chain = deployment.chain
-    return forward_claims(network, chain) + _reply_claims(
-        network, chain, deployment.source_address()
-    )
-
-
-def return_claims(network: Network, deployment: Deployment, index: int) -> list[Claim]:
-    """The chain's packets as they leave a shared function, where only headers can identify them.
-
-    So each has a `src` too, which by default is one of the hosts that it came from.
-    """
-    chain, address = deployment.chain, deployment.source_address(before=index)
-    rewritten = deployment.source_address() is not None
+@lru_cache(maxsize=_REMEMBERED)
+def _return_claims(traffic: _Traffic, address: str | None, rewritten: bool) -> Sequence[Claim]:
     found = []
-    for claim in forward_claims(network, chain) + _reply_claims(network, chain, address):
+    for claim in _claims(traffic, address):
         match = claim.match
         if address and not claim.reply:
             if match.version != 4:
                 continue
             match = match.model_copy(update={"src": IPv4Network(address), "src_port": None})
         translated = rewritten if claim.reply else address is not None
-        for src in [match.src] if match.src else host_prefixes(network, claim.node, match.version):
+        hosts = traffic.receivers if claim.reply else traffic.senders
+        for src in [match.src] if match.src else _prefixes(hosts, match.version):
             narrowed = match.model_copy(update={"src": src})
             found.append(Claim(claim.node, narrowed, claim.priority, claim.reply, translated))
     return found

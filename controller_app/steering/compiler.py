@@ -72,8 +72,11 @@ def compile_chain(network: Network, wiring: Wiring, deployment: Deployment) -> l
         macs = (appliance.inside_mac, appliance.outside_mac) if appliance else (None, None)
         returns = return_claims(network, deployment, index) if instance.shared else None
         inside, outside = instance.inside_port, instance.outside_port
-        there.append(_Stop(inside, outside, macs[0], returns and _going(returns, reply=False)))
-        back.append(_Stop(outside, inside, macs[1], returns and _going(returns, reply=True)))
+        onward, replies = (
+            None if returns is None else _going(returns, reply=r) for r in (False, True)
+        )
+        there.append(_Stop(inside, outside, macs[0], onward))
+        back.append(_Stop(outside, inside, macs[1], replies))
     rules = list(_direction(network, wiring, _going(taken, reply=False), paths, there, tags))
     if deployment.chain.symmetric:
         paths = [path[::-1] for path in reversed(paths)]
@@ -85,7 +88,7 @@ def classifies_replies(rule: Rule) -> bool:
     return (rule.priority - _FIRST_BAND) % _BAND < _FORWARD
 
 
-def _going(listed: list[Claim], *, reply: bool) -> list[Claim]:
+def _going(listed: Sequence[Claim], *, reply: bool) -> list[Claim]:
     return [claim for claim in listed if claim.reply == reply]
 
 

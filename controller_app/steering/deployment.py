@@ -1,12 +1,14 @@
 """The intent for one chain: all that its rules and functions follow from."""
 
 from collections.abc import Collection
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from controller_app.functions.driver import Instance
 from placement.admission import Decision
 from placement.model.chain import Chain, Placement
 from topologies.reading.schema import Schema
+
+Segment = tuple[int, tuple[str, ...]]  # its position, and its switches
 
 
 class Deployment(Schema):
@@ -31,7 +33,14 @@ class Deployment(Schema):
 
     @property
     def crossings(self) -> list[tuple[str, str]]:
-        return crossings(self.chain, self.paths)
+        """Each link that a packet crosses, in order, and then each that its reply does."""
+        segments = directed_segments(self.chain, self.paths)
+        return [hop for _, path in segments for hop in pairwise(path)]
+
+    def tags_by_segment(self) -> dict[Segment, list[int]]:
+        tags = iter(self.tags)
+        segments = directed_segments(self.chain, self.paths)
+        return {each: list(islice(tags, len(each[1]) - 1)) for each in segments}
 
     def source_address(self, before: int | None = None) -> str | None:
         """The source as function `before` sees it, or as the destination does, if rewritten."""
@@ -64,7 +73,7 @@ def switch_paths(placement: Placement, appliances: Collection[str | None]) -> li
     return [tuple(node for node in path if node not in appliances) for path in placement.segments]
 
 
-def crossings(chain: Chain, paths: list[tuple[str, ...]]) -> list[tuple[str, str]]:
-    """Each link that a packet crosses, in order, and then each that its reply does."""
-    forward = [hop for path in paths for hop in pairwise(path)]
-    return forward + [(b, a) for a, b in reversed(forward) if chain.symmetric]
+def directed_segments(chain: Chain, paths: list[tuple[str, ...]]) -> list[Segment]:
+    """Those of a packet, in order, and then those of its reply."""
+    back = [path[::-1] for path in reversed(paths) if chain.symmetric]
+    return list(enumerate(paths + back))
