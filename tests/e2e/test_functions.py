@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 from itertools import count
@@ -217,8 +218,13 @@ def test_one_that_drops_by_policy_is_idle_or_is_overloaded_is_left_alone(bench):
     }
 
 
-def test_a_function_that_cannot_be_killed_gives_up_its_ports_and_its_agent(bench):
+@pytest.mark.parametrize("is_still_awaited", [False, True])
+def test_a_function_that_cannot_be_killed_gives_up_its_ports_and_its_agent(
+    bench, monkeypatch, is_still_awaited
+):
     """The PID namespace of a traced process cannot end until its tracer has collected it."""
+    if is_still_awaited:
+        monkeypatch.setattr("controller_app.functions.program._KILL_TIMEOUT_S", 60)
     program = Catalogue.model_validate({"function_types": TYPES}).function_types["sample"]
     ports = {"inside_port": 901, "outside_port": 902, "symmetric": False, "work_ms": 0}
     bench.ids["stuck"] = key = "f" * 12
@@ -230,15 +236,22 @@ def test_a_function_that_cannot_be_killed_gives_up_its_ports_and_its_agent(bench
         f"import ctypes; print(ctypes.CDLL(None).ptrace(0x4206, {processes[-1]}, 0, 0)); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-uc", seize], **pipes) as tracer:
+    with (
+        ThreadPoolExecutor() as pool,
+        subprocess.Popen([sys.executable, "-uc", seize], **pipes) as tracer,
+    ):
         try:
             assert tracer.stdout.readline() == "0\n"
-            runner.stop(key)
-            assert is_alive(processes[0])
+            stopping = pool.submit(runner.stop, key)
+            assert eventually(lambda: bench.incarnation("stuck") is None)
+            if not is_still_awaited:
+                stopping.result(timeout=10)
             with pytest.raises(FunctionError, match="not running"):
                 runner.counters(key)
             runner.start(Instance(id="e" * 12, node="B", type="monitor", config={}, **ports))
             runner.stop("e" * 12)
+            assert is_alive(processes[0])
+            assert stopping.done() != is_still_awaited
         finally:
             tracer.kill()
     assert eventually(lambda: not any(map(is_alive, processes)))
