@@ -128,7 +128,7 @@ class Instances:
 
     def _users(self, lost: set[str]) -> list[str]:
         for instance in (self._instances[key] for key in lost & self._holders.keys()):
-            _LOG.warning("a %s on %s has died", instance.type, instance.node)
+            _LOG.warning("function %s on %s has died or hung", instance.type, instance.node)
         return [
             name
             for name, instances in (self._by_chain.items() if lost else ())

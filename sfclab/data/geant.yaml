@@ -4,6 +4,7 @@ version: 1
 
 network:
   topology: sndlib/geant
+  protection: link
   defaults:
     server:
       cpu: 24

@@ -94,8 +94,8 @@ class FakeSwitch:
     def change(self, add, delete):
         errors = {}
         for rule in add:
-            groups = {("group", each.cookie) for each in self.table.values() if each.table < 0}
-            if self.refuses(rule) or any(a[0] == "group" and a not in groups for a in rule.actions):
+            groups = [(-1, 0, (("id", a[1]),)) for a in rule.actions if a[0] == "group"]
+            if self.refuses(rule) or any(group not in self.table for group in groups):
                 errors[rule.cookie] = "the table is full"
             else:
                 self.table[rule.table, rule.priority, rule.match] = rule

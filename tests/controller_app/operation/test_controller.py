@@ -300,6 +300,18 @@ def test_a_state_file_of_format_2_opens_whole(tmp_path):
     )
     net.connect(*"ABCD")
     assert (net.row()["nodes"], net.send("h1", "h3").types) == (["box", "C"], ["dpi", "ids"])
+    before = net.snapshot()
+    net.controller.close()
+    net.start_controller(tmp_path / "state.db")  # which the link's return has migrated
+    net.connect(*"ABCD")
+    assert net.snapshot() == before
+
+
+def test_a_state_file_of_format_3_opens_whole(tmp_path):
+    net = FakeNetwork(FORMAT_2, restore(tmp_path, 3))
+    journey = net.send("h1", "h3")
+    assert (journey.types, journey.packet["eth_dst"]) == (["dpi", "ids"], "02:00:00:00:00:77")
+    assert net.controller.faults().drained == {"B"}
 
 
 def test_the_scenario_s_chains_are_admitted_once_even_across_a_crash(tmp_path):
