@@ -2,9 +2,12 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import pairwise
 
 from placement.admission import Decision, admit, decide, new_task
 from placement.model.chain import Chain, Placement
+from placement.model.evaluator import appraise
+from placement.model.footprint import link_queue
 from placement.model.objective import Objective
 from placement.model.occupancy import Occupancy
 from placement.model.refusal import Refusal
@@ -12,10 +15,55 @@ from placement.solvers.interface import SolverOptions
 
 # For each attempt. Traffic is waiting, and nearly every attempt takes a millisecond or two.
 _OPTIONS = SolverOptions(time_limit_s=0.5)
+# A path is found again once a link of it has less than this share of the spare capacity it had.
+_STILL_SPARE = 0.9
+
+_Path = tuple[str, ...]
+
+
+class Bypasses:
+    """The paths that the solver has found for broken segments, while one failure is repaired.
+
+    Many chains have the same segment. They take the same path, until its links have filled up.
+    """
+
+    def __init__(self) -> None:
+        # By the old path: the new one, and what each of its queues must still have to spare.
+        self._found: dict[_Path, tuple[_Path, dict[int, float]]] = {}
+
+    def learn(self, occupancy: Occupancy, old: Placement, new: Placement) -> None:
+        for before, path in zip(old.segments, new.segments, strict=True):
+            if _is_broken(occupancy, before) and (before[0], before[-1]) == (path[0], path[-1]):
+                queues = (link_queue(occupancy.network, a, b) for a, b in pairwise(path))
+                self._found[before] = path, {q: _STILL_SPARE * _spare(occupancy, q) for q in queues}
+
+    def mend(self, occupancy: Occupancy, old: Placement) -> Placement | None:
+        """It is not checked. None unless it has a broken segment, and a path for each."""
+        paths = {}
+        for before in (path for path in old.segments if _is_broken(occupancy, path)):
+            path, least = self._found.get(before, ((), {}))
+            if not path or any(_spare(occupancy, queue) < mbps for queue, mbps in least.items()):
+                return None
+            paths[before] = path
+        return Placement(old.nodes, tuple(paths.get(p, p) for p in old.segments)) if paths else None
+
+
+def _is_broken(occupancy: Occupancy, path: _Path) -> bool:
+    return any(
+        occupancy.network.link_index[hop] in occupancy.closed_links for hop in pairwise(path)
+    )
+
+
+def _spare(occupancy: Occupancy, queue: int) -> float:
+    return float(occupancy.capacity[queue] - occupancy.load[queue])
 
 
 def relocate(
-    occupancy: Occupancy, objective: Objective, chain: Chain, old: Placement
+    occupancy: Occupancy,
+    objective: Objective,
+    chain: Chain,
+    old: Placement,
+    bypasses: Bypasses | None = None,
 ) -> Decision | Refusal:
     """`occupancy` is without the chain, whose `allowed_nodes` say where each function may stay.
 
@@ -39,12 +87,18 @@ def relocate(
         occupancy.remove(chain.name)
         return Decision(answer.placements[chain.name], appraisal.added_objective, None, False)
 
+    bypasses = bypasses or Bypasses()
+    if mended := bypasses.mend(occupancy, old):
+        checked = appraise(occupancy, objective, chain, mended)
+        if not checked.violations:
+            return Decision(mended, checked.added_objective, None, False)
     staying = [
         index
         for index, (function, node) in enumerate(zip(chain.functions, old.nodes, strict=True))
         if function.allowed_nodes is None or node in function.allowed_nodes
     ]
     if whole := keeping(staying):
+        bypasses.learn(occupancy, old, whole.placement)
         return whole
     best = decide(occupancy, objective, chain, "auto", _OPTIONS)
     if isinstance(best, Refusal):

@@ -18,7 +18,7 @@ from placement.model.evaluator import appraise, shape_violations
 from placement.model.objective import Objective
 from placement.model.occupancy import TOLERANCE, Occupancy
 from placement.model.refusal import Refusal
-from placement.relocation import relocate
+from placement.relocation import Bypasses, relocate
 from placement.solvers.interface import SolverOptions
 from topologies.network import Network
 from topologies.reading.errors import InputError, quoted
@@ -103,12 +103,14 @@ class Planner:
         except UnsuitableError as error:
             raise AdmissionError(Refusal("sharing", str(error))) from None
 
-    def move(self, name: str, faults: Faults, barred: Barred = ()) -> Deployment:
+    def move(
+        self, name: str, faults: Faults, barred: Barred = (), bypasses: Bypasses | None = None
+    ) -> Deployment:
         """Keeps as many of the chain's functions where they are as it can."""
         old = self._ledger.deployments[name]
 
         def solve(occupancy: Occupancy, narrowed: Chain) -> Decision | Refusal:
-            work = partial(relocate, occupancy, self._objective, narrowed, old.placement)
+            work = partial(relocate, occupancy, self._objective, narrowed, old.placement, bypasses)
             outcome: Decision | Refusal = self._offload(work)
             return outcome
 

@@ -1,6 +1,7 @@
 """A chain's match, in OpenFlow 1.3's fields."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import product
 from math import prod
 from typing import Any
@@ -15,8 +16,9 @@ _IPV6_FRAGMENT = 44
 Fields = dict[str, Any]
 
 
+@lru_cache(maxsize=4096)
 def prefix_fields(end: str, prefix: IPNetwork) -> Fields:
-    """`end` is `src` or `dst`."""
+    """`end` is `src` or `dst`. Callers share the answer, and do not change it."""
     fields: Fields = {"eth_type": ETH_TYPES[prefix.version]}
     if prefix.prefixlen > 0:
         address = str(prefix.network_address)

@@ -13,6 +13,7 @@ from controller_app.intent.reconciler import DeployError, Reconciler
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.health import Faults
 from placement.model.refusal import Refusal
+from placement.relocation import Bypasses
 from topologies.wiring import Wiring
 
 _LOG = logging.getLogger(__name__)
@@ -84,8 +85,9 @@ class Repairs:
 
     def _stage_batch(self, names: list[str]) -> list[str]:
         ends, faults, staged = time.monotonic() + _BATCH_S, self.usable(), []
+        bypasses = Bypasses()
         for name in names:
-            if self._stage(name, faults):
+            if self._stage(name, faults, bypasses):
                 staged.append(name)
             if time.monotonic() > ends:
                 break
@@ -128,9 +130,9 @@ class Repairs:
     def _circumstances(self) -> object:
         return self.usable(), self._intent.freed
 
-    def _stage(self, name: str, faults: Faults) -> bool:
+    def _stage(self, name: str, faults: Faults, bypasses: Bypasses) -> bool:
         try:
-            new = self._place(name, faults)
+            new = self._place(name, faults, bypasses)
         except Exception as error:  # one chain must not hold up the others
             if not isinstance(error, AdmissionError):
                 _LOG.exception("placing chain %s failed", name)
@@ -141,7 +143,7 @@ class Repairs:
         self.obstacles.pop(name, None)
         return True
 
-    def _place(self, name: str, faults: Faults) -> Deployment:
+    def _place(self, name: str, faults: Faults, bypasses: Bypasses) -> Deployment:
         cause, old = self._reconciler.troubled[name].cause, self._intent.deployments[name]
         failed = self._reconciler.failed_starts[name] if cause == "function" else set()
         if len(failed) >= _MOST_FAILED_STARTS:
@@ -157,7 +159,7 @@ class Repairs:
             servers = {node: why for node, why in faults.servers.items() if node not in nodes}
             faults = replace(faults, servers=servers)
         try:
-            return self._planner.move(name, faults, failed)
+            return self._planner.move(name, faults, failed, bypasses)
         except AdmissionError:
             own = faults.drained.intersection(old.placement.nodes)
             if cause == "drain" or not own:

@@ -94,8 +94,8 @@ class PlainForwarding:
     def changes(self, nodes: Collection[str], faults: Faults) -> list[Wave]:
         """First all rules of the `nodes` that are new here, and then those that `faults` change.
 
-        A switch turns to a new next hop only in a wave after those further along, so no packet
-        loops or is turned back while an old route still works.
+        A switch whose old route still works turns to its new next hop only in a wave after those
+        further along, so that no packet loops or is turned back.
         """
         waves: list[Wave] = [[]]
         avoided = frozenset(faults.links), faults.dead
@@ -108,8 +108,10 @@ class PlainForwarding:
                     for node, given in self._given.items()
                     if given.get(destination) != tree.get(node)
                 }
+                cut_off = {node for node in turning if self._is_cut(node, destination, faults)}
                 for node in turning:
-                    turns = len(turning.intersection(self._path(node, destination)))
+                    ahead = turning.intersection(self._path(node, destination))
+                    turns = 1 if node in cut_off else len(ahead)
                     waves += [[] for _ in range(turns + 1 - len(waves))]
                     waves[turns].append(self._route(node, destination))
         for node in [node for node in nodes if node not in self._given]:
@@ -143,6 +145,14 @@ class PlainForwarding:
         while path[-1] in tree:
             path.append(tree[path[-1]])
         return path
+
+    def _is_cut(self, node: str, destination: str, faults: Faults) -> bool:
+        """Whether the route that was given has a link that is down, with no detour."""
+        while node in self._given and (onward := self._given[node].get(destination)):
+            index, node = self._network.link_index[node, onward], onward
+            if index in faults.links and index not in faults.detoured:
+                return True
+        return False
 
     def _route(self, node: str, destination: str) -> tuple[Route, list[Rule]]:
         onward = self._given[node][destination] = self._next_hops[destination].get(node)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from placement.model.bounds import Bounds
 from placement.model.chain import Chain, Placement
 from placement.model.footprint import Footprint, footprint
 from topologies.network import Network, SharedType
@@ -19,8 +19,6 @@ TOLERANCE = 1e-9
 
 # Totals are kept in whole numbers of this part of a unit. Taking a chain away again is then exact.
 _PARTS = 2.0**128
-
-WAIT = np.dtype([("slot", np.int64), ("queue", np.int64), ("numerator", np.float64)])
 
 
 class Pool(NamedTuple):
@@ -59,17 +57,28 @@ class Occupancy:
         self._totals = tuple([0] * len(array) for array in self._arrays())
         self._pooled: dict[int, dict[str, int]] = {}
 
-        # Each chain with a latency bound has a slot, so that all bounds are checked at once.
-        self.bounded: list[str] = []
-        self.waits: NDArray[np.void] = np.empty(0, WAIT)  # by slot; replaced, never changed
-        self.allowance_ms = np.empty(0)  # by slot: the bound less the fixed terms
+        self._bounds = Bounds()
+
+    @property
+    def bounded(self) -> list[str]:
+        """The chains that have a latency bound, by slot."""
+        return self._bounds.arrays().names
+
+    @property
+    def waits(self) -> NDArray[np.void]:
+        return self._bounds.arrays().waits
+
+    @property
+    def allowance_ms(self) -> NDArray[np.float64]:
+        return self._bounds.arrays().allowance_ms
 
     def copy(self) -> "Occupancy":
         twin = copy.copy(self)
         for key, value in vars(self).items():
-            if isinstance(value, np.ndarray | dict | list) and key not in ("layouts", "waits"):
+            if isinstance(value, np.ndarray | dict) and key != "layouts":
                 setattr(twin, key, value.copy())
         twin._totals = tuple(totals.copy() for totals in self._totals)
+        twin._bounds = Bounds(self._bounds.arrays())
         return twin
 
     def footprint(self, chain: Chain, placement: Placement) -> Footprint:
@@ -85,23 +94,13 @@ class Occupancy:
         taken = self.footprints[chain.name] = self.footprint(chain, placement)
         self._count(taken, 1)
         if chain.max_latency_ms is not None:
-            slot = len(self.bounded)
-            self.bounded.append(chain.name)
-            waits = np.array([(slot, *wait) for wait in taken.numerator.items() if wait[1]], WAIT)
-            self.waits = _joined(self.waits, waits)
-            allowance_ms = chain.max_latency_ms - sum(taken.fixed_ms.values())
-            self.allowance_ms = np.append(self.allowance_ms, allowance_ms)
+            self._bounds.add(taken)
 
     def remove(self, name: str) -> Footprint:
         taken = self.footprints.pop(name)
         self._count(taken, -1)
         if taken.chain.max_latency_ms is not None:
-            slot = self.bounded.index(name)
-            del self.bounded[slot]
-            first, end = (bisect_left(self.waits["slot"], each) for each in (slot, slot + 1))
-            self.waits = _joined(self.waits[:first], self.waits[end:])
-            self.waits["slot"][first:] -= 1
-            self.allowance_ms = np.delete(self.allowance_ms, slot)
+            self._bounds.remove(name)
         return taken
 
     @contextmanager
@@ -153,8 +152,3 @@ class Occupancy:
             self.load[node] += pool.instances * pool.shared.cpu
             self.memory_gb[node] += pool.instances * pool.shared.memory_gb
             self.storage_gb[node] += pool.instances * pool.shared.storage_gb
-
-
-def _joined(first: NDArray[np.void], second: NDArray[np.void]) -> NDArray[np.void]:
-    """As bytes, since numpy copies records one field at a time."""
-    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(WAIT)

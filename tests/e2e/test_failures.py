@@ -48,8 +48,8 @@ def free_port():
 class Site:
     """The testbed outlives its controllers."""
 
-    def __init__(self, testbed, folder):
-        self.testbed, self.file = testbed, write(folder / "lab.json", LAB)
+    def __init__(self, testbed, folder, lab):
+        self.testbed, self.file = testbed, write(folder / "lab.json", lab)
         self.state, self.log = folder / "state.db", folder / "log"
         self.api, self.openflow = free_port(), free_port()
         self.client, self.process = Client(f"http://127.0.0.1:{self.api}"), None
@@ -89,10 +89,10 @@ class Site:
 
 
 @contextmanager
-def running(datapath, folder):
-    network = load_scenario(LAB).network
+def running(datapath, folder, lab=LAB):
+    network = load_scenario(lab).network
     with EmulatedNetwork(network, BackEnds(datapath=datapath)) as testbed, ExitStack() as held:
-        site = Site(testbed, folder)
+        site = Site(testbed, folder, lab)
         held.callback(site.kill)
         testbed.start(("127.0.0.1", site.openflow))
         site.restart()
@@ -206,6 +206,18 @@ def test_a_switch_that_hangs_is_routed_round(tmp_path):
         with stopped(pid):
             assert eventually(lambda: site.client.chains()[0]["nodes"] == ["D"], 60)
             assert eventually(lambda: pings(site.testbed, "h1", "h3", wait_s=1))
+
+
+@pytest.mark.parametrize("datapath", ["xdp", "userspace"])
+def test_the_testbed_s_switches_take_a_detour_while_the_controller_is_stopped(tmp_path, datapath):
+    with running(datapath, tmp_path, ring(protection="link")) as site:
+        site.client.add(chain(functions=[on("B")], symmetric=True, match={"protocol": "icmp"}))
+        assert pings(site.testbed, "h1", "h3")
+        with stopped(site.process.pid):
+            site.testbed.set_link("A", "B", up=False)
+            assert eventually(lambda: pings(site.testbed, "h1", "h3", wait_s=1), 3)
+        assert eventually(lambda: site.row()["segments"][0] == list("ADCB"))
+        assert site.row()["instances"][0]["counters"]["icmp_packets"] >= 4
 
 
 def test_a_dead_function_an_unplugged_one_and_a_damaged_table_are_mended(site):

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -43,7 +44,9 @@ def test_the_guide_step_by_step(folder):
     )
     printed = in_the_lab(folder, script)
     draft, lab = (load_scenario(folder / name).network for name in ("draft.yaml", "lab.yaml"))
-    assert (draft.hosts, wiring_of(draft).link_port) == (lab.hosts, wiring_of(lab).link_port)
+    assert [host.mac for host in draft.hosts] == ["02:00:00:00:00:01", "02:00:00:00:00:02"]
+    assert tuple(replace(host, mac=None) for host in draft.hosts) == lab.hosts
+    assert wiring_of(draft).link_port == wiring_of(lab).link_port
     assert wiring_of(draft).datapath_id == wiring_of(lab).datapath_id
     assert printed.count("2 received") == 6
     assert "Chain web takes it. Delivered: it reaches host h2" in printed

@@ -1,6 +1,7 @@
 """Hosts h1 to h4 are at A to D. The usual chain goes from A to C, by B unless that is closed."""
 
 import contextlib
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from controller_app.intent.store import Store
 from controller_app.openflow.rules import Stage
 from controller_app.steering.allocation import QUARANTINE_S
 from controller_app.steering.health import SILENT, LinkFault
+from placement import relocation
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import chain, ids, on, ring
 
@@ -75,8 +77,8 @@ def test_a_chain_that_cannot_be_placed_is_down_and_dropped_and_comes_back(net):
 
 
 def test_a_solver_s_fault_on_one_chain_does_not_hold_up_the_others(net, monkeypatch):
-    def relocate(occupancy, objective, request, old):
-        return 1 / 0 if request.name == "odd" else working(occupancy, objective, request, old)
+    def relocate(occupancy, objective, request, *more):
+        return 1 / 0 if request.name == "odd" else working(occupancy, objective, request, *more)
 
     working = planner.relocate
     monkeypatch.setattr(planner, "relocate", relocate)
@@ -84,6 +86,27 @@ def test_a_solver_s_fault_on_one_chain_does_not_hold_up_the_others(net, monkeypa
     net.submit(chain())
     net.set_link("A", "B", up=False)
     assert (net.row("odd")["state"], carried(net)) == ("down", True)
+
+
+def test_chains_with_one_broken_segment_share_a_solve_but_never_overfill_its_path(monkeypatch):
+    document = ring()
+    document["network"]["links"] += [
+        {"a": "A", "b": "C", "delay_ms": 1, "bandwidth_mbps": 10_000},
+    ]
+    net, solves = FakeNetwork(document), []
+    for port in range(1, 61):
+        bound = {"max_latency_ms": 4} if port == 2 else {}
+        match = {"protocol": "udp", "dst_port": port}
+        net.submit(chain(f"c{port}", [], bandwidth_mbps=20, match=match, **bound))
+    admit = relocation.admit
+    monkeypatch.setattr(relocation, "admit", lambda *args: solves.append(1) or admit(*args))
+    net.set_link("A", "C", up=False)
+    rows = net.controller.view.rows()
+    assert [row["name"] for row in rows if row["state"] != "active"] == ["c2"]
+    routes = Counter("".join(row["segments"][0]) for row in rows)
+    assert 40 < routes["ABC"] < 50
+    assert routes["ABC"] + routes["ADC"] == 59
+    assert len(solves) < 40
 
 
 def test_a_down_chain_takes_capacity_that_is_given_back(net):
