@@ -63,7 +63,11 @@ class Intent(Ledger):
             self._occupy(name, old)
 
     def commit(
-        self, on_trial: Collection[str] = (), least_drain_s: float = _LEAST_DRAIN_S
+        self,
+        on_trial: Collection[str] = (),
+        least_drain_s: float = _LEAST_DRAIN_S,
+        *,
+        tidy: bool = True,
     ) -> Timing:
         """Store what is staged, and reconcile. If a chain `on_trial` fails, undo it and raise."""
         olds, drain_s = self._replaced, self._drain_s(least_drain_s)
@@ -84,7 +88,7 @@ class Intent(Ledger):
         with timing.of("compile"):
             self._announce(news, provisional=bool(on_trial))
         try:
-            timing |= self._reconciler.reconcile(drain_s=drain_s, on_trial=on_trial)
+            timing |= self._reconciler.reconcile(drain_s=drain_s, on_trial=on_trial, tidy=tidy)
         except Exception:
             if on_trial:
                 self._store.save(olds)

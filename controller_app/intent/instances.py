@@ -143,9 +143,16 @@ class Instances:
         return inside or port_fault(switch, instance.node, instance.outside_port)
 
     def _await_ports(self, instance: Instance) -> None:
-        deadline = time.monotonic() + _PORTS_TIMEOUT_S
-        while fault := self._port_fault(instance):
-            if time.monotonic() > deadline:
+        deadline, answered = time.monotonic() + _PORTS_TIMEOUT_S, None
+        switch = self._tables.switch(instance.node)
+        while switch and (fault := self._port_fault(instance)):
+            left_s = deadline - time.monotonic()
+            if answered is None and left_s < _PORTS_TIMEOUT_S / 2:
+                answered = switch.answered
+                switch.ping()
+            elif left_s < 0 and switch.answered == answered:
+                raise FunctionError(f"switch {instance.node} does not answer the controller")
+            elif left_s < 0:
                 raise FunctionError(f"{fault}; is its agent attached to another switch?")
             time.sleep(0.001)
 

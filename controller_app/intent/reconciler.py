@@ -69,6 +69,7 @@ class Reconciler:
         self._unsettled: dict[str, None] = {}  # the chains that the next pass looks at, in order
         self._retry_at: dict[str, float] = {}
         self._last_errors: set[str] = set()
+        self._drained_at = 0.0  # when no packet can be using a rule that has gone out of use
         self.faults = Faults()
         self.troubled: dict[str, Fault] = {}  # the chains that should be placed again
         self.failed_starts: dict[str, set[tuple[int, str]]] = {}  # by chain: function and node
@@ -204,8 +205,13 @@ class Reconciler:
         self.tables.remove_stale([Stage.RETURN])
         self.tables.await_changes()
 
-    def reconcile(self, *, drain_s: float = 0, on_trial: Collection[str] = ()) -> Timing:
-        """One pass. If a chain `on_trial` fails, raise `DeployError` and remove nothing."""
+    def reconcile(
+        self, *, drain_s: float = 0, on_trial: Collection[str] = (), tidy: bool = True
+    ) -> Timing:
+        """One pass. If a chain `on_trial` fails, raise `DeployError` and remove nothing.
+
+        Unless `tidy`, the rules and functions that no classifier leads to wait for the next.
+        """
         tables, timing = self.tables, Timing()
         self.take_in()
         self.reroute()
@@ -238,11 +244,13 @@ class Reconciler:
         self._unsettled.clear()
         self.programmed = set(tables.connected())
 
-        if tables.has_stale([Stage.TRANSIT, Stage.RETURN]):
-            time.sleep(drain_s)
-            tables.remove_stale([Stage.TRANSIT, Stage.RETURN])
-            tables.await_changes()
-        self.instances.stop_unwanted()
+        self._drained_at = max(self._drained_at, time.monotonic() + drain_s)
+        if tidy:
+            if tables.has_stale([Stage.TRANSIT, Stage.RETURN]):
+                time.sleep(max(self._drained_at - time.monotonic(), 0))
+                tables.remove_stale([Stage.TRANSIT, Stage.RETURN])
+                tables.await_changes()
+            self.instances.stop_unwanted()
         return timing
 
     def _prepare(self, name: str, on_trial: Collection[str]) -> bool:

@@ -1,6 +1,7 @@
 """Places again the chains that a failure touches, and moves those on drained servers."""
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +11,7 @@ from controller_app.intent.chains import Intent
 from controller_app.intent.metrics import Metrics
 from controller_app.intent.planner import AdmissionError, Planner
 from controller_app.intent.reconciler import DeployError, Reconciler
+from controller_app.steering.allocation import QUARANTINE_S
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.health import Faults
 from placement.model.refusal import Refusal
@@ -44,6 +46,8 @@ class Repairs:
         self._reconciler, self._metrics, self._clock = reconciler, metrics, clock
         self._tried: dict[str, tuple[object, float]] = {}  # in which circumstances, and when
         self.obstacles = obstacles  # why each could not be placed again
+        self._bypassed, self._bypasses = Faults(), Bypasses()
+        self._tidy_at = math.inf
 
     def step(self, *, evacuating: bool) -> bool:
         """Mend a batch of broken chains, or else move some that work. Returns if more is due."""
@@ -56,7 +60,10 @@ class Repairs:
         detoured = [name for name in due if troubled[name].cause == "link"]
         faults = {name: troubled[name] for name in due}
         mended = self._stage_batch(broken)
-        self._intent.commit()
+        unreached = set(broken).intersection(self._due()).difference(mended)
+        self._intent.commit(tidy=self._is_time_to_tidy(has_more=bool(unreached)))
+        if not troubled:
+            self._bypassed = Faults()
         if evacuating and not broken and detoured:
             mended = self._move(detoured)
         elif evacuating and not broken and due:
@@ -65,6 +72,15 @@ class Repairs:
             _LOG.info("chain %s is placed again, as %s", name, faults[name].reason)
             self._metrics.repairs.labels(faults[name].cause).inc()
         return bool(self._due())
+
+    def _is_time_to_tidy(self, *, has_more: bool) -> bool:
+        """Old rules wait while further chains do, but not until their tags are given out again."""
+        now = self._clock()
+        self._tidy_at = min(self._tidy_at, now + QUARANTINE_S / 3)
+        if now < self._tidy_at and has_more:
+            return False
+        self._tidy_at = math.inf
+        return True
 
     def evacuate(self, name: str) -> None:
         if self._move([name]):
@@ -85,9 +101,10 @@ class Repairs:
 
     def _stage_batch(self, names: list[str]) -> list[str]:
         ends, faults, staged = time.monotonic() + _BATCH_S, self.usable(), []
-        bypasses = Bypasses()
+        if faults != self._bypassed:
+            self._bypassed, self._bypasses = faults, Bypasses()
         for name in names:
-            if self._stage(name, faults, bypasses):
+            if self._stage(name, faults):
                 staged.append(name)
             if time.monotonic() > ends:
                 break
@@ -130,9 +147,9 @@ class Repairs:
     def _circumstances(self) -> object:
         return self.usable(), self._intent.freed
 
-    def _stage(self, name: str, faults: Faults, bypasses: Bypasses) -> bool:
+    def _stage(self, name: str, faults: Faults) -> bool:
         try:
-            new = self._place(name, faults, bypasses)
+            new = self._place(name, faults)
         except Exception as error:  # one chain must not hold up the others
             if not isinstance(error, AdmissionError):
                 _LOG.exception("placing chain %s failed", name)
@@ -143,7 +160,7 @@ class Repairs:
         self.obstacles.pop(name, None)
         return True
 
-    def _place(self, name: str, faults: Faults, bypasses: Bypasses) -> Deployment:
+    def _place(self, name: str, faults: Faults) -> Deployment:
         cause, old = self._reconciler.troubled[name].cause, self._intent.deployments[name]
         failed = self._reconciler.failed_starts[name] if cause == "function" else set()
         if len(failed) >= _MOST_FAILED_STARTS:
@@ -159,7 +176,7 @@ class Repairs:
             servers = {node: why for node, why in faults.servers.items() if node not in nodes}
             faults = replace(faults, servers=servers)
         try:
-            return self._planner.move(name, faults, failed, bypasses)
+            return self._planner.move(name, faults, failed, self._bypasses)
         except AdmissionError:
             own = faults.drained.intersection(old.placement.nodes)
             if cause == "drain" or not own:

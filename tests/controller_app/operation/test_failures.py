@@ -12,6 +12,7 @@ from controller_app.intent import planner
 from controller_app.intent.planner import AdmissionError
 from controller_app.intent.store import Store
 from controller_app.openflow.rules import Stage
+from controller_app.operation import repairs as repairs_module
 from controller_app.steering.allocation import QUARANTINE_S
 from controller_app.steering.health import SILENT, LinkFault
 from placement import relocation
@@ -107,6 +108,22 @@ def test_chains_with_one_broken_segment_share_a_solve_but_never_overfill_its_pat
     assert 40 < routes["ABC"] < 50
     assert routes["ABC"] + routes["ADC"] == 59
     assert len(solves) < 40
+
+
+def test_old_rules_are_removed_only_once_the_last_batch_is_mended(net, monkeypatch):
+    monkeypatch.setattr(repairs_module, "_BATCH_S", 0)
+    for port in (1, 2, 3):
+        net.submit(chain(f"c{port}", [], match={"protocol": "udp", "dst_port": port}))
+    hops = {key for key, rule in net.tables["B"].items() if rule.priority == 500}
+    mended_at_removal = set()
+
+    def note():
+        if not hops <= net.tables["B"].keys():
+            mended_at_removal.add(net.controller.view.count("active"))
+
+    net.on_flow_mod = note
+    net.set_link("A", "B", up=False)
+    assert (mended_at_removal, len(hops), hops & net.tables["B"].keys()) == ({3}, 3, set())
 
 
 def test_a_down_chain_takes_capacity_that_is_given_back(net):

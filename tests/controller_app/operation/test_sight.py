@@ -2,6 +2,7 @@
 
 import pytest
 
+from controller_app.intent import instances
 from controller_app.intent.planner import AdmissionError
 from controller_app.intent.reconciler import DeployError
 from controller_app.openflow.roster import SUCCESSION_S
@@ -43,6 +44,17 @@ def test_losing_the_control_channel_changes_nothing(net, muted, seconds, watched
     net.connect(*(node for node in muted if not net.switches[node].connected))
     net.wait(8)
     assert net.snapshot() == before
+
+
+@pytest.mark.parametrize(("muted", "blamed"), [("B", "B does not answer"), ("", "another switch")])
+def test_ports_that_never_come_are_blamed_on_the_agent_only_if_the_switch_answers(
+    net, monkeypatch, muted, blamed
+):
+    monkeypatch.setattr(instances, "_PORTS_TIMEOUT_S", 0.05)
+    net.down_ports |= {("B", 10_000)}
+    net.muted |= set(muted)
+    with pytest.raises(DeployError, match=blamed):
+        net.submit(chain(functions=[on("B")]))
 
 
 def test_a_switch_that_dies_while_it_is_out_of_sight_is_routed_round(net):
