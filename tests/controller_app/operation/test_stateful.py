@@ -148,7 +148,11 @@ class History(RuleBasedStateMachine):
         self.no_packet_passes_round_a_function()
         for row in net.controller.view.rows():
             journey = net.send("h1", "h3", dst_port=row["request"]["match"]["dst_port"])
-            if row["state"] == "active":
+            # A detour may lead through a switch that is away, and not yet known to be dead.
+            is_unsure = any("take a detour" in each for each in row["warnings"]) and not all(
+                switch.connected for switch in net.switches.values()
+            )
+            if row["state"] == "active" and not is_unsure:
                 assert (journey.host, journey.instances) == ("h3", ids(row))
 
     def teardown(self):
