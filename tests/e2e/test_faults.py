@@ -341,7 +341,9 @@ def test_a_detour_passes_every_function_in_order_without_the_controller(protecte
         wait_until(lambda: site.link(*link)["load_mbps"] == 0, "the chain to leave the link")
         wait_until(lambda: not site.network()["repairing"], "the repair to end")
     wait_until_well(site)
-    assert [lost(each.until_now(resumed_at)) for each in streams] == [0, 0, 0]
+    for each in streams:
+        lost_at_s = [p.sent_at - resumed_at for p in each.until_now(resumed_at) if not p.arrived_at]
+        assert lost_at_s == [], site.log()
     assert {packet.marks for packet in web.arrivals(since)} == {"abc"}
     assert place_of(row(site))[1] == place_of(added)[1]
 
