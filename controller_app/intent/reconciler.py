@@ -29,6 +29,8 @@ _LOG = logging.getLogger(__name__)
 RETRY_S = 5.0
 # For the flow cache of a switch that was away to let go of rules whose tags are in use again.
 _REVALIDATION_S = 1.0
+# For flow caches, and packets in flight, to follow one wave of plain routes before the next.
+_WAVE_S = 0.05
 
 
 class DeployError(RuntimeError):
@@ -168,7 +170,8 @@ class Reconciler:
         self._want(first)
         if detours:
             self._send(detours, Stage.TRANSIT, Stage.RETURN)
-        for wave in waves:
+        for number, wave in enumerate(waves):
+            time.sleep(_WAVE_S if number else 0)
             self._send(wave, Stage.TRANSIT)
 
     def _send(self, owned: Iterable[tuple[object, list[Rule]]], *stages: Stage) -> None:

@@ -12,6 +12,7 @@ def _no_draining(monkeypatch):
     """A traced packet takes no time, so none is ever in flight."""
     monkeypatch.setattr(chains, "_MOST_DRAIN_S", 0)
     monkeypatch.setattr(reconciler, "_REVALIDATION_S", 0)
+    monkeypatch.setattr(reconciler, "_WAVE_S", 0)
 
 
 @pytest.fixture

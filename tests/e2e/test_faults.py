@@ -383,9 +383,13 @@ def test_groups_are_restored_adopted_and_cleaned_up(tmp_path):
         away_s = time.monotonic() - killed_at
         assert described(site) == ours | foreign
         assert min(age_s for _, age_s in groups(site).values()) > away_s
+        assert_undisturbed(site, added, since, web)
 
         with faults.killed_controller(site):
             site.write_lab_file(ring())
         site.wait_until_whole()
         wait_until(lambda: described(site) == foreign, "the groups to be removed", 20)
-        assert_undisturbed(site, added, since, web)
+        # That changes every rule, and stops the chain for a moment.
+        web.wait_for_arrival(20)
+        assert place_of(row(site)) == place_of(added)
+        assert {packet.marks for packet in web.arrivals(since)} == {"a"}
