@@ -22,6 +22,7 @@ from controller_app.openflow.switch import Census, Inventory, Switch
 
 _LOG = logging.getLogger(__name__)
 _REPLY_TIMEOUT_S = 20
+_UNKNOWN: tuple[Action, ...] = (("unknown",),)  # the actions of a rule that may be gone
 
 _T = TypeVar("_T")
 
@@ -212,8 +213,7 @@ class FlowTables:
     def distrust(self, nodes: Iterable[str]) -> None:
         """Read these tables again at the next `refresh`.
 
-        A new rule replaces one with the same match, which stays on record until its deletion. So
-        the record is wrong if a change is rolled back between the two.
+        After a change that is rolled back, the record cannot say which old rules are still there.
         """
         self._distrusted.update(nodes)
 
@@ -297,6 +297,7 @@ class FlowTables:
         for node, refused in replies(switches, sent):
             self._changed.add(node)
             known, (added, deleted) = self._known[node], changes[node]
+            self._doubt_stale(node, {rule.stage for rule in added})
             known.rules |= {r.cookie: r.actions for r in added if r.cookie not in refused}
             if refused or known.refused:
                 wanted, errors = self._wanted[node], known.refused | refused
@@ -306,6 +307,13 @@ class FlowTables:
                 del known.rules[cookie]
             known.changes += 1
             yield node, refused
+
+    def _doubt_stale(self, node: str, stages: Collection[Stage]) -> None:
+        """A new rule may have overwritten one, which must be sent anew if it is wanted again."""
+        present, wanted = self._known[node].rules, self._wanted[node]
+        for cookie in self._unsettled.get(node, ()) if stages else ():
+            if cookie in present and cookie not in wanted and stage_of(cookie) in stages:
+                present[cookie] = _UNKNOWN
 
     def _differing(self, stages: Collection[Stage], *, wanted: bool) -> dict[str, set[int]]:
         """Cookies that are wanted and absent, or else those that are present and unwanted."""

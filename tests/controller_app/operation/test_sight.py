@@ -93,6 +93,20 @@ def test_a_chain_that_cannot_be_blocked_says_so_until_it_is():
     assert (net.send("h1", "h3").types, net.row()["warnings"]) == (["firewall"], [])
 
 
+def test_a_retry_that_a_full_table_half_takes_leaves_the_drops_in_place(net):
+    """A full table lets a rule replace another, which is then gone with no message."""
+    net.submit(chain(match=WEB | {"dst_port": "80-81"}))
+    table = net.tables["A"]
+    lost = next(key for key, rule in table.items() if ("tcp_dst", 81) in rule.match)
+    net.switches["A"].refuses = lambda rule: (rule.table, rule.priority, rule.match) == lost
+    net.controller.rule_removed("A", table.pop(lost).cookie)
+    net.controller.reconcile()
+    for _ in range(12):
+        net.wait(1)
+        assert (net.row()["state"], net.send("h1", "h3").host) == ("down", None)
+        assert net.row()["warnings"][0].startswith("ITS TRAFFIC IS NOT BLOCKED")
+
+
 def test_a_refused_request_leaves_no_warning_behind(net):
     net.switches["A"].refuses = lambda rule: True
     with pytest.raises(DeployError, match="the table is full"):
