@@ -4,7 +4,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Collection
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
 
 from controller_app.functions.driver import FunctionDriver, FunctionError, Instance, ServerReport
 from controller_app.openflow.flow_tables import FlowTables
@@ -13,6 +13,7 @@ from controller_app.steering.deployment import Deployment
 
 _LOG = logging.getLogger(__name__)
 _PORTS_TIMEOUT_S = 5.0
+_MOST_ASKED_AT_ONCE = 16
 NO_AGENT = "it has no agent; give its node one in the lab file"
 
 
@@ -61,16 +62,19 @@ class Instances:
 
         Returns the chains that have lost an instance.
         """
-        lost = set()
         asked = set(nodes)
         while self.suspects:
             asked.add(self.suspects.pop())
-        for node in asked:
-            self._presumed.setdefault(node, set()).update(self._running.pop(node, ()))
-            with suppress(FunctionError):
-                lost |= self._presumed[node] - self._running_on(node)
-                del self._presumed[node]
-        return self._users(lost)
+        with ThreadPoolExecutor(_MOST_ASKED_AT_ONCE) as pool:  # a frozen agent takes seconds
+            return self._users(set().union(*pool.map(self._lost_on, asked)))
+
+    def _lost_on(self, node: str) -> set[str]:
+        self._presumed.setdefault(node, set()).update(self._running.pop(node, ()))
+        try:
+            running = self._running_on(node)
+        except FunctionError:
+            return set()
+        return self._presumed.pop(node) - running
 
     def portless(self, nodes: Collection[str]) -> frozenset[str]:
         """The instances on these nodes that cannot be running."""

@@ -1,6 +1,7 @@
 """Hosts h1 to h4 are at A to D. The usual chain goes from A to C, by B unless that is closed."""
 
 import contextlib
+import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -205,6 +206,14 @@ def test_the_functions_of_a_silent_agent_stay_until_their_ports_go(net):
     net.driver.silent_nodes.clear()
     net.wait(1)
     assert set(net.driver.instances) == set(ids(net.row()))
+
+
+def test_agents_are_asked_at_once_so_that_frozen_ones_cost_one_wait():
+    net = FakeNetwork(ring(), connect=False)
+    together, report = threading.Barrier(4, timeout=10), net.driver.report
+    net.driver.report = lambda node: (together.wait(), report(node))[1]
+    net.connect(*"ABCD")
+    assert net.submit(chain())["state"] == "active"
 
 
 def test_what_a_silent_agent_could_not_stop_is_stopped_when_it_is_back(net):
