@@ -57,7 +57,7 @@ HOST = {"name": "h", "node": "A"}
 @pytest.mark.parametrize(
     ("network", "words"),
     [
-        ({"hosts": [HOST | {"port": 1, "ip": "10.0.0.1"}]}, r"hosts\[0\].mac: is required"),
+        ({"hosts": [HOST | {"port": 1}]}, r"hosts\[0\].ip: is required"),
         ({"hosts": [HOST | {"ip6": "fe80::1"}]}, "cannot be the address of a host"),
         ({"appliances": [appliance("x", "A"), appliance("y", "A", port=22)]}, "port 22 of A has"),
         ({"appliances": [appliance("x", "A") | {"outside_port": 21}]}, "port 21 of A has"),
