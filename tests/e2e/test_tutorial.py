@@ -36,10 +36,11 @@ def test_the_steps_that_need_no_root(tmp_path):
     follow(blocks(PAGE, "sh")[:3], tmp_path)
 
 
+@pytest.mark.quiet
 @pytest.mark.testbed
 def test_all_steps(tmp_path):
     printed = follow(blocks(PAGE, "sh"), tmp_path)
     assert re.search(r"Madrid +s2 .*\nParis +s3 .*\nBerlin +s4 +h4 ", printed)
-    assert printed.count("3 received") == 2
+    assert printed.count("3 received") == 2, printed
     before, after = map(float, re.findall(r"rtt min\S+ = ([\d.]+)", printed))
     assert (before > 29.5, after > 32.4) == (True, True)
