@@ -73,7 +73,7 @@ def test_traffic_goes_on_and_none_is_let_through_while_a_set_changes(site, kille
     for sent, arrived in [unchanged] if killed else [unchanged, moved]:
         assert sorted(arrived) == sent
     passed = site.client.show("moved")["instances"][0]["counters"]["packets_in"]
-    assert udp_delivered(testbed, "h1", "h3", 10, [b"yes"]) == [b"yes"]
+    assert udp_delivered(testbed, "h1", "h3", 10, [b"yes"], due=1) == [b"yes"]
     assert site.client.show("moved")["instances"][0]["counters"]["packets_in"] > passed
     assert denied.result() == udp_delivered(testbed, "h1", "h3", 11, [b"no"] * 5) == []
     assert site.client.show("guard")["instances"][1]["counters"]["dropped"] >= 5
@@ -95,7 +95,7 @@ def test_a_switch_that_refuses_a_rule_leaves_the_old_set(site):
     assert seen() == before
     site.restart()
     assert seen() == before
-    assert udp_delivered(site.testbed, "h1", "h3", 10, [b"yes"]) == [b"yes"]
+    assert udp_delivered(site.testbed, "h1", "h3", 10, [b"yes"], due=1) == [b"yes"]
     assert udp_delivered(site.testbed, "h1", "h3", 11, [b"no"]) == []
 
 
@@ -111,7 +111,7 @@ def test_an_export_restores_the_chains_by_command(site, tmp_path):
     before = described()
     run("export", tmp_path / "saved.yaml")
     run("apply", write(tmp_path / "trial.json", NEW[:2]), "--prune")
-    assert udp_delivered(site.testbed, "h1", "h3", 11, [b"open"]) == [b"open"]
+    assert udp_delivered(site.testbed, "h1", "h3", 11, [b"open"], due=1) == [b"open"]
     assert "1 added, 1 changed, 1 unchanged" in run("apply", tmp_path / "saved.yaml", "--prune")
     assert described() == before
     assert udp_delivered(site.testbed, "h1", "h3", 11, [b"shut"]) == []

@@ -105,7 +105,7 @@ def test_tcp_udp_icmp_and_full_size_packets_cross_a_chain_that_doubles_back(clie
             1514,
         )
     datagrams = [b"small", DATA[:1472], DATA[:5000]]
-    assert udp_delivered(testbed, "h1", "h3", 5000, datagrams) == datagrams
+    assert udp_delivered(testbed, "h1", "h3", 5000, datagrams, due=3) == datagrams
     assert tcp_echo(testbed, "h1", "h3", 80, DATA)[0] == DATA
     seen = counters(client)
     assert all(each["bytes_out"] > len(DATA) < each["reverse_bytes_out"] for each in seen.values())
@@ -137,7 +137,7 @@ def test_the_firewall_drops_what_it_should_and_keeps_state(client, testbed):
     deny = [{"protocol": "tcp", "dst_port": 23}, {"protocol": "udp", "dst_port": "6000-6010"}]
     client.add(chain(functions=[{"type": "firewall", "config": {"deny": deny}}], symmetric=True))
     assert tcp_echo(testbed, "h1", "h3", 22, b"hello")[0] == b"hello"
-    assert udp_delivered(testbed, "h1", "h3", 6011, [b"x"]) == [b"x"]
+    assert udp_delivered(testbed, "h1", "h3", 6011, [b"x"], due=1) == [b"x"]
     assert counters(client)["firewall"]["dropped"] == 0
     assert udp_delivered(testbed, "h1", "h3", 6010, [b"x"]) == []
     assert counters(client)["firewall"]["dropped"] == 1
@@ -150,7 +150,7 @@ def test_the_firewall_drops_what_it_should_and_keeps_state(client, testbed):
 def test_a_firewall_that_drops_by_default(client, testbed):
     config = {"default": "drop", "allow": [{"protocol": "udp", "src": "10.0.0.0/30", "dscp": 0}]}
     client.add(chain(functions=[{"type": "firewall", "config": config}]))
-    assert udp_delivered(testbed, "h1", "h3", 53, [b"x"]) == [b"x"]
+    assert udp_delivered(testbed, "h1", "h3", 53, [b"x"], due=1) == [b"x"]
     assert not pings(testbed, "h1", "h3", wait_s=1)
 
 
@@ -176,7 +176,7 @@ def test_the_ids_finds_a_signature_anywhere_in_a_payload(client, testbed, action
     config = {"signature": ["EVIL", "'; $(reboot)"], "action": action}
     client.add(chain(functions=[{"type": "ids", "config": config}]))
     datagrams = [b"harmless", bytes(900) + b"EVIL", b"x'; $(reboot)"]
-    assert udp_delivered(testbed, "h1", "h3", 9, datagrams) == datagrams[:delivered]
+    assert udp_delivered(testbed, "h1", "h3", 9, datagrams, due=delivered) == datagrams[:delivered]
     seen = counters(client)["ids"]
     assert (seen["alerts"], seen["dropped"]) == (2, 3 - delivered)
 
@@ -190,11 +190,11 @@ def test_the_rate_limiter_drops_the_excess(client, testbed):
 
 
 def test_fragments_do_not_slip_round_a_port_matched_chain(client, testbed):
-    assert udp_delivered(testbed, "h1", "h3", 2000, [DATA[:4000]]) == [DATA[:4000]]
+    assert udp_delivered(testbed, "h1", "h3", 2000, [DATA[:4000]], due=1) == [DATA[:4000]]
     firewall = {"type": "firewall", "config": {"default": "drop"}}
     client.add(chain(functions=[firewall], match={"protocol": "udp", "dst_port": "1024-4999"}))
     assert udp_delivered(testbed, "h1", "h3", 2000, [b"small", DATA[:4000]]) == []
-    assert udp_delivered(testbed, "h1", "h3", 5000, [b"small"]) == [b"small"]
+    assert udp_delivered(testbed, "h1", "h3", 5000, [b"small"], due=1) == [b"small"]
 
 
 def test_a_deleted_chain_leaves_no_rule_port_or_process(client, testbed):
@@ -253,7 +253,7 @@ def test_a_switch_keeps_forwarding_alone_and_is_repaired_when_it_returns(client,
         assert eventually(lambda: client.show("web")["state"] == "pending")
         assert pings(testbed, "h1", "h3")
         switch.dpctl("del-flows")
-        assert not pings(testbed, "h1", "h3", wait_s=1)
+        assert eventually(lambda: not pings(testbed, "h1", "h3", wait_s=1))  # once not cached
     finally:
         switch.vsctl("set", "Controller", switch.name, f"target={target}")
     assert eventually(lambda: client.show("web")["state"] == "active")

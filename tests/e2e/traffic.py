@@ -46,10 +46,13 @@ def tcp_echo(testbed, source, destination, port, data, timeout_s=10):
             return stream.read(), served.result()
 
 
-def udp_delivered(testbed, source, destination, port, datagrams, gap_s=0.002):
-    """Those that arrive before the network has been quiet for a while."""
+def udp_delivered(testbed, source, destination, port, datagrams, gap_s=0.002, *, due=0):
+    """Those that arrive before the network has been quiet for a while.
+
+    The first `due` are awaited for longer, since a busy machine can stall the testbed.
+    """
     with (
-        open_socket(testbed, destination, socket.SOCK_DGRAM, port, timeout_s=0.7) as server,
+        open_socket(testbed, destination, socket.SOCK_DGRAM, port) as server,
         open_socket(testbed, source, socket.SOCK_DGRAM) as client,
     ):
         server.setsockopt(socket.SOL_SOCKET, 33, 2**23)  # SO_RCVBUFFORCE
@@ -59,6 +62,7 @@ def udp_delivered(testbed, source, destination, port, datagrams, gap_s=0.002):
         arrived = []
         try:
             while True:
+                server.settimeout(10 if len(arrived) < due else 0.7)
                 arrived.append(server.recv(65535))
         except TimeoutError:
             return arrived
@@ -83,7 +87,7 @@ def streaming(testbed, source, destination, port):
                 if stop.is_set():
                     return
 
-    assert udp_delivered(testbed, source, destination, port, [b"arp"]) == [b"arp"]
+    assert udp_delivered(testbed, source, destination, port, [b"arp"], due=1) == [b"arp"]
     with (
         open_socket(testbed, destination, socket.SOCK_DGRAM, port, timeout_s=1) as server,
         open_socket(testbed, source, socket.SOCK_DGRAM) as client,
