@@ -93,7 +93,7 @@ def rehearse(
         try:
             if old is not None and not replacing:
                 raise name_taken(chain.name)
-            if old is not None and _is_met(old, chain, placement):
+            if old is not None and old.meets(chain, placement):
                 return None
             plan.enter(chain, placement)
         except AdmissionError as error:
@@ -144,7 +144,7 @@ class _Plan:
         changing = [
             (chain, placement)
             for chain, placement in requests
-            if chain.name not in olds or not _is_met(olds[chain.name], chain, placement)
+            if chain.name not in olds or not olds[chain.name].meets(chain, placement)
         ]
         if not changing:
             return {}
@@ -207,10 +207,6 @@ def _checked(controller: Controller, submissions: Sequence[Submission]) -> list[
         for malformed in shape_violations(network, chain, placement) if placement else ():
             raise InputError(f"chains[{index}].placement", malformed.message)
     return [(chain.fitted_to(network), placement) for chain, placement in requests]
-
-
-def _is_met(old: Deployment, chain: Chain, placement: Placement | None) -> bool:
-    return old.chain == chain and placement in (None, old.placement)
 
 
 def _precedence(old: Deployment | None, chain: Chain, placement: Placement | None) -> int:

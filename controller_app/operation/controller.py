@@ -137,7 +137,7 @@ class Controller:
             old = self.intent.deployments.get(chain.name)
             if old is not None and not replace:
                 raise name_taken(chain.name)
-            if old is not None and old.chain == chain and placement in (None, old.placement):
+            if old is not None and old.meets(chain, placement):
                 return self.view.row(chain.name), False
             outcome = "refused"
             try:

@@ -47,6 +47,10 @@ class Deployment(Schema):
         addresses = (instance.source_address for instance in reversed(self.instances[:before]))
         return next((address for address in addresses if address), None)
 
+    def meets(self, chain: Chain, placement: Placement | None) -> bool:
+        """Whether a request for these would change nothing. None leaves the placement open."""
+        return self.chain == chain and placement in (None, self.placement)
+
     def takes_same_packets(self, other: "Deployment | None") -> bool:
         """Through the same instances, so that it can clash with no chain that `other` does not."""
         return other is not None and (self.chain, self.instances) == (other.chain, other.instances)
