@@ -1,10 +1,10 @@
-"""How a file writes datapath ids, ports, MAC addresses and the address of an agent."""
+"""How a file writes datapath ids, ports, MAC addresses, routes and the address of an agent."""
 
 import re
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_interface
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from topologies.reading.errors import quoted
 from topologies.reading.schema import NUMBER
@@ -65,6 +65,24 @@ def _agent(text: str) -> str:
     return text.lower()
 
 
+def _route(value: object) -> IPv4Network | IPv6Network:
+    try:
+        given = ip_interface(str(value).strip())
+    except ValueError:
+        given = None
+    if given is None or "%" in str(value) or not isinstance(value, str):
+        raise ValueError(
+            f"should be a prefix such as 0.0.0.0/0 or 10.9.0.0/16, not {quoted(value)}"
+        )
+    prefix = given.network
+    if given.ip != prefix.network_address:
+        raise ValueError(f"{given} has bits set beyond its length; did you mean {prefix}?")
+    if prefix.is_multicast or prefix.is_loopback:
+        raise ValueError(f"{prefix} cannot lie behind a gateway")
+    return prefix
+
+
+Route = Annotated[IPv4Network | IPv6Network, PlainValidator(_route)]
 DatapathId = Annotated[int, BeforeValidator(_datapath_id)]
 Port = Annotated[int, Field(ge=1, le=MAX_PORT), NUMBER]
 Mac = Annotated[str, AfterValidator(_unicast_mac)]

@@ -3,7 +3,6 @@
 import math
 from dataclasses import asdict, replace
 from ipaddress import IPv4Address, IPv6Address
-from itertools import count
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -12,7 +11,8 @@ from topologies.addresses import datapath_text
 from topologies.appliances import with_appliances
 from topologies.formats import read_topology
 from topologies.geography import Place, estimate_places, great_circle_km
-from topologies.network import Host, Link, Network, Node, Server, SharedType, made_up_mac
+from topologies.hosts import build_hosts
+from topologies.network import Host, Link, Network, Node, Server, SharedType
 from topologies.reading.errors import (
     InputError,
     Problem,
@@ -29,7 +29,8 @@ from topologies.wiring import wiring_of
 
 LINK_FIGURES = ("bandwidth_mbps", "delay_ms")
 _SAME_PLACE_KM = 1
-_FIRST_HOST_ADDRESS = IPv4Address("10.0.0.1")
+# A sweep knows its finished cells by their description, so these are left out at their defaults.
+_UNSAID = {"protection": "none", "unchained": "forward", "routes": (), "dhcp_server": False}
 
 
 def build_network(spec: NetworkSpec, folder: Path = Path(), *, complete: bool = True) -> Network:
@@ -60,6 +61,7 @@ def build_network(spec: NetworkSpec, folder: Path = Path(), *, complete: bool = 
         shared_instances=shared,
         masked_ports=not is_lab if spec.masked_ports is None else spec.masked_ports,
         protection=spec.protection,
+        unchained=spec.unchained,
     )
     network = with_appliances(network, spec.appliances)
     wiring_of(network)  # refuses a number that is given twice
@@ -73,13 +75,17 @@ def describe_network(network: Network) -> dict[str, Any]:
     """A `network` section that builds to `network` and needs no catalogue."""
 
     def plain(items: list[tuple[str, Any]]) -> dict[str, Any]:
-        described = {
+        described: dict[str, Any] = {
             key: str(value) if isinstance(value, IPv4Address | IPv6Address) else value
             for key, value in items
-            if value is not None and key != "left_to_appliances"
+            if value not in (None, _UNSAID.get(key)) and key != "left_to_appliances"
         }
-        if described.get("protection") == "none":  # a sweep knows its finished cells by this text
-            del described["protection"]
+        for address in described.pop("more_addresses", ()):
+            key = "ip" if address.version == 4 else "ip6"
+            earlier = described[key]
+            described[key] = [*([earlier] if isinstance(earlier, str) else earlier), str(address)]
+        if "routes" in described:
+            described["routes"] = list(map(str, described["routes"]))
         if "datapath_id" in described:
             described["datapath_id"] = datapath_text(int(described["datapath_id"]))
         return described
@@ -226,15 +232,4 @@ def _hosts(spec: NetworkSpec, base: Topology, nodes: dict[str, Node]) -> tuple[H
             HostSpec.model_construct(name=f"h{number}", node=node)
             for number, node in enumerate(nodes, start=1)
         )
-    taken = {host.ip for host in listed}
-    free = (ip for offset in count() if (ip := _FIRST_HOST_ADDRESS + offset) not in taken)
-    hosts = []
-    for index, host in enumerate(listed):
-        require_known("node", host.node, nodes, f"network.hosts[{index}].node")
-        ip = host.ip or next(free)
-        mac = host.mac or (made_up_mac(ip) if host.port is None else None)
-        hosts.append(Host(host.name, host.node, ip, mac, host.ip6, host.port))
-    for key in ("name", "ip", "ip6", "mac"):
-        values = [str(getattr(host, key) or index) for index, host in enumerate(hosts)]
-        require_unique(values, "network.hosts", key)
-    return tuple(hosts)
+    return build_hosts(listed, nodes)

@@ -4,9 +4,10 @@ An appliance is a node too, which hangs from its switch by one link of the appli
 every solver chooses among appliances as it does among servers.
 """
 
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import TYPE_CHECKING, Literal
 
 from topologies.reading.errors import InputError, quoted, require_known
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 Duplex = Literal["full", "shared"]
 Protection = Literal["none", "link"]
 QueueModel = Literal["mm1", "md1"]
+Unchained = Literal["forward", "drop"]
 
 
 @dataclass(frozen=True)
@@ -91,20 +93,28 @@ class Link:
 
 @dataclass(frozen=True)
 class Host:
+    """`ip` and `ip6` are its first addresses. `delay_ms` and `bandwidth_mbps` are of its link."""
+
     name: str
     node: str
-    ip: IPv4Address
+    ip: IPv4Address | None  # None until it has a lease
     mac: str | None  # the controller learns a real host's
     ip6: IPv6Address | None = None
     port: int | None = None
+    more_addresses: tuple[IPv4Address | IPv6Address, ...] = ()
+    routes: tuple[IPv4Network | IPv6Network, ...] = ()  # it is the gateway for these
+    dhcp_server: bool = False
+    delay_ms: float | None = None
+    bandwidth_mbps: float | None = None
 
     @property
     def addresses(self) -> tuple[IPv4Address | IPv6Address, ...]:
-        return (self.ip,) if self.ip6 is None else (self.ip, self.ip6)
+        return tuple(each for each in (self.ip, self.ip6, *self.more_addresses) if each)
 
     @property
     def emulated_mac(self) -> str:
-        return self.mac or made_up_mac(self.ip)
+        by_name = f"02:01:{zlib.crc32(self.name.encode()).to_bytes(4, 'big').hex(':')}"
+        return self.mac or (made_up_mac(self.ip) if self.ip else by_name)
 
 
 def made_up_mac(ip: IPv4Address) -> str:
@@ -137,6 +147,7 @@ class Network:
     masked_ports: bool = True
     queue_model: QueueModel = "mm1"
     protection: Protection = "none"
+    unchained: Unchained = "forward"
 
     @property
     def packet_kbit(self) -> float:
@@ -186,6 +197,10 @@ class Network:
     def trunks(self) -> tuple[Link, ...]:
         """The links that join two switches."""
         return tuple(link for link in self.links if link.b not in self.appliance_named)
+
+    @cached_property
+    def host_named(self) -> dict[str, Host]:
+        return {host.name: host for host in self.hosts}
 
     @cached_property
     def hosts_at(self) -> dict[str, list[Host]]:

@@ -3,14 +3,25 @@
 from ipaddress import IPv4Address, IPv6Address
 from typing import Annotated, Any
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, StrictBool
 
-from topologies.addresses import AgentAddress, DatapathId, Mac, Port, unicast
-from topologies.network import Duplex, Protection, QueueModel
-from topologies.reading.errors import InputError
-from topologies.reading.schema import NUMBER, Amount, Divisor, Name, Positive, Schema, Share
+from topologies.addresses import AgentAddress, DatapathId, Mac, Port, Route, unicast
+from topologies.network import Duplex, Protection, QueueModel, Unchained
+from topologies.reading.schema import (
+    NUMBER,
+    ONE_OR_MORE,
+    Amount,
+    Divisor,
+    Name,
+    Positive,
+    Schema,
+    Share,
+)
 
 _MOST_BUFFER_PACKETS = 100_000
+_ADDRESSES = Field(min_length=1, max_length=256)
+_HostIPv4 = Annotated[IPv4Address, unicast("the address of a host")]
+_HostIPv6 = Annotated[IPv6Address, unicast("the address of a host")]
 
 
 class ServerSpec(Schema):
@@ -58,16 +69,14 @@ class LinkSpec(LinkFigures):
 class HostSpec(Schema):
     name: Name
     node: Name
-    ip: Annotated[IPv4Address, unicast("the address of a host")] | None = None
-    ip6: Annotated[IPv6Address, unicast("the address of a host")] | None = None
+    ip: Annotated[tuple[_HostIPv4, ...], _ADDRESSES, ONE_OR_MORE] | None = None
+    ip6: Annotated[tuple[_HostIPv6, ...], _ADDRESSES, ONE_OR_MORE] | None = None
     mac: Mac | None = None
     port: Port | None = None
-
-    @model_validator(mode="after")
-    def _real_host_has_an_address(self) -> "HostSpec":
-        if self.port is not None and self.ip is None:
-            raise InputError("ip", "is required of a host with a port, since none can be made up")
-        return self
+    routes: Annotated[tuple[Route, ...], Field(max_length=1000), ONE_OR_MORE] = ()
+    dhcp_server: StrictBool = False
+    delay_ms: Amount | None = None
+    bandwidth_mbps: Positive | None = None
 
 
 class ApplianceSpec(Schema):
@@ -114,3 +123,4 @@ class NetworkSpec(Schema):
     appliances: tuple[ApplianceSpec, ...] = ()
     masked_ports: StrictBool | None = None
     protection: Protection = "none"
+    unchained: Unchained = "forward"

@@ -41,6 +41,10 @@ class Catalogue(Schema):
         program = self.function_types.get(function.type)
         return program.translates_source if program else function.type == "nat"
 
+    def translates_destination(self, function: Function) -> bool:
+        program = self.function_types.get(function.type)
+        return program.translates_destination if program else function.type == "load-balancer"
+
     def configs(self, network: Network, chain: Chain, place: str = "") -> list[dict[str, Any]]:
         """Each function's checked config. Raises `InputError` if one cannot be started."""
         return [

@@ -1,7 +1,7 @@
 """What the controller asks of whatever starts functions on a server."""
 
 import hashlib
-from typing import Annotated, Any, NamedTuple, Protocol
+from typing import Annotated, Any, Literal, NamedTuple, Protocol
 
 from pydantic import Field
 
@@ -10,6 +10,9 @@ from topologies.reading.schema import Amount, Name, Schema
 
 # The names of an instance's two interfaces. The first faces the chain's source.
 INSIDE, OUTSIDE = "inside", "outside"
+
+# A `wire` passes frames on, a `routed` function has an IP stack, and a `tap` gets a copy.
+Mode = Literal["wire", "routed", "tap"]
 
 
 class FunctionError(RuntimeError):
@@ -21,8 +24,12 @@ class Command(Schema):
 
     command: tuple[str, ...] = Field(min_length=1)
     ready: str | None = Field(default=None, description="Text that it prints once it forwards.")
+    mode: Mode = "wire"
     translates_source: bool = Field(
         default=False, description="It rewrites the source address to `address` in its config."
+    )
+    translates_destination: bool = Field(
+        default=False, description="It takes packets for `virtual_address` in its config."
     )
 
 
@@ -38,9 +45,16 @@ class Instance(Schema):
     symmetric: bool
     work_ms: Amount
     source_address: str | None = Field(default=None, description="Set if it rewrites the source.")
+    virtual_address: str | None = Field(
+        default=None, description="Set if it rewrites the destination."
+    )
     program: Command | None = Field(default=None, description="Set if the type is not built in.")
     shared: bool = Field(default=False, description="Several chains may pass it.")
     appliance: Name | None = Field(default=None, description="Set if sfclab does not start it.")
+
+    @property
+    def is_tap(self) -> bool:
+        return self.program is not None and self.program.mode == "tap"
 
 
 def appliance_instance(appliance: Appliance) -> Instance:

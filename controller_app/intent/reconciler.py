@@ -117,7 +117,7 @@ class Reconciler:
             self._network = network = replace(self._network, hosts=hosts)
             self._want(self.plain.readdress(network, nodes))
             for name, chain in self._chains.items():
-                if nodes & {chain.deployment.chain.source, chain.deployment.chain.destination}:
+                if nodes & chain.deployment.chain.ends(network).nodes:
                     chain.rules = compile_chain(network, self._wiring, chain.deployment)
                     self._unsettled[name] = None
 

@@ -41,6 +41,7 @@ class InstanceRow(_Answer):
     outside_port: int
     type: str
     source_address: str | None
+    virtual_address: str | None
     shared: bool
     appliance: str | None
     counters: dict[str, int] | None = _OPTIONAL

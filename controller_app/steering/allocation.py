@@ -51,7 +51,7 @@ class Allocator:
         self._quarantined: deque[tuple[float, list[tuple[Hashable, int]]]] = deque()  # until when
         self.claims = ClaimIndex(network)
         self._held: dict[Hashable, Counter[int]] = defaultdict(Counter)
-        self._held["address"].update(int(host.ip) for host in network.hosts)
+        self._held["address"].update(int(a) for host in network.hosts for a in host.addresses)
         self._held["address"].update(int(a.source_address or 0) for a in network.appliances)
         for node, ports in wiring.cabled.items():
             self._held["port", node].update(ports.keys())
@@ -143,6 +143,9 @@ class Allocator:
                 "symmetric": chain.symmetric,
                 "work_ms": listed[index].work_ms,
                 "source_address": address,
+                "virtual_address": config.get("virtual_address")
+                if self._catalogue.translates_destination(function)
+                else None,
                 "program": self._catalogue.function_types.get(function.type),
                 "shared": listed[index].shared is not None,
                 "appliance": None,

@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from placement.model.ends import Ends, find_ends
 from placement.model.match import Match
 from topologies.network import Network
 from topologies.reading.errors import InputError, join_place, quoted, suggestion
@@ -34,6 +35,7 @@ from topologies.reading.schema import (
 
 MAX_FUNCTIONS = 64
 MAX_PRIORITY = 1000
+MAX_SOURCES = 1000
 
 
 class Function(Schema):
@@ -90,17 +92,47 @@ Bandwidth = Annotated[
 ]
 
 
+class _Names(Schema):
+    names: tuple[Name, ...] = Field(min_length=1, max_length=MAX_SOURCES)
+
+
+def _source(value: object) -> str | tuple[str, ...]:
+    """Checked by hand, as `_bandwidth` is."""
+    is_list = isinstance(value, list | tuple)
+    try:
+        names = validate(_Names, {"names": value if is_list else [value]}).names
+    except InputError as error:
+        place, cause = error.problems[0]
+        raise InputError(place.removeprefix("names") if is_list else "", cause) from None
+    return names if is_list else names[0]
+
+
+_NAME_SCHEMA = {"type": "string", "minLength": 1, "maxLength": 200}
+Source = Annotated[
+    str | tuple[str, ...],
+    PlainValidator(_source),
+    WithJsonSchema(
+        {"anyOf": [_NAME_SCHEMA, {"type": "array", "items": _NAME_SCHEMA, "minItems": 1}]}
+    ),
+]
+
+
 class Chain(Schema):
     """Traffic from `source` to `destination` that must pass `functions` in order."""
 
     name: Name
-    source: Name
-    destination: Name
-    bandwidth_mbps: Bandwidth = Field(description="One figure, or one for each segment.")
+    source: Source = Field(description='A node or a host, a list of them, or "*" for every host.')
+    destination: Name = Field(description="A node or a host.")
+    bandwidth_mbps: Bandwidth = Field(
+        description="From each source: one figure, or one for each segment."
+    )
     functions: tuple[Function, ...] = Field(max_length=MAX_FUNCTIONS)
     max_latency_ms: Positive | None = None
     symmetric: StrictBool = False
     match: Match = Field(default_factory=Match)
+    fragments: StrictBool | None = Field(
+        default=None, description="Take the IP fragments that the match cannot be checked on."
+    )
     priority: Annotated[int, Field(ge=0, le=MAX_PRIORITY), NUMBER] = Field(
         default=0, description="Where matches overlap, the higher priority takes the packet."
     )
@@ -190,16 +222,15 @@ class Chain(Schema):
             leaders = [first if leader == second else leader for leader in leaders]
         return leaders
 
+    def ends(self, network: Network) -> Ends:
+        return find_ends(network, self.source, self.destination)
+
     def shared_types(self, network: Network) -> list[str]:
         return [each.type for each in self.functions if each.type in network.shared_types]
 
     def check_against(self, network: Network, place: str = "") -> None:
-        """Raise `InputError` if the chain names a node that `network` lacks."""
-        for end, node in (("source", self.source), ("destination", self.destination)):
-            network.require_node(node, join_place(place, end))
-            if node in network.appliance_named:
-                cause = f"{quoted(node)} is an appliance; give the node of its hosts"
-                raise InputError(join_place(place, end), cause)
+        """Raise `InputError` if the chain names a node or host that `network` lacks."""
+        find_ends(network, self.source, self.destination, place)
         for index, function in enumerate(self.functions):
             for position, node in enumerate(function.allowed_nodes or ()):
                 network.require_node(
@@ -234,6 +265,10 @@ class PlacementSpec(Schema):
 
     nodes: tuple[Name, ...]
     segments: tuple[tuple[Name, ...], ...]
+    branches: tuple[tuple[Name, ...], ...] = ()
+
+    def placement(self) -> "Placement":
+        return Placement(self.nodes, self.segments, self.branches)
 
 
 @dataclass(frozen=True)
@@ -244,6 +279,7 @@ class Placement:
         nodes: A node's name for each function.
         segments: A path of node names from the source to the first function, between each two, and
             from the last to the destination. `("A",)` stays within node A.
+        branches: Where a chain has several sources, the first segment of each but the first.
 
     >>> sfclab.Placement(nodes=("B",), segments=(("A", "B"), ("B", "C"))).document()
     {'nodes': ['B'], 'segments': [['A', 'B'], ['B', 'C']]}
@@ -251,15 +287,28 @@ class Placement:
 
     nodes: tuple[str, ...]
     segments: tuple[tuple[str, ...], ...]
+    branches: tuple[tuple[str, ...], ...] = ()
+
+    @property
+    def entries(self) -> tuple[tuple[str, ...], ...]:
+        """Each source's first segment."""
+        return (*self.segments[:1], *self.branches)
+
+    @property
+    def paths(self) -> tuple[tuple[str, ...], ...]:
+        """The segments, and then the branches."""
+        return (*self.segments, *self.branches)
 
     @classmethod
     def from_document(cls, row: Mapping[str, Any]) -> "Placement":
         """From a chain's row in a result, or any mapping with `nodes` and `segments`."""
-        return cls(tuple(row["nodes"]), tuple(tuple(path) for path in row["segments"]))
+        segments, branches = row["segments"], row.get("branches") or ()
+        return cls(tuple(row["nodes"]), tuple(map(tuple, segments)), tuple(map(tuple, branches)))
 
     def document(self) -> dict[str, Any]:
         """As plain data, which a REST request takes as its `placement`."""
-        return {"nodes": list(self.nodes), "segments": [list(path) for path in self.segments]}
+        document = {"nodes": list(self.nodes), "segments": list(map(list, self.segments))}
+        return document | ({"branches": list(map(list, self.branches))} if self.branches else {})
 
 
 class Submission(Chain):
@@ -270,7 +319,7 @@ class Submission(Chain):
     def split(self) -> tuple[Chain, Placement | None]:
         keys = dict(self)
         given = keys.pop("placement")
-        return Chain.model_construct(**keys), given and Placement(given.nodes, given.segments)
+        return Chain.model_construct(**keys), given and given.placement()
 
     def short_document(self) -> dict[str, Any]:
         """Plain data without the defaults, as a person would write it."""

@@ -106,7 +106,7 @@ def load_placements(path: Path) -> dict[str, Placement]:
         if row.get("accepted") is not False
     ]
     require_unique([row.name for row in rows], f"{path}: chains")
-    return {row.name: Placement(row.nodes, row.segments) for row in rows}
+    return {row.name: row.placement() for row in rows}
 
 
 def gap(value: float, lower_bound: float | None) -> float | None:

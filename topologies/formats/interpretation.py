@@ -223,7 +223,9 @@ def _hosts(source: Source, names: dict[str, str], tally: Tally) -> list[_Figures
         host_entry = {"name": names[key], "node": names[homes[key]]}
         if stated := source.nodes[key].get("ip"):
             try:
-                ip = validate(HostSpec, host_entry | {"ip": IPv4Interface(str(stated)).ip}).ip
+                (ip,) = (
+                    validate(HostSpec, host_entry | {"ip": IPv4Interface(str(stated)).ip}).ip or ()
+                )
             except ValueError:
                 ip = None
             if ip is None or ip in taken:
