@@ -155,6 +155,8 @@ def _links(
             raise InputError(place, f"joins the same nodes as {earlier}; make them one link")
         if link.length_km is not None:
             inherited = {key: value for key, value in inherited.items() if key != "delay_ms"}
+        if link.length_km is not None or link.delay_ms is not None:  # it may exceed the new delay
+            inherited = {key: value for key, value in inherited.items() if key != "jitter_ms"}
         entries[ends] = (place, inherited | link.model_dump(exclude_unset=True, exclude_none=True))
     fallback = _stated(defaults.link)
     return [(place, _link(entry, fallback, nodes)) for place, entry in entries.values()]

@@ -13,7 +13,7 @@ from typing import Any
 from controller_app.functions.catalogue import load_catalogue
 from placement.experiments.generation import generate
 from placement.experiments.instances import FAMILIES
-from placement.model.scenario import load_scenario, scenario_from
+from placement.model.scenario import Scenario, load_scenario, scenario_from
 from placement.solvers import SOLVERS
 from sfclab.measuring.plan import plan_for
 from sfclab.sweeps.cells import Cell
@@ -42,7 +42,8 @@ class Point:
     id: str
     labels: dict[str, Any]  # scenario, solver, each parameter, seed
     cell: Cell
-    # What `id` was while the default datapath was `userspace`, for a cell that states none.
+    # What `id` was in a release that gave the same result: while the default datapath was
+    # `userspace`, or before the figures that only the testbed uses were read from MiniEdit.
     former_id: str | None = None
 
 
@@ -82,7 +83,7 @@ def load_grid(path: Path) -> Grid:
         for *picked, seed in product(*own.values(), sweep.seeds):
             chosen = dict(zip(own, picked, strict=True))
             with _naming(f"scenarios[{position}]"):
-                text, digest = scenarios.resolve(entry, chosen, seed)
+                text, digest, offline_digest = scenarios.resolve(entry, chosen, seed)
             with _naming(f"solvers[{sweep.solvers.index(solver)}]"):
                 settings = SOLVERS.settings(solver.name, solver.options | _part(chosen, "options"))
             arguments = _arguments(sweep, chosen) | {"seed": seed}
@@ -97,6 +98,8 @@ def load_grid(path: Path) -> Grid:
             former_id = None
             if "datapath" in arguments.keys() - chosen.keys():
                 former_id = _digest([*given[:3], arguments | {"datapath": "userspace"}, config])
+            elif sweep.command != "measure" and offline_digest != digest:
+                former_id = _digest([sweep.command, offline_digest, *given[2:]])
             points.append(Point(_digest(given), labels, cell, former_id))
     return Grid(sweep, points)
 
@@ -106,10 +109,12 @@ class _Scenarios:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._made: dict[str, tuple[str, str]] = {}
+        self._made: dict[str, tuple[str, str, str]] = {}
 
-    def resolve(self, entry: ScenarioEntry, chosen: dict[str, Any], seed: int) -> tuple[str, str]:
-        """Its JSON, with every default filled in, and that JSON's digest."""
+    def resolve(
+        self, entry: ScenarioEntry, chosen: dict[str, Any], seed: int
+    ) -> tuple[str, str, str]:
+        """Its JSON, with every default filled in, and its `_digests`."""
         if entry.generate:
             drawn = {"seed": seed} | entry.model_dump(exclude_none=True) | _part(chosen, "generate")
             entry = validate(ScenarioEntry, drawn)
@@ -120,8 +125,8 @@ class _Scenarios:
             for path, value in overrides.items():
                 with _naming(path):
                     data = overridden(data, path, value)
-            text = json.dumps(scenario_from(data, folder).document())
-            self._made[key] = text, _digest(text)
+            scenario = scenario_from(data, folder)
+            self._made[key] = json.dumps(scenario.document()), *_digests(scenario)
         return self._made[key]
 
     def _read(self, entry: ScenarioEntry) -> tuple[dict[str, Any], Path]:
@@ -135,6 +140,22 @@ class _Scenarios:
         if entry.topology and is_file(entry.topology, self._folder):
             sizes["topology"] = str((self._folder / entry.topology).absolute())
         return generate(family, **sizes), self._folder
+
+
+def _digests(scenario: Scenario) -> tuple[str, str]:
+    """Of what can change a result, and of what can change one that needs no testbed."""
+    document, network = scenario.document(), scenario.network
+    ends = (chain.ends(network) for chain in scenario.chains)
+    if not any(end.is_host for sources, last in ends for end in (*sources, last)):
+        _drop(document["network"]["hosts"], "delay_ms", "bandwidth_mbps")
+    whole = _digest(json.dumps(document))
+    _drop(document["network"]["links"], "loss", "jitter_ms", "buffer_packets")
+    return whole, _digest(json.dumps(document))
+
+
+def _drop(entries: Sequence[dict[str, Any]], *keys: str) -> None:
+    for entry, key in product(entries, keys):
+        entry.pop(key, None)
 
 
 def _applies(sweep: SweepFile, key: str, scenario: ScenarioEntry, solver: SolverEntry) -> bool:

@@ -198,6 +198,24 @@ def test_a_cluster_gives_the_same_rows_also_when_a_worker_is_killed(tmp_path, lo
 
 
 @pytest.mark.testbed
+def test_cells_stay_done_though_more_of_a_miniedit_file_is_read(tmp_path):
+    def point(source, trunk, access):
+        links = [("s1", "s2", {"bw": 100, "delay": "5ms"} | trunk), ("h1", "s1", access)]
+        drawn = {"switches": [{"number": 1}, {"number": 2}], "hosts": [{"number": 1}]}
+        drawn["links"] = [{"src": a, "dest": b, "opts": options} for a, b, options in links]
+        (tmp_path / "net.mn").write_text(json.dumps(drawn))
+        request = {"name": "c", "source": source, "destination": "s2", "bandwidth_mbps": 1}
+        network = {"topology": "net.mn", "defaults": {"server": {"cpu": 8}}}
+        scenario = {"network": network, "chains": [request | {"functions": ["nat"]}]}
+        write(tmp_path / "drawn.yaml", scenario | {"objective": ring()["objective"]})
+        return load_grid(sweep_file(tmp_path, scenarios=["drawn.yaml"])).points[0]
+
+    bare = point("s1", {}, {}).id
+    assert point("s1", {}, {"bw": 10}).id == bare
+    assert point("s1", {"loss": 1}, {"bw": 10}).former_id == bare
+    assert point("h1", {}, {"bw": 10}).id != point("h1", {}, {}).id
+
+
 def test_a_measurement_stays_done_though_the_default_datapath_has_changed(tmp_path):
     stored = Path(__file__).with_name("measured_cells_format_1.jsonl").read_text()
     (tmp_path / "cells.jsonl").write_text(stored)

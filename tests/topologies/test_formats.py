@@ -202,18 +202,41 @@ def test_miniedit_s_hosts_attach_and_its_commands_do_not_run(read, tmp_path):
     )
 
 
+def test_the_figures_of_miniedit_s_links_are_read_also_on_a_host_s(read):
+    lossy = {"bw": 100, "delay": "5ms", "loss": 10, "jitter": "2ms", "max_queue_size": 20}
+    listed = [
+        ("s1", "s2", lossy),
+        ("s2", "s3", {"delay": "1ms", "jitter": "3ms", "loss": 101}),
+        ("h1", "s1", {"bw": 10, "delay": "8ms", "loss": 1}),
+        ("s2", "h2", {"delay": "soon"}),
+    ]
+    document = {
+        "switches": [{"number": number} for number in "123"],
+        "hosts": [{"number": number} for number in "12"],
+        "links": [{"src": a, "dest": b, "opts": options} for a, b, options in listed],
+    }
+    shown = read(json.dumps(document), "mn")
+    figures = [[x.get(k) for k in ("loss", "jitter_ms", "buffer_packets")] for x in shown["links"]]
+    assert figures == [[0.1, 2, 20], [None, None, None]]
+    own = [(host.get("delay_ms"), host.get("bandwidth_mbps")) for host in shown["hosts"]]
+    assert own == [(8, 10), (None, None)]
+    for words in ("an unfit loss", "a jitter above", "own link are not read (1: h1)", '"soon"'):
+        assert warned(shown, words)
+
+
 def test_a_networkx_graph_and_a_mininet_topo():
     graph = nx.MultiGraph(nx.grid_2d_graph(1, 2))
     graph.add_edge((0, 0), (0, 1), delay="2ms", capacity_gbps=1, length=math.nan)
     assert links(load_topology(graph).document()) == {("(0, 0)", "(0, 1)"): (2, 1000)}
     topo = Topo()
     topo.addLink(topo.addSwitch("s1"), topo.addSwitch("s2"), bw=10, delay="1500us")
-    topo.addLink(topo.addHost("h9", ip="10.3.0.1/8"), "s2")
+    topo.addLink(topo.addHost("h9", ip="10.3.0.1/8"), "s2", bw=5, delay="2ms")
     network = load_scenario({"network": {"topology": topo}}).network
     assert (network.links[0].delay_ms, network.links[0].bandwidth_mbps) == (1.5, 10)
     assert [(host.name, host.node, str(host.ip)) for host in network.hosts] == [
         ("h9", "s2", "10.3.0.1")
     ]
+    assert (network.hosts[0].delay_ms, network.hosts[0].bandwidth_mbps) == (2, 5)
 
 
 CLEAN = {("Köln", "B"): (2.5, 1500), ("B", "C"): (0.125, 400)}

@@ -6,12 +6,12 @@ from ipaddress import IPv4Interface
 from numbers import Real
 from typing import Any
 
-from topologies.formats.source import Attributes, Source
+from topologies.formats.source import Attributes, Edge, Source
 from topologies.reading.errors import InputError, Tally, quoted
 from topologies.reading.headings import Role, Vocabulary
 from topologies.reading.schema import LARGEST_FIGURE, validate
 from topologies.reading.units import KINDS, LENGTH, PLAIN, RATE, TIME, has_unit, read_quantity
-from topologies.spec import HostSpec
+from topologies.spec import HostSpec, LinkFigures
 from topologies.topology import FIBRE_KM_PER_MS, Topology, tidy, unique_names
 
 LINK_ROLES = {
@@ -35,6 +35,11 @@ _NODES = Vocabulary(
         "unread": Role("nodecap ram gpu"),
     }
 )
+_NETEM = {
+    "loss": ("loss", "%"),
+    "jitter": ("jitter_ms", ""),
+    "max_queue_size": ("buffer_packets", ""),
+}
 _SIGNED = ("lon", "lat", "x", "y")
 _ZOO_UNITS = {"LinkSpeedRaw": "bit/s"}
 
@@ -158,7 +163,10 @@ def _links(source: Source, names: dict[str, str], tally: Tally) -> list[_Figures
             place = f"{edge.place}, link {a} - {b}"
             both = ways[frozenset((a, b))]
             way = (b, a) if (b, a) in both and not source.directed else (a, b)
-            both.setdefault(way, []).append(_read(edge.attributes, _LINKS, place, tally))
+            figures = _read(edge.attributes, _LINKS, place, tally)
+            if source.has_netem:
+                figures |= _netem(edge, figures.get("delay_ms", 0), tally)
+            both.setdefault(way, []).append(figures)
     # In the nodes' order, so that a network is the same whichever program saved it.
     position = {name: index for index, name in enumerate(names.values())}
     links = []
@@ -174,6 +182,25 @@ def _links(source: Source, names: dict[str, str], tally: Tally) -> list[_Figures
             tally.add("links given once each way become one, with the worse figures", f"{a} - {b}")
         links.append({"a": a, "b": b} | link)
     return links
+
+
+def _netem(edge: Edge, delay_ms: float, tally: Tally) -> _Figures:
+    """What only the testbed uses, so a figure that is unfit does not stop the reading."""
+    figures: _Figures = {}
+    for name, (key, unit) in _NETEM.items():
+        if not (value := edge.attributes.get(name)):
+            continue
+        text = f"{str(value).rstrip('% ')}{unit}"
+        try:
+            figure = getattr(validate(LinkFigures, {key: text}), key)
+        except InputError:
+            tally.add(f"an unfit {name} is not read", f"{edge.a} - {edge.b}")
+            continue
+        if key == "jitter_ms" and figure > delay_ms:
+            tally.add("a jitter above the link's delay is not read", f"{edge.a} - {edge.b}")
+        else:
+            figures[key] = figure
+    return figures
 
 
 def _merged(parallel: list[_Figures], name: str, tally: Tally) -> _Figures:
@@ -200,27 +227,40 @@ def _slowest(links: list[_Figures]) -> _Figures:
         for each in links
         if "delay_ms" in each or "length_km" in each
     ]
-    prices = [each["price"] for each in links if "price" in each]
-    return {key: max(listed) for key, listed in (("delay_ms", delays), ("price", prices)) if listed}
+    listed = {
+        key: [each[key] for each in links if key in each]
+        for key in ("price", "loss", "jitter_ms", "buffer_packets")
+    }
+    return {key: max(found) for key, found in ({"delay_ms": delays} | listed).items() if found}
+
+
+def _host_link(edge: Edge, host: str, tally: Tally) -> _Figures:
+    """Only a chain that names the host uses these, so unfit ones do not stop the reading."""
+    if any(edge.attributes.get(name) for name in _NETEM):
+        tally.add("the loss, jitter and queue size of a host's own link are not read", host)
+    try:
+        figures = _read(edge.attributes, _LINKS, "", tally)
+    except InputError as error:
+        tally.add(f"the figures of a host's own link are not read: {error}", host)
+        return {}
+    return {key: figures[key] for key in ("delay_ms", "bandwidth_mbps") if figures.get(key)}
 
 
 def _hosts(source: Source, names: dict[str, str], tally: Tally) -> list[_Figures]:
-    homes: dict[str, str] = {}
+    homes: dict[str, _Figures] = {}
     for edge in source.edges if source.hosts else ():
         host, node = (edge.a, edge.b) if edge.a in source.hosts else (edge.b, edge.a)
         if host in source.hosts and (node in source.hosts or host in homes):
             tally.add("a host has one link, to a switch, so others are dropped", names[host])
         elif host in source.hosts:
-            homes[host] = node
-            if any(value is not None for value in edge.attributes.values()):
-                tally.add("the delay and capacity of a host's own link are not read", names[host])
+            homes[host] = {"node": names[node]} | _host_link(edge, names[host], tally)
     hosts: list[_Figures] = []
     taken = set()
     for key in (key for key in source.nodes if key in source.hosts):
         if key not in homes:
             tally.add("hosts on no switch are dropped", names[key])
             continue
-        host_entry = {"name": names[key], "node": names[homes[key]]}
+        host_entry = {"name": names[key]} | homes[key]
         if stated := source.nodes[key].get("ip"):
             try:
                 (ip,) = (

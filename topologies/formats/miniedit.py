@@ -5,7 +5,7 @@ from topologies.reading.errors import InputError
 
 
 def read(data: Attributes, origin: str) -> Source:
-    source = Source(origin)
+    source = Source(origin, has_netem=True)
     for kind, prefix in (("switches", "s"), ("hosts", "h")):
         for entry in entries(data, kind, origin):
             options = _options(entry, origin)
@@ -22,7 +22,8 @@ def read(data: Attributes, origin: str) -> Source:
 
 def link_figures(options: Attributes) -> Attributes:
     """Mininet defines `bw` in Mbit/s."""
-    return {"bandwidth_mbps": options.get("bw"), "delay": options.get("delay")}
+    named_alike = ("delay", "loss", "jitter", "max_queue_size")
+    return {"bandwidth_mbps": options.get("bw")} | {key: options.get(key) for key in named_alike}
 
 
 def _options(entry: Attributes, origin: str) -> Attributes:

@@ -15,7 +15,7 @@ def read(given: Any, place: str) -> Source:
         for a, b, attributes in given.edges(data=True):
             source.add_edge(a, b, attributes)
     elif hasattr(given, "isSwitch") and not isinstance(given, type):
-        source = Source(place, hosts=set(given.hosts()))
+        source = Source(place, hosts=set(given.hosts()), has_netem=True)
         for node in given.nodes():
             source.add_node(node, given.nodeInfo(node))
         for a, b, options in given.links(withInfo=True):

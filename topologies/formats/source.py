@@ -28,6 +28,7 @@ class Source:
     hosts: set[str] = field(default_factory=set)  # the nodes that are no switches
     demands: list[Demand] = field(default_factory=list)  # between ids
     demands_have_unit: bool = False
+    has_netem: bool = False  # its links' `loss`, `jitter` and `max_queue_size` are Mininet's
 
     def add_node(self, key: object, attributes: Attributes, place: str = "") -> None:
         if key is None or isinstance(key, list | dict):
