@@ -13,9 +13,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from controller_app.functions.bridge import finish_checksums
-from controller_app.functions.namespaces import NO_IPV6, Namespace, run_ip
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.bridge import finish_checksums
+from controller_app.functions.linux.namespaces import NO_IPV6, Namespace, run_ip
+from controller_app.functions.linux.sandbox import Sandbox
 from emulation.delay_line.protocol import PORTS, read_message, write_message
 from emulation.machine import MachineError
 

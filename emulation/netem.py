@@ -5,7 +5,7 @@ import math
 import time
 from dataclasses import dataclass
 
-from controller_app.functions.namespaces import CommandError, Namespace, Popen, run_command
+from controller_app.functions.linux.namespaces import CommandError, Namespace, Popen, run_command
 from emulation.cables import End, QueueCounts, set_interface
 from emulation.delay_line.protocol import lane_seed
 from topologies.reading.errors import warn

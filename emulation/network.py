@@ -14,11 +14,11 @@ from typing import Any
 from mininet.net import Mininet
 
 from controller_app.functions.agent import advertise, listen_locally, serve_agent
+from controller_app.functions.builtin.ids_command import ids_code
 from controller_app.functions.driver import INSIDE, OUTSIDE, FunctionError
-from controller_app.functions.ids_command import ids_code
-from controller_app.functions.namespaces import CommandError, run_ip
-from controller_app.functions.runner import FunctionRunner
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.namespaces import CommandError, run_ip
+from controller_app.functions.linux.sandbox import Sandbox
+from controller_app.functions.running.runner import FunctionRunner
 from emulation.cables import Cables, End, QueueCounts
 from emulation.capture import Capture
 from emulation.frames import ETHERNET_BYTES

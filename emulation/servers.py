@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from controller_app.functions.bridge import function_ports
-from controller_app.functions.builtin import BUILTIN_TYPES, MAX_RATE_MBPS
+from controller_app.functions.builtin.configs import BUILTIN_TYPES, MAX_RATE_MBPS
 from controller_app.functions.driver import (
     INSIDE,
     OUTSIDE,
@@ -12,7 +11,8 @@ from controller_app.functions.driver import (
     Instance,
     appliance_instance,
 )
-from controller_app.functions.namespaces import Namespace
+from controller_app.functions.linux.bridge import function_ports
+from controller_app.functions.linux.namespaces import Namespace
 from emulation.cables import Cables, End
 from emulation.machine import MachineError
 from emulation.switches.nodes import SandboxedSwitch

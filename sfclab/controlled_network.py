@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from controller_app.functions.catalogue import load_catalogue
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.sandbox import Sandbox
 from controller_app.steering.checks import check_all_deployable
 from controller_app.transport.address import ANY_LOOPBACK_PORT, Address, parse_address
 from emulation.machine import BackEnds, MachineError

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
-from controller_app.functions.builtin import BUILTIN_TYPES, MAX_RATE_MBPS, NatConfig
+from controller_app.functions.builtin.configs import BUILTIN_TYPES, MAX_RATE_MBPS, NatConfig
 from controller_app.functions.driver import Command
 from placement.model.chain import Chain, Function
 from topologies.network import Network

@@ -5,12 +5,12 @@ import logging
 import socket
 from collections.abc import Iterator
 
-from controller_app.functions.bridge import Bridge, VethCabling
-from controller_app.functions.builtin import BUILTIN_TYPES
+from controller_app.functions.builtin.configs import BUILTIN_TYPES
 from controller_app.functions.catalogue import Catalogue
 from controller_app.functions.driver import FunctionDriver, FunctionError, Instance
-from controller_app.functions.runner import FunctionRunner
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.bridge import Bridge, VethCabling
+from controller_app.functions.linux.sandbox import Sandbox
+from controller_app.functions.running.runner import FunctionRunner
 from topologies.reading.errors import InputError, quoted, require_known
 
 _LOG = logging.getLogger(__name__)

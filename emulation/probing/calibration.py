@@ -13,7 +13,7 @@ from statistics import median
 
 import numpy as np
 
-from controller_app.functions.rulesets import RULESETS
+from controller_app.functions.builtin.rulesets import RULESETS
 from emulation.probing.probes import Probe
 from placement.model.chain import Chain, Placement
 from topologies.network import Network

@@ -10,8 +10,8 @@ from collections.abc import Collection, Sequence
 
 import networkx as nx
 
-from controller_app.functions.builtin import BUILTIN_TYPES, MAX_RATE_MBPS
-from controller_app.functions.rulesets import RULESETS
+from controller_app.functions.builtin.configs import BUILTIN_TYPES, MAX_RATE_MBPS
+from controller_app.functions.builtin.rulesets import RULESETS
 from placement.model.chain import MAX_PRIORITY, Chain, Function
 from placement.model.match import Match
 from topologies.network import Network

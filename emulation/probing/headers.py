@@ -3,7 +3,7 @@
 from ipaddress import IPv4Address, IPv6Address
 from itertools import product
 
-from controller_app.functions.builtin import FirewallConfig
+from controller_app.functions.builtin.configs import FirewallConfig
 from emulation.frames import Header
 from placement.model.chain import Chain
 from placement.model.match import IPNetwork, Match, PortRange

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from controller_app.functions.namespaces import run_command
+from controller_app.functions.linux.namespaces import run_command
 from emulation.delay_line.packet_sockets import arriving_probes, open_on
 from emulation.delay_line.protocol import HEAD_BYTES, MOST_PROBES
 from emulation.frames import MARK, MARK_OFFSET, Header, build_probe

@@ -2,8 +2,8 @@
 
 import contextlib
 
-from controller_app.functions.namespaces import CommandError
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.namespaces import CommandError
+from controller_app.functions.linux.sandbox import Sandbox
 from emulation.cables import Cables
 from emulation.machine import BackEnds, MachineError, has_kernel_datapath
 from emulation.switches.datapath import Datapath

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from controller_app.functions.namespaces import Namespace
+from controller_app.functions.linux.namespaces import Namespace
 from emulation.switches.ovs import Operation, adding_bridge
 
 

@@ -9,9 +9,9 @@ from typing import Any
 from mininet.link import Intf, Link
 from mininet.node import Host, Node, Switch
 
-from controller_app.functions.bridge import Bridge
-from controller_app.functions.namespaces import NO_IPV6, NO_PATH_CHECK, Namespace
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.bridge import Bridge
+from controller_app.functions.linux.namespaces import NO_IPV6, NO_PATH_CHECK, Namespace
+from controller_app.functions.linux.sandbox import Sandbox
 from emulation.switches.datapath import Datapath
 
 

@@ -19,9 +19,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from controller_app.functions.bridge import DEFAULT_FAIL_MODE
-from controller_app.functions.namespaces import Namespace, run_command
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.bridge import DEFAULT_FAIL_MODE
+from controller_app.functions.linux.namespaces import Namespace, run_command
+from controller_app.functions.linux.sandbox import Sandbox
 from emulation.machine import MachineError
 
 Operation = dict[str, Any]

@@ -8,7 +8,7 @@ import contextlib
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.sandbox import Sandbox
 from emulation.cables import set_interface
 from emulation.switches.datapath import Bridge, CapturePoint, adding
 from emulation.switches.ovs import OpenVSwitch, adding_port

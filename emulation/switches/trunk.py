@@ -21,8 +21,8 @@ import threading
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from controller_app.functions.namespaces import NO_IPV6, Namespace, run_command
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.namespaces import NO_IPV6, Namespace, run_command
+from controller_app.functions.linux.sandbox import Sandbox
 from emulation.cables import Cables, End, set_interface
 from emulation.delay_line.protocol import TRUNK
 from emulation.machine import MachineError, usable_cores

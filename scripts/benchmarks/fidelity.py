@@ -16,7 +16,7 @@ from typing import Any
 from commands import Targets, watched
 from release import release_environment
 
-from controller_app.functions.builtin import BUILTIN_TYPES
+from controller_app.functions.builtin.configs import BUILTIN_TYPES
 from topologies.catalogue import read_catalogue
 
 TOPOLOGIES = ["sndlib/nobel-eu", "sndlib/germany50"]

@@ -19,7 +19,7 @@ def reporting_errors() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        from controller_app.functions.namespaces import CommandError
+        from controller_app.functions.linux.namespaces import CommandError
         from controller_app.intent.store import StoreError
         from controller_app.openflow.preparation import MissingFrameworkError
         from placement.solvers.interface import MissingExtraError, SolverError

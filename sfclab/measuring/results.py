@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from controller_app.functions.builtin import RateLimiterConfig
+from controller_app.functions.builtin.configs import RateLimiterConfig
 from emulation.frames import Header
 from emulation.probing.calibration import Calibration
 from placement.experiments.estimates import correlated_mean

@@ -224,7 +224,7 @@ def test_a_function_that_cannot_be_killed_gives_up_its_ports_and_its_agent(
 ):
     """The PID namespace of a traced process cannot end until its tracer has collected it."""
     if is_still_awaited:
-        monkeypatch.setattr("controller_app.functions.program._KILL_TIMEOUT_S", 60)
+        monkeypatch.setattr("controller_app.functions.running.program._KILL_TIMEOUT_S", 60)
     program = Catalogue.model_validate({"function_types": TYPES}).function_types["sample"]
     ports = {"inside_port": 901, "outside_port": 902, "symmetric": False, "work_ms": 0}
     bench.ids["stuck"] = key = "f" * 12

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import sfclab
-from controller_app.functions import runner
+from controller_app.functions.running import runner
 from emulation.machine import BackEnds, check_machine
 from emulation.probing.probes import Prober
 from tests import samples

@@ -9,9 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from controller_app.functions.bridge import finish_checksums
-from controller_app.functions.namespaces import NO_IPV6, Namespace, run_command
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.bridge import finish_checksums
+from controller_app.functions.linux.namespaces import NO_IPV6, Namespace, run_command
+from controller_app.functions.linux.sandbox import Sandbox
 from topologies.network import Appliance, Host, Network
 from topologies.wiring import wiring_of
 

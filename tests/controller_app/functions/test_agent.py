@@ -10,7 +10,7 @@ import pytest
 
 from controller_app.functions import agent
 from controller_app.functions.driver import FunctionError, Instance, ServerReport
-from controller_app.functions.fail_modes import FailModes
+from controller_app.functions.running.fail_modes import FailModes
 from controller_app.transport.listening import stop_listening
 
 REPORT = ServerReport({"b", "a"}, {"a": "has a process that is stopped"}, "standalone")

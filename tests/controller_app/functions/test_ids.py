@@ -10,15 +10,15 @@ from ipaddress import ip_address
 
 import pytest
 
-from controller_app.functions import ids_command as commands
-from controller_app.functions.ids_command import ids_code, ids_command
+from controller_app.functions.builtin import ids_command as commands
+from controller_app.functions.builtin.ids_command import ids_code, ids_command
 from emulation.frames import Header, build_probe
 from tests.e2e.traffic import eventually
 
 MAC = "02:00:00:00:00:01"
 ON_SOCKETS = """
 import runpy, socket, sys
-from controller_app.functions import ids
+from controller_app.functions.builtin import ids
 ids._open = lambda name: socket.socket(fileno=int(name))
 module = sys.argv.pop(1)
 runpy.run_module(module, run_name="__main__") if module.endswith("ids_loop") else ids.main()

@@ -10,8 +10,8 @@ from statistics import fmean
 
 import pytest
 
-from controller_app.functions.namespaces import NO_IPV6, Namespace
-from controller_app.functions.sandbox import Sandbox
+from controller_app.functions.linux.namespaces import NO_IPV6, Namespace
+from controller_app.functions.linux.sandbox import Sandbox
 from emulation.cables import Cables, End
 from emulation.delay_line.packet_sockets import AUXDATA, SOL_PACKET, open_on
 from emulation.machine import MachineError

@@ -7,7 +7,7 @@ import struct
 from collections.abc import Collection, Mapping
 
 from controller_app.functions.driver import INSIDE, OUTSIDE, Instance
-from controller_app.functions.namespaces import (
+from controller_app.functions.linux.namespaces import (
     CommandError,
     Namespace,
     Popen,

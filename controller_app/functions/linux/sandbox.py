@@ -18,7 +18,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from controller_app.functions.namespaces import CommandError, Namespace
+from controller_app.functions.linux.namespaces import CommandError, Namespace
 
 _INIT = 'mkdir -m 700 -- "$1" || exit; echo ready; read -r _; rm -rf -- "$1" || rm -rf -- "$1"'
 _TERMINAL_SIGNALS = {signal.SIGINT, signal.SIGQUIT, signal.SIGHUP}

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from controller_app.functions.driver import INSIDE, OUTSIDE, Command, FunctionError, Instance
-from controller_app.functions.namespaces import Popen, read_proc
+from controller_app.functions.linux.namespaces import Popen, read_proc
 
 _LOG = logging.getLogger(__name__)
 _REAPER = (sys.executable, "-I", "-S", str(Path(__file__).with_name("reaper.py")))

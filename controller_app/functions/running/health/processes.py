@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from controller_app.functions.driver import INSIDE
-from controller_app.functions.health.sockets import Queue, packet_queues
-from controller_app.functions.program import Process
+from controller_app.functions.running.health.sockets import Queue, packet_queues
+from controller_app.functions.running.program import Process
 
 # Patience is counted in looks, so that a pause of the whole machine uses none of it up.
 _LOOKS_TO_HANG = 4

@@ -1,7 +1,7 @@
 """The frames that have passed an instance's two interfaces."""
 
 from controller_app.functions.driver import INSIDE, OUTSIDE
-from controller_app.functions.namespaces import read_proc
+from controller_app.functions.linux.namespaces import read_proc
 
 # The prefix of a direction's counters, by the port at which it enters.
 DIRECTIONS = {INSIDE: "", OUTSIDE: "reverse_"}

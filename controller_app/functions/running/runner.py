@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from controller_app.functions.builtin import IdsConfig
+from controller_app.functions.builtin.configs import IdsConfig
+from controller_app.functions.builtin.ids_command import ids_code, ids_command
+from controller_app.functions.builtin.rulesets import IPV4_ONLY_TYPES, ROUTED_TYPES, RULESETS
 from controller_app.functions.driver import INSIDE, OUTSIDE, FunctionError, Instance, ServerReport
-from controller_app.functions.fail_modes import FailModes
-from controller_app.functions.health.check import LOOK_INTERVAL_S, Check
-from controller_app.functions.ids_command import ids_code, ids_command
-from controller_app.functions.namespaces import (
+from controller_app.functions.linux.namespaces import (
     NO_IPV6,
     NO_PATH_CHECK,
     CommandError,
@@ -26,8 +25,9 @@ from controller_app.functions.namespaces import (
     run_ip,
     set_sysctls,
 )
-from controller_app.functions.program import Program
-from controller_app.functions.rulesets import IPV4_ONLY_TYPES, ROUTED_TYPES, RULESETS
+from controller_app.functions.running.fail_modes import FailModes
+from controller_app.functions.running.health.check import LOOK_INTERVAL_S, Check
+from controller_app.functions.running.program import Program
 
 _LOG = logging.getLogger(__name__)
 _ROUTE_IPV6 = {"ipv6/conf/all/forwarding": 1} | {

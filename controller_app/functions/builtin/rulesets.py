@@ -6,7 +6,7 @@ Only checked numbers, addresses and fixed words are written into a ruleset; no t
 import math
 from collections.abc import Callable, Iterator
 
-from controller_app.functions.builtin import FirewallConfig, NatConfig, RateLimiterConfig
+from controller_app.functions.builtin.configs import FirewallConfig, NatConfig, RateLimiterConfig
 from controller_app.functions.driver import INSIDE, OUTSIDE, Instance
 from placement.model.match import ICMPV6, Match, protocol_number
 

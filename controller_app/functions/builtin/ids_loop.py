@@ -18,7 +18,7 @@ from llvmlite import ir
 from numba import cfunc, types
 from numba.extending import intrinsic
 
-from controller_app.functions import ids
+from controller_app.functions.builtin import ids
 from placement.compiled import Array, inlined
 
 _IPV4, _IPV6, _ETHERNET_BYTES = 0x0800, 0x86DD, 14

@@ -7,10 +7,10 @@ import fcntl
 import socket
 import struct
 
-from controller_app.functions import netlink
+from controller_app.functions.builtin.rulesets import TABLE
 from controller_app.functions.driver import INSIDE, OUTSIDE
-from controller_app.functions.namespaces import read_proc
-from controller_app.functions.rulesets import TABLE
+from controller_app.functions.linux import netlink
+from controller_app.functions.linux.namespaces import read_proc
 
 _GET_FLAGS, _UP = 0x8913, 0x1
 

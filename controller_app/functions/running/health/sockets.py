@@ -13,7 +13,7 @@ import socket
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from controller_app.functions.namespaces import read_proc
+from controller_app.functions.linux.namespaces import read_proc
 
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _PIDFD_OPEN, _PIDFD_GETFD = 434, 438

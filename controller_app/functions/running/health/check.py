@@ -2,13 +2,13 @@
 
 import contextlib
 
-from controller_app.functions import netlink
+from controller_app.functions.builtin.rulesets import ROUTED_TYPES
 from controller_app.functions.driver import Instance
-from controller_app.functions.health.frames import DIRECTIONS, port_counters
-from controller_app.functions.health.kernel import BuiltInSetUp, CustomSetUp
-from controller_app.functions.health.processes import ProcessWatch
-from controller_app.functions.program import Program
-from controller_app.functions.rulesets import ROUTED_TYPES
+from controller_app.functions.linux import netlink
+from controller_app.functions.running.health.frames import DIRECTIONS, port_counters
+from controller_app.functions.running.health.kernel import BuiltInSetUp, CustomSetUp
+from controller_app.functions.running.health.processes import ProcessWatch
+from controller_app.functions.running.program import Program
 
 LOOK_INTERVAL_S = 0.5
 # A warning takes this many looks that find frames lost, and lapses after this many that find none.

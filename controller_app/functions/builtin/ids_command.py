@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from controller_app.functions.driver import Command
-from controller_app.functions.namespaces import Popen, run_command
+from controller_app.functions.linux.namespaces import Popen, run_command
 
 _SCRIPT = Path(__file__).with_name("ids.py")
 

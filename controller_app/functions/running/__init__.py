@@ -1,0 +1,5 @@
+"""The instances on one server, which the `runner` starts and stops.
+
+One that has a command is a `program`, below a `reaper` if it is the operator's. The runner reports
+on their `health`, and on its switches' `fail_modes`.
+"""
