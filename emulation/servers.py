@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from controller_app.functions.builtin.configs import BUILTIN_TYPES, MAX_RATE_MBPS
+from controller_app.functions.builtin.configs import BUILTIN_TYPES, MAX_RATE_MBPS, TRANSLATING_TYPES
 from controller_app.functions.driver import (
     INSIDE,
     OUTSIDE,
@@ -80,7 +80,9 @@ class ServerCabling:
 
 def stand_in(appliance: Appliance) -> Instance:
     """The built-in function of its type, or else one that only passes frames on."""
-    kind = appliance.type if appliance.type in BUILTIN_TYPES.keys() - {"nat"} else "monitor"
+    kind = (
+        appliance.type if appliance.type in BUILTIN_TYPES.keys() - TRANSLATING_TYPES else "monitor"
+    )
     configs: dict[str, dict[str, Any]] = {
         "ids": {"signature": [], "action": "count"},
         "rate-limiter": {"rate_mbps": min(appliance.capacity_mbps, MAX_RATE_MBPS)},

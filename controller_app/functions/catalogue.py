@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
+from controller_app.functions.backends import balanced
 from controller_app.functions.builtin.configs import BUILTIN_TYPES, MAX_RATE_MBPS, NatConfig
 from controller_app.functions.driver import Command
 from placement.model.chain import Chain, Function
@@ -17,6 +18,8 @@ from topologies.reading.schema import Name, Schema, require_version, validate
 FORMAT_VERSION = 1
 # A command gets its config in one environment variable, which Linux limits to 128 kB.
 _MAX_CONFIG_BYTES = 100_000
+# Files that are older than these built-in types may have their own of the same name.
+_REPLACEABLE_TYPES = ("load-balancer",)
 
 
 class Catalogue(Schema):
@@ -29,7 +32,7 @@ class Catalogue(Schema):
     @classmethod
     def _new_names(cls, types: dict[str, Command]) -> dict[str, Command]:
         for name in types:
-            if name in BUILTIN_TYPES:
+            if name in BUILTIN_TYPES and name not in _REPLACEABLE_TYPES:
                 raise InputError(name, "is a built-in type; choose another name")
         return types
 
@@ -48,14 +51,14 @@ class Catalogue(Schema):
     def configs(self, network: Network, chain: Chain, place: str = "") -> list[dict[str, Any]]:
         """Each function's checked config. Raises `InputError` if one cannot be started."""
         return [
-            self._config(network, function, mbps, join_place(place, "functions", index))
+            self._config(network, chain, function, mbps, join_place(place, "functions", index))
             for index, (function, mbps) in enumerate(
                 zip(chain.functions, chain.segment_mbps, strict=False)
             )
         ]
 
     def _config(
-        self, network: Network, function: Function, mbps: float, place: str
+        self, network: Network, chain: Chain, function: Function, mbps: float, place: str
     ) -> dict[str, Any]:
         config_place = f"{place}.config"
         if function.type in network.appliance_types:
@@ -68,10 +71,13 @@ class Catalogue(Schema):
         if function.type in self.function_types:
             if len(json.dumps(function.config)) > _MAX_CONFIG_BYTES:
                 raise InputError(config_place, f"is larger than {_MAX_CONFIG_BYTES:,} bytes")
-            if not self.translates_source(function):
-                return function.config
-            stated = validate(NatConfig, {"address": function.config.get("address")}, config_place)
-            return function.config | stated.model_dump(mode="json")
+            config = function.config
+            if self.translates_source(function):
+                stated = validate(NatConfig, {"address": config.get("address")}, config_place)
+                config = config | stated.model_dump(mode="json")
+            if self.translates_destination(function):
+                config = balanced(network, chain, config, config_place)
+            return config
         if function.type not in BUILTIN_TYPES:
             raise InputError(
                 f"{place}.type",
@@ -82,6 +88,8 @@ class Catalogue(Schema):
         config = checked.model_dump(mode="json", exclude_none=True)
         if function.type == "rate-limiter":
             config.setdefault("rate_mbps", min(mbps, MAX_RATE_MBPS))
+        if self.translates_destination(function):
+            return balanced(network, chain, config, config_place)
         return config
 
 

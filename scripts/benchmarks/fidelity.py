@@ -16,10 +16,11 @@ from typing import Any
 from commands import Targets, watched
 from release import release_environment
 
-from controller_app.functions.builtin.configs import BUILTIN_TYPES
 from topologies.catalogue import read_catalogue
 
 TOPOLOGIES = ["sndlib/nobel-eu", "sndlib/germany50"]
+
+_TYPES = ("firewall", "nat", "ids", "monitor", "rate-limiter")
 
 
 def random_scenario(topology: str, seed: int, chain_count: int = 7) -> dict[str, Any]:
@@ -31,7 +32,7 @@ def random_scenario(topology: str, seed: int, chain_count: int = 7) -> dict[str,
         count = 4 + number % 7
         source, destination = rng.sample(nodes, 2)
         functions = [
-            {"type": rng.choice(list(BUILTIN_TYPES)), "cpu": rng.randint(1, 8), "work_ms": 1}
+            {"type": rng.choice(_TYPES), "cpu": rng.randint(1, 8), "work_ms": 1}
             for _ in range(count)
         ]
         chains.append(

@@ -3,14 +3,16 @@
 from ipaddress import IPv4Address
 from typing import Annotated, Literal
 
-from pydantic import ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field
 
 from placement.model.match import Match
 from topologies.addresses import unicast
-from topologies.reading.schema import NUMBER, ONE_OR_MORE, Schema
+from topologies.reading.errors import quoted
+from topologies.reading.schema import NUMBER, ONE_OR_MORE, Name, Schema
 
 # nftables' token bucket overflows 64 bits a little above this.
 MAX_RATE_MBPS = 100_000
+MAX_BACKENDS = 256
 
 Verdict = Literal["accept", "drop"]
 
@@ -29,6 +31,25 @@ class FirewallConfig(Schema):
 
 class NatConfig(Schema):
     address: Annotated[IPv4Address, unicast("a source address")] | None = None
+
+
+def _not_ipv6(value: object) -> object:
+    if not isinstance(value, str | IPv4Address) or ":" in str(value):
+        raise ValueError(f"should be an IPv4 address, not {quoted(value)}; only IPv4 is translated")
+    return value.strip() if isinstance(value, str) else value
+
+
+class LoadBalancerConfig(Schema):
+    """Of every type that translates the destination. `backends` are hosts' names or addresses."""
+
+    virtual_address: Annotated[
+        IPv4Address, BeforeValidator(_not_ipv6), unicast("a virtual address")
+    ]
+    backends: (
+        Annotated[tuple[Name, ...], Field(min_length=1, max_length=MAX_BACKENDS), ONE_OR_MORE]
+        | None
+    ) = None
+    port: Annotated[int, Field(ge=1, le=65535), NUMBER] | None = None
 
 
 class IdsConfig(Schema):
@@ -56,4 +77,7 @@ BUILTIN_TYPES: dict[str, type[Schema]] = {
     "ids": IdsConfig,
     "monitor": MonitorConfig,
     "rate-limiter": RateLimiterConfig,
+    "load-balancer": LoadBalancerConfig,
 }
+# They rewrite addresses, and so cannot work with an empty `config`, or stand in for another type.
+TRANSLATING_TYPES = ("nat", "load-balancer")
