@@ -45,12 +45,17 @@ class End:
     loss: float = 0
     jitter_ms: float = 0
     buffer_packets: int | None = None
+    # Which direction of a host's own link it is, if any. A probe that skips that is spared the
+    # queue and `host_delay_ms`.
+    host_link: int = 0
+    host_delay_ms: float = 0
+    carries_copies: bool = False  # to a tap, so a probe's copy here says nothing of the probe
 
     @property
     def buffer_s(self) -> float:
         """Without `buffer_packets`: a round trip, and at least 50 ms or 64 full frames."""
         frames_s = _LEAST_BUFFER_BITS / (self.rate_mbps * 1e6) if self.rate_mbps else 0
-        return max(2 * self.delay_ms / 1e3, _LEAST_BUFFER_S, frames_s)
+        return max(2 * (self.delay_ms + self.host_delay_ms) / 1e3, _LEAST_BUFFER_S, frames_s)
 
 
 @dataclass(frozen=True)

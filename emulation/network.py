@@ -21,7 +21,9 @@ from controller_app.functions.linux.sandbox import Sandbox
 from controller_app.functions.running.runner import FunctionRunner
 from emulation.cables import Cables, End, QueueCounts
 from emulation.capture import Capture
+from emulation.delay_line.protocol import FROM_HOST, TO_HOST
 from emulation.frames import ETHERNET_BYTES
+from emulation.hosts import HOST_INTERFACE, first_address, ip_script, sysctls
 from emulation.machine import BackEnds, MachineError, require_machine, usable_cores
 from emulation.netem import NetemLinks
 from emulation.servers import ServerCabling, stand_in
@@ -33,7 +35,6 @@ from topologies.network import Host, Link, Network
 from topologies.reading.errors import InputError, require_known
 from topologies.wiring import wiring_of
 
-HOST_INTERFACE = "eth0"
 _CONTROLLER_TIMEOUT_S = 5
 _LARGEST_FRAME_BYTES = 9014
 # Room for the chain's tag, so that a host can still send full-size packets.
@@ -243,17 +244,20 @@ class EmulatedNetwork:
         node = self.hosts[host.name] = self.mininet.addHost(
             self._mininet_name(host),
             sandbox=self.sandbox,
-            ip=f"{host.ip}/32",
+            ip=first_address(host),
             mac=host.emulated_mac,
             defaultRoute=f"dev {HOST_INTERFACE}",
         )
         self._held.callback(node.release)
-        switch = self.switches[host.node]
+        if host.ip is None:
+            node.own_resolver()
+        switch, switching_ms = self.switches[host.node], self.network.switch_delay_ms
 
         def plug(host_side: str, switch_side: str) -> None:
+            up, down = (self._host_link(host, direction) for direction in (FROM_HOST, TO_HOST))
             ends = [
-                End(node.namespace, host_side, self._mtu),
-                End(switch.cable_namespace, switch_side, self._mtu, self.network.switch_delay_ms),
+                End(node.namespace, host_side, self._mtu, **up),
+                End(switch.cable_namespace, switch_side, self._mtu, switching_ms, **down),
             ]
             self.cables.plug(switch_side, ends)
 
@@ -262,24 +266,23 @@ class EmulatedNetwork:
             node, switch, 0, port, intfName1=HOST_INTERFACE, plug=plug, addr1=None, addr2=None
         )
 
+    def _host_link(self, host: Host, direction: int) -> dict[str, Any]:
+        """The figures of an `End`. With no rate, a link has no queue."""
+        a, b = (host.name, host.node) if direction == FROM_HOST else (host.node, host.name)
+        is_shared = self.network.duplex == "shared"
+        queue = f"link {host.name} - {host.node}" if is_shared else f"link {a} -> {b}"
+        return {
+            "host_link": direction,
+            "host_delay_ms": host.delay_ms or 0,
+            "queue": queue if host.bandwidth_mbps else None,
+            "rate_mbps": host.bandwidth_mbps,
+        }
+
     def _configure(self, host: Host) -> None:
-        """Give it its IPv6 address if any, and its neighbours, so that no packet waits for ARP."""
-        namespace, script = self.hosts[host.name].namespace, ""
-        if host.ip6:
-            settings = {"accept_dad": 0, "router_solicitations": 0, "disable_ipv6": 0}
-            folder = f"ipv6/conf/{HOST_INTERFACE}"
-            namespace.set_sysctls({f"{folder}/{key}": value for key, value in settings.items()})
-            script += f"address add {host.ip6}/128 dev {HOST_INTERFACE}\n"
-            script += f"route add ::/0 dev {HOST_INTERFACE}\n"
-        script += "".join(
-            f"neighbour add {address} lladdr {other.emulated_mac} dev {HOST_INTERFACE} "
-            "nud permanent\n"
-            for other in self.network.hosts
-            for address in other.addresses[: len(host.addresses)]
-            if other is not host
-        )
+        namespace = self.hosts[host.name].namespace
+        namespace.set_sysctls(sysctls(host))
         with namespace.entered():
-            run_ip(self.sandbox.popen, script)
+            run_ip(self.sandbox.popen, ip_script(self.network, host))
 
     def _mininet_name(self, host: Host) -> str:
         """A host's own name, unless Mininet's prompt could not tell it from something else."""

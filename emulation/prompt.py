@@ -31,6 +31,22 @@ class _Prompt(CLI):
         """Line editing without Mininet's history file, which would be left in root's home."""
         import readline  # noqa: F401
 
+    def do_pingall(self, line: str) -> None:
+        """Ping between all hosts that have an address. Usage: pingall [seconds to wait]"""
+        self._ping(self.mn.ping, self.mn.hosts, line.strip())
+
+    def do_pingallfull(self, line: str) -> None:
+        """As pingall, with each pair's round-trip time."""
+        self._ping(self.mn.pingFull, self.mn.hosts, line.strip())
+
+    def do_pingpair(self, line: str) -> None:
+        """Ping between the first two hosts."""
+        self._ping(self.mn.ping, self.mn.hosts[:2], line.strip())
+
+    def do_pingpairfull(self, line: str) -> None:
+        """As pingpair, with the round-trip time."""
+        self._ping(self.mn.pingFull, self.mn.hosts[:2], line.strip())
+
     def do_iperf(self, line: str) -> None:
         """Usage: iperf [client server]"""
         # Mininet's own ends every iperf by name, and then waits for ever on iperf 2.1's output.
@@ -65,6 +81,13 @@ class _Prompt(CLI):
     def postloop(self) -> None:
         self.do_capture("stop")
 
+    def _ping(self, ping: Callable[..., object], hosts: list[Node], wait_s: str) -> None:
+        if self._testbed.network.unchained == "drop":
+            print("The network has `unchained: drop`, so a ping needs a chain each way.")
+            wait_s = wait_s or "1"  # ping's own 10 s, for most pairs, would take minutes
+        if len(addressed := _addressed(hosts)) > 1:
+            ping(addressed, wait_s)
+
     def _stop(self, file: str) -> None:
         capture = self._captures.pop(file)
         capture.stop()
@@ -94,6 +117,8 @@ class _Prompt(CLI):
             print("give two hosts, such as: h1 h2")
             return
         client, server = (hosts[name] for name in names)
+        if len(_addressed([client, server])) < 2:
+            return
         with server.popen(["iperf", "-s", *both]) as listener:
             try:
                 listener.stdout.readline()  # its banner: it is listening
@@ -110,6 +135,14 @@ class _Prompt(CLI):
             return
         while node.waiting:
             print(node.monitor(), end="", flush=True)
+
+
+def _addressed(hosts: list[Node]) -> list[Node]:
+    """The others are named, as they are left out."""
+    waiting = [host for host in hosts if not host.IP()]
+    for host in waiting:
+        print(f"{host.name} has no address yet; run a DHCP client on it")
+    return [host for host in hosts if host not in waiting]
 
 
 def run_prompt(testbed: EmulatedNetwork, find_instance: FindInstance | None) -> None:

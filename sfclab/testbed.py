@@ -242,9 +242,10 @@ class Testbed:
     ) -> "subprocess.CompletedProcess[str]":
         """As `subprocess.run`, on a host, or on a node's first host. A string goes to the shell."""
         argv = ["sh", "-c", command] if isinstance(command, str) else list(command)
-        with self._controlled.testbed.hosts[self._host_named(host)].namespace.entered():
+        node = self._controlled.testbed.hosts[self._host_named(host)]
+        with node.namespace.entered():
             process = self._controlled.testbed.sandbox.popen(
-                argv,
+                [*node.entering, *argv],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,

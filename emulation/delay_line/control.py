@@ -47,6 +47,7 @@ _LEAST_PATIENCE_S = 1.0
 # The first use of a page of memory takes longer than a switch does.
 _FRAMES_TOUCHED = 256
 _SET_TIMER_SLACK = 29
+_PORT_TIMES = ("delay", "host_delay", "jitter", "work")
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,9 @@ class DelayLine:
         for end in ends:
             number, dilation = end["number"], self._dilation
             port = self._net.ports[number]
-            for key in ("peer", "on_trunk", "witness", "loss"):
+            for key in ("peer", "on_trunk", "witness", "loss", "host_link", "carries_copies"):
                 port[key] = end[key]
-            for key in ("delay", "jitter", "work"):
+            for key in _PORT_TIMES:
                 port[key] = end[f"{key}_ms"] / 1e3 * dilation
             port["queue"] = self._queue(end) if end["queue"] else 0
             if end["loss"] or end["jitter_ms"]:
@@ -196,7 +197,7 @@ class DelayLine:
         net, factor = self._net, dilation / self._dilation
         ports = net.ports[: int(net.ports["peer"].nonzero()[0].max(initial=0)) + 1]
         queues = net.queues[: len(self._queues) + 1]
-        for key in ("delay", "jitter", "work"):
+        for key in _PORT_TIMES:
             ports[key] *= factor
         queues["buffer"] *= factor
         queues["delay"] *= factor
@@ -248,7 +249,7 @@ class DelayLine:
     def _describe(self, index: int, given: dict[str, Any]) -> None:
         stream = self._net.streams[index]
         stream["socket"] = self._hosts[given["source"]].fileno()
-        for key in ("length", "number_at", "checksum_at", "first", "end"):
+        for key in ("length", "number_at", "checksum_at", "first", "end", "skips"):
             stream[key] = given[key]
         self._traffic.heads[index] = list(bytes.fromhex(given["head"]).ljust(HEAD_BYTES, b"\0"))
 

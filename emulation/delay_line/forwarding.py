@@ -145,7 +145,9 @@ def _take(net: Network, slot: Record, data: Array) -> None:
     frame.port, frame.target, frame.order = number, port.peer, status.order
     status.order += 1
     frame.is_lldp = read_big_endian(data, start + _ADDRESS_BYTES, 2) == _LLDP
-    frame.flight = find_flight(net.flights, data, start, int(slot.length))
+    frame.flight, frame.skips = -1, 0
+    if not port.carries_copies:
+        frame.flight = find_flight(net.flights, data, start, int(slot.length))
     age = (status.wall_ns - slot.seconds * 1_000_000_000 - slot.nanoseconds) / 1e9
     frame.came = status.now - (age if abs(age) < 1 else 0)  # else the wall clock has been set
 
@@ -179,7 +181,8 @@ def _enqueue(net: Network, index: int, frame_bytes: int) -> None:
         if 0 < stream.end <= flight.passed:
             _discard(net, index, ENDED)
             return
-        queued = queued and flight.passed >= stream.first
+        frame.skips = stream.skips & port.host_link
+        queued = queued and flight.passed >= stream.first and not frame.skips
 
     queue, served = net.queues[port.queue], frame.came
     if queued and queue.cores:
@@ -213,7 +216,7 @@ def _collect(net: Network, server: Record, now: float) -> None:
 def _schedule(net: Network, index: int, served: float) -> None:
     status, frame = net.status[0], net.frames[index]
     port = net.ports[frame.port]
-    due = served + port.delay
+    due = served + port.delay + (0.0 if frame.skips else port.host_delay)
     if port.jitter:
         due += port.jitter * (2 * uniform(port) - 1)
     status.due = push(net.frames, status.due, index, due)

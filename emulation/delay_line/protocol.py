@@ -19,6 +19,8 @@ PORTS = range(TRUNK + 1, 2**14)
 MOST_PROBES = 16
 # Of each probe, this much is given to the generator and kept by the receiver. The rest is zeros.
 HEAD_BYTES = 128
+# The two directions of a host's own link, as bits. A stream of probes may skip either.
+FROM_HOST, TO_HOST = 1, 2
 
 # Where a probe was last seen: going into a `switch` or a `function`, `held` by the delay line,
 # `dropped` by a full queue, `lost` to a link's declared loss, or `ended` after its last segment.

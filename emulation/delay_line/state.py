@@ -29,13 +29,16 @@ STATUS = record_type(
     "now attend_at woke_at credit expected_until awake_until",
 )
 # One end of a cable, and what happens to the frames that come in by it.
-PORT = record_type("peer on_trunk mirrors queue witness host random", "delay jitter loss work")
+PORT = record_type(
+    "peer on_trunk mirrors queue witness host random host_link carries_copies",
+    "delay host_delay jitter loss work",
+)
 # A link's fields, and then a server's.
 QUEUE = record_type(
     "drops limit first oldest  jobs heap listed",
     "busy  bits_per_s buffer free_at  cores delay clock served",
 )
-FRAME = record_type("left right order port target length flight is_lldp", "key came")
+FRAME = record_type("left right order port target length flight is_lldp skips", "key came")
 # A host's packet socket, and the probes that have been delivered to it and not yet read.
 HOST = record_type("socket unread")
 # One probe on its way. `path` is a node in the tree of the sequences of functions seen so far.
@@ -45,7 +48,8 @@ FLIGHT = record_type(
 PATH = record_type("witness parent child sibling")
 # The first `MOST_PROBES` streams each send one probe, and the others make up the load.
 STREAM = record_type(
-    "socket length number_at checksum_at first end sent  phase flight", "rate_up_to  due timeout"
+    "socket length number_at checksum_at first end skips sent  phase flight",
+    "rate_up_to  due timeout",
 )
 LOAD = record_type(
     "phase file random oldest unsettled outcome_count gave_up",

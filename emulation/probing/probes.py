@@ -12,9 +12,10 @@ from typing import Any
 
 from controller_app.functions.linux.namespaces import run_command
 from emulation.delay_line.packet_sockets import arriving_probes, open_on
-from emulation.delay_line.protocol import HEAD_BYTES, MOST_PROBES
+from emulation.delay_line.protocol import FROM_HOST, HEAD_BYTES, MOST_PROBES, TO_HOST
 from emulation.frames import MARK, MARK_OFFSET, Header, build_probe
-from emulation.network import HOST_INTERFACE, EmulatedNetwork
+from emulation.hosts import HOST_INTERFACE
+from emulation.network import EmulatedNetwork
 from topologies.network import Host
 
 _LEAST_PROBES = 5
@@ -149,6 +150,7 @@ class Prober:
             "checksum_at": probe.checksum_at,
             "first": 0,
             "end": 0,
+            "skips": FROM_HOST | TO_HOST,
         }
 
     def _port_of(self, host: Host) -> int:

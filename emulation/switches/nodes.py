@@ -36,7 +36,18 @@ class _SandboxedNode(Node):
 
 
 class SandboxedHost(_SandboxedNode, Host):
-    pass
+    entering: Sequence[str] = ()  # a command's prefix, for it to see the files as the shell does
+
+    def own_resolver(self) -> None:
+        """A DHCP client rewrites resolv.conf, which would otherwise be the machine's."""
+        own = self.sandbox.folder / f"{self.name}.resolv.conf"
+        own.touch()
+        self.cmd(f"mount --bind {own} /etc/resolv.conf")
+        self.entering = ("nsenter", f"--mount=/proc/{self.pid}/ns/mnt", "--wd=.")
+
+    def IP(self, intf: Any = None) -> Any:
+        """Mininet remembers the address that it gave, and a lease is none of those."""
+        return self.intf(intf).updateIP() if self.params["ip"] is None else super().IP(intf)
 
 
 class SandboxedSwitch(_SandboxedNode, Switch):

@@ -113,10 +113,11 @@ def _prompt(testbed: "EmulatedNetwork", find_instance: "FindInstance | None") ->
 
     rows = []
     for node, switch in testbed.switches.items():
-        hosts = testbed.network.hosts_at[node]
-        rows.append(
-            [node, switch.name, ", ".join(f"{testbed.hosts[h.name].name} {h.ip}" for h in hosts)]
+        hosts = (
+            f"{testbed.hosts[host.name].name} {host.ip or '(by DHCP)'}"
+            for host in testbed.network.hosts_at[node]
         )
+        rows.append([node, switch.name, ", ".join(hosts)])
     print()
     print_table(["node", "switch", "hosts"], rows)
     print(f"\nThe datapath is {testbed.datapath.name}.\n", flush=True)
