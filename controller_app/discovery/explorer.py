@@ -8,7 +8,8 @@ from controller_app.openflow.flow_tables import replies
 from controller_app.openflow.roster import Roster
 from controller_app.openflow.rules import CONTROLLER_PORT, LLDP
 from controller_app.openflow.switch import Switch
-from controller_app.steering.forwarding import ARP_REQUESTS, SOLICITATIONS, trap
+from controller_app.steering.destinations import ARP_REQUESTS, SOLICITATIONS
+from controller_app.steering.forwarding import trap
 from controller_app.steering.neighbours import read_question
 from topologies.addresses import datapath_text
 

@@ -18,7 +18,7 @@ class HostWatch:
 
     def __init__(self, network: Network, wiring: Wiring, learned: Mapping[str, str]) -> None:
         self._at = {(host.node, wiring.host_port[host.name]): host for host in network.hosts}
-        self._probes = {host.name: probe(host.ip) for host in network.hosts}
+        self._probes = {host.name: probe(host.ip) for host in network.hosts if host.ip}
         self._ports = wiring.host_port
         self.macs = {host.name: learned.get(host.name, host.mac) for host in network.hosts}
         self._heard: set[str] = set()
@@ -29,7 +29,7 @@ class HostWatch:
     ) -> None:
         """Silence counts only on the `audible` nodes."""
         for (node, port), host in self._at.items():
-            is_due = not (only_new and host.name in self._heard)
+            is_due = host.ip is not None and not (only_new and host.name in self._heard)
             if is_due and node in switches and not port_fault(switches[node], node, port):
                 self._unanswered[host.name] += node in audible
                 switches[node].send(port, self._probes[host.name])
@@ -37,7 +37,7 @@ class HostWatch:
     def hear(self, node: str, port: int, frame: bytes) -> bool:
         """Returns whether a host has a new address."""
         host = self._at.get((node, port))
-        mac = read_probe_answer(frame, host.ip) if host else None
+        mac = read_probe_answer(frame, host.ip) if host and host.ip else None
         if host is None or mac is None:
             return False
         self._heard.add(host.name)

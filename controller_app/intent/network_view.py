@@ -40,7 +40,7 @@ class NetworkView:
                 "hosts": [
                     {"name": host.name, "node": host.node, "ip": str(host.ip), "mac": host.mac}
                     | {"ip6": host.ip6 and str(host.ip6), "port": self._wiring.host_port[host.name]}
-                    for host in self._reconciler.hosts
+                    for host in self._reconciler.network.hosts
                 ],
                 "testbed": self.link_control() is not None,
                 "protection": network.protection,

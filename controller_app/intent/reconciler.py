@@ -22,7 +22,7 @@ from controller_app.steering.deployment import Deployment
 from controller_app.steering.forwarding import PlainForwarding
 from controller_app.steering.health import Fault, Faults
 from controller_app.steering.protection import Protection
-from topologies.network import Host, Network
+from topologies.network import Network
 from topologies.wiring import Wiring
 
 _LOG = logging.getLogger(__name__)
@@ -105,15 +105,15 @@ class Reconciler:
         return chain is not None and chain.served
 
     @property
-    def hosts(self) -> tuple[Host, ...]:
-        """With the MAC addresses that the rules have."""
-        return self._network.hosts
+    def network(self) -> Network:
+        """With the addresses that the rules have for its hosts."""
+        return self._network
 
     def readdress(self, macs: Mapping[str, str | None]) -> None:
         """Take these as the hosts' MAC addresses, by name. The next pass acts on it."""
-        nodes = {host.node for host in self.hosts if host.mac != macs[host.name]}
+        nodes = {host.node for host in self._network.hosts if host.mac != macs[host.name]}
         if nodes:
-            hosts = tuple(replace(host, mac=macs[host.name]) for host in self.hosts)
+            hosts = tuple(replace(host, mac=macs[host.name]) for host in self._network.hosts)
             self._network = network = replace(self._network, hosts=hosts)
             self._want(self.plain.readdress(network, nodes))
             for name, chain in self._chains.items():

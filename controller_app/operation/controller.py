@@ -24,6 +24,7 @@ from controller_app.intent.reconciler import Reconciler, Status
 from controller_app.intent.store import Store, StoreError
 from controller_app.intent.view import View, chain_row
 from controller_app.openflow.roster import Roster
+from controller_app.openflow.rules import IPAddress
 from controller_app.openflow.switch import Switch
 from controller_app.operation.census import Censuses
 from controller_app.operation.repairs import Repairs
@@ -32,6 +33,7 @@ from controller_app.operation.watch import Watch
 from controller_app.steering.allocation import Allocator
 from controller_app.steering.checks import check_deployable
 from controller_app.steering.deployment import Deployment
+from controller_app.steering.destinations import gateway_for
 from controller_app.steering.forwarding import routed_ports
 from controller_app.steering.health import Faults, Health
 from controller_app.steering.neighbours import answer
@@ -245,7 +247,14 @@ class Controller:
             self._wake.set()
         if port in routed_ports(self.network, node):
             return answer(frame, lambda address: True)
-        return answer(frame, partial(self.intent.allocator.claims.leads_to, node))
+        return answer(frame, partial(self._leads_to, node, port))
+
+    def _leads_to(self, node: str, port: int, address: IPAddress) -> bool:
+        """A gateway that asks for an address behind itself gets no answer."""
+        gateway = gateway_for(self._reconciler.network, address)
+        if gateway is not None:
+            return (gateway.node, self.wiring.host_port[gateway.name]) != (node, port)
+        return self.intent.allocator.claims.leads_to(node, address)
 
     def wiring_report(self) -> dict[str, Any]:
         self._censuses.take_now()

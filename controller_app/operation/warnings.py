@@ -12,6 +12,7 @@ from controller_app.openflow.rules import ARP, ForeignRule, Rule, Stage
 from controller_app.operation.census import Censuses
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.shadows import Foreign, chain_packets, foreign_text, shadowing
+from placement.model.match import IPNetwork
 from topologies.network import Host, Network
 from topologies.wiring import Wiring
 
@@ -84,7 +85,8 @@ class Warnings:
         if fault and fault.cause == "link" and not fault.stops:
             yield f"its packets take a detour, as {fault.reason}"
         if not self._reconciler.has_served(chain.name):
-            for node in (chain.source, chain.destination)[: 1 + chain.symmetric]:
+            sources, destination = chain.ends(self._network)
+            for node in (end.node for end in (*sources, *[destination] * chain.symmetric)):
                 if self._tables.switch(node) is None:
                     yield f"switch {node} is not connected, so its packets may not be blocked there"
 
@@ -94,7 +96,8 @@ class Warnings:
         reconciler, chain = self._reconciler, deployment.chain
         own = reconciler.rules(chain.name)
         steering = [*own, *reconciler.protection.on_the_way(deployment.crossings)]
-        plain = reconciler.plain.between(chain.source, chain.destination)
+        sources, destination = chain.ends(self._network)
+        plain = [rule for end in sources for rule in reconciler.plain.between(end, destination)]
         for rule in own:
             if error := _unblocked(rule, refused):
                 yield (
@@ -135,12 +138,22 @@ class Warnings:
 
     def _ends(self, deployment: Deployment) -> list[Host]:
         """The hosts that its match names, and else the first at that end, as a gateway."""
-        chain, found = deployment.chain, []
-        for node, prefix in ((chain.source, chain.match.src), (chain.destination, chain.match.dst)):
-            hosts = self._network.hosts_at[node]
-            named = [h for h in hosts if not prefix or any(a in prefix for a in h.addresses)]
-            found += named or hosts[:1]
+        chain, found = deployment.chain, list[Host]()
+        sources, destination = chain.ends(self._reconciler.network)
+        for end, prefix in (
+            *((s, chain.match.src) for s in sources),
+            (destination, chain.match.dst),
+        ):
+            named = [host for host in end.hosts if prefix is None or _is_in(host, prefix)]
+            found += named or end.hosts[:1]
         return found
+
+
+def _is_in(host: Host, prefix: IPNetwork) -> bool:
+    """Whether it has an address in the prefix, or is the gateway for one."""
+    return any(address in prefix for address in host.addresses) or any(
+        route.version == prefix.version and route.overlaps(prefix) for route in host.routes
+    )
 
 
 def _unblocked(rule: Rule, refused: Refused) -> str | None:

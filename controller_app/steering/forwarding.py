@@ -2,36 +2,39 @@
 
 IP, ARP and neighbour discovery all follow the least-delay path to the host that they name, so hosts
 reach each other on any looped topology, and go on doing so while the controller is away. All else
-is dropped.
+is dropped. `destinations` says which packets are for which host.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import networkx as nx
 
-from controller_app.openflow.headers import Fields, prefix_fields
+from controller_app.openflow.headers import Fields
 from controller_app.openflow.rules import (
-    ADVERTISEMENT,
     ARP,
-    ARP_REQUEST,
-    CONTROLLER_PORT,
     IN_PORT,
     IPV6,
     LLDP,
     PLAIN_TABLE,
-    SOLICITATION,
     UNTAGGED,
     Action,
     Rule,
     Stage,
     make_rule,
 )
-from controller_app.steering.classifiers import host_prefix
+from controller_app.steering.destinations import (
+    ADVERTISEMENTS,
+    ARP_REQUESTS,
+    SOLICITATIONS,
+    TO_CONTROLLER,
+    Destinations,
+    unknown_trap,
+)
 from controller_app.steering.health import Faults
 from controller_app.steering.protection import leaving
-from placement.model.match import ICMPV6
+from placement.model.ends import End
 from topologies.network import Host, Network
 from topologies.wiring import Wiring
 
@@ -43,11 +46,6 @@ _LAST_RESORT_MS = 1e13
 # forwards, even while it has no controller.
 REFLECTED_MAC, LLDP_MAC = "02:5f:c0:00:00:05", "02:5f:c0:00:00:03"
 
-ARP_REQUESTS: Fields = {"eth_type": ARP, "arp_op": ARP_REQUEST}
-SOLICITATIONS: Fields = {"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": SOLICITATION}
-_ADVERTISEMENTS = SOLICITATIONS | {"icmpv6_type": ADVERTISEMENT}
-_TO_CONTROLLER = (("output", CONTROLLER_PORT),)
-
 
 class Route(NamedTuple):
     """Owns the rules at `node` for the hosts at `destination`, or else those that never change."""
@@ -58,7 +56,7 @@ class Route(NamedTuple):
 
 def trap(node: str, match: Fields) -> Rule:
     """Sends these frames to the controller, whatever else would match them."""
-    return make_rule(node, Stage.TRANSIT, _ABOVE_CHAINS, match, _TO_CONTROLLER)
+    return make_rule(node, Stage.TRANSIT, _ABOVE_CHAINS, match, TO_CONTROLLER)
 
 
 def lldp_trap(node: str) -> Rule:
@@ -67,7 +65,7 @@ def lldp_trap(node: str) -> Rule:
 
 def probe_trap(node: str) -> Rule:
     """For the answers to `neighbours.probe`."""
-    return _send(node, _PRIORITY, {"eth_type": ARP, "arp_tpa": "0.0.0.0"}, _TO_CONTROLLER)
+    return unknown_trap(node, {"eth_type": ARP})
 
 
 Wave = list[tuple[Route, list[Rule]]]
@@ -76,14 +74,18 @@ Wave = list[tuple[Route, list[Rule]]]
 class PlainForwarding:
     def __init__(self, network: Network, wiring: Wiring) -> None:
         self._network, self._wiring = network, wiring
-        self._has_ipv6 = any(host.ip6 for host in network.hosts)
+        self._destinations = Destinations(network, wiring)
+        self._towards = self._destinations.towards
+        self._has_ipv6 = any(
+            each.version == 6 for host in network.hosts for each in (*host.addresses, *host.routes)
+        )
         self._avoided: tuple[frozenset[int], frozenset[str]] | None = None
         self._next_hops: dict[str, dict[str, str]] = {}  # by destination and node
         self._given: dict[str, dict[str, str | None]] = {}  # next hops by node and destination
-        self._between: dict[tuple[str, str], list[Rule]] = {}
+        self._between: dict[tuple[str, bool, str, bool], list[Rule]] = {}
 
     def readdress(self, network: Network, nodes: Collection[str]) -> Wave:
-        """The rules that follow from new MAC addresses of the hosts at `nodes`."""
+        """The rules that follow from new addresses of the hosts at `nodes`."""
         self._network, self._between = network, {}
         return [
             (Route(node, None), list(self._fixed(node))) if node == at else self._route(node, at)
@@ -120,25 +122,24 @@ class PlainForwarding:
             waves[0] += (self._route(node, each) for each in self._next_hops if each != node)
         return waves
 
-    def between(self, one: str, other: str) -> list[Rule]:
-        """The rules by which the hosts at two nodes find and answer each other. For any thread."""
-        known = self._between
-        if (one, other) not in known:
-            known[one, other] = list(self._both_ways(one, other))
-        return known[one, other]
+    def between(self, one: End, other: End) -> list[Rule]:
+        """The rules by which the hosts at two ends find and answer each other. For any thread."""
+        known, key = self._between, (one.name, one.is_host, other.name, other.is_host)
+        if key not in known:
+            known[key] = [*self._one_way(one, other), *self._one_way(other, one)]
+        return known[key]
 
-    def _both_ways(self, one: str, other: str) -> Iterator[Rule]:
-        ports = self._wiring.link_port
-        for source, destination in ((one, other), (other, one)):
-            hosts, path = self._network.hosts_at[destination], self._path(source, destination)
-            for host in self._network.hosts_at[source]:
-                yield _entering(source, self._wiring.host_port[host.name])
-            for node, onward in pairwise(path):
-                for host in hosts:
-                    yield from _towards(node, host, leaving(self._network, ports[node][onward]))
-                yield _entering(onward, ports[onward][node])
+    def _one_way(self, source: End, destination: End) -> Iterator[Rule]:
+        network, ports = self._network, self._wiring.link_port
+        hosts = [network.host_named[host.name] for host in destination.hosts]
+        for host in source.hosts:
+            yield from self._admitting(network.host_named[host.name])
+        for node, onward in pairwise(self._path(source.node, destination.node)):
             for host in hosts:
-                yield from self._delivering(host)
+                yield from self._towards(node, host, leaving(network, ports[node][onward]))
+            yield _entering(onward, ports[onward][node])
+        for host in hosts:
+            yield from self._delivering(host)
 
     def _path(self, node: str, destination: str) -> list[str]:
         tree, path = self._next_hops.get(destination, {}), [node]
@@ -160,32 +161,38 @@ class PlainForwarding:
             return Route(node, destination), []
         actions = leaving(self._network, self._wiring.link_port[node][onward])
         hosts = self._network.hosts_at[destination]
-        return Route(node, destination), [r for h in hosts for r in _towards(node, h, actions)]
+        return Route(node, destination), [r for h in hosts for r in self._towards(node, h, actions)]
 
     def _delivering(self, host: Host) -> Iterator[Rule]:
-        return _towards(host.node, host, [("output", self._wiring.host_port[host.name])])
+        return self._towards(host.node, host, [("output", self._wiring.host_port[host.name])])
+
+    def _admitting(self, host: Host) -> Iterator[Rule]:
+        port = self._wiring.host_port[host.name]
+        if host.ip is not None:
+            yield _entering(host.node, port)
+            return
+        # Until it has a lease its chains take none of its IPv4, which must not pass round them.
+        for eth_type in (ARP, IPV6)[: 1 + bool(host.ip6)]:
+            yield _entering(host.node, port, {"eth_type": eth_type}, _PRIORITY + 1)
 
     def _fixed(self, node: str) -> Iterator[Rule]:
-        wiring = self._wiring
-        hosts = {wiring.host_port[host.name]: host for host in self._network.hosts_at[node]}
         yield lldp_trap(node)
         back: list[Action] = [("set", "eth_src", LLDP_MAC), ("output", IN_PORT)]
         reflected = {"eth_type": LLDP, "eth_src": REFLECTED_MAC}
         yield make_rule(node, Stage.TRANSIT, _ABOVE_CHAINS + 1, reflected, back)
-        for port in (*hosts, *wiring.link_port[node].values()):
-            yield _entering(node, port)
-            # Like ARP, neighbour discovery is no chain's traffic.
-            for kind in (
-                (SOLICITATIONS, _ADVERTISEMENTS) if self._has_ipv6 and port in hosts else ()
-            ):
-                yield _entering(node, port, kind)
-        for host in hosts.values():
+        yield from (_entering(node, port) for port in self._wiring.link_port[node].values())
+        discovery = (SOLICITATIONS, ADVERTISEMENTS) if self._has_ipv6 else ()
+        for host in self._network.hosts_at[node]:
+            yield from self._admitting(host)
             yield from self._delivering(host)
-        if hosts:
-            yield probe_trap(node)
-        # An address that is no host's may still be a chain's: see `neighbours`.
-        for question in (ARP_REQUESTS, SOLICITATIONS)[: 1 + self._has_ipv6]:
-            yield _send(node, _PRIORITY - 1, question, _TO_CONTROLLER)
+            # Like ARP, neighbour discovery is no chain's traffic.
+            for kind in discovery:
+                yield _entering(node, self._wiring.host_port[host.name], kind, _ABOVE_CHAINS)
+        yield from self._destinations.unrouted(node)
+        # An address that is no host's may still be a chain's or a gateway's: see `neighbours`.
+        yield probe_trap(node)
+        yield from (unknown_trap(node, kind) for kind in discovery)
+        for question in (ARP_REQUESTS, *discovery[:1]):
             for port in routed_ports(self._network, node):
                 yield trap(node, question | {"in_port": port})
 
@@ -215,22 +222,6 @@ def routed_ports(network: Network, node: str) -> list[int]:
     ]
 
 
-def _entering(node: str, port: int, kind: Fields | None = None) -> Rule:
+def _entering(node: str, port: int, kind: Fields | None = None, priority: int = _PRIORITY) -> Rule:
     match = {"in_port": port, "vlan_vid": UNTAGGED} | (kind or {})
-    priority = _ABOVE_CHAINS if kind else _PRIORITY
     return make_rule(node, Stage.PLAIN, priority, match, [("goto", PLAIN_TABLE)])
-
-
-def _towards(node: str, host: Host, onward: Sequence[Action]) -> Iterator[Rule]:
-    for address in host.addresses:
-        yield _send(node, _PRIORITY, prefix_fields("dst", host_prefix(address)), onward)
-    yield _send(node, _PRIORITY, {"eth_type": ARP, "arp_tpa": str(host.ip)}, onward)
-    if host.ip6 is not None:
-        yield _send(node, _PRIORITY + 1, SOLICITATIONS | {"ipv6_nd_target": str(host.ip6)}, onward)
-    if host.ip6 is not None and host.mac is not None:
-        # The answer may go to a link-local address, which the file does not have.
-        yield _send(node, _PRIORITY + 1, _ADVERTISEMENTS | {"eth_dst": host.mac}, onward)
-
-
-def _send(node: str, priority: int, match: Fields, actions: Sequence[Action]) -> Rule:
-    return make_rule(node, Stage.TRANSIT, priority, match, actions, PLAIN_TABLE)

@@ -1,10 +1,10 @@
-"""ARP and IPv6 neighbour discovery, for addresses that only a chain leads to, such as a NAT's.
+"""ARP and IPv6 neighbour discovery, for addresses that only a chain or a gateway leads to.
 
 Also the ARP probes by which hosts are asked for their own MAC addresses.
 """
 
 from collections.abc import Callable
-from ipaddress import IPv4Address, ip_address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 
 from controller_app.openflow.framework import arp, build_frame, ethernet, icmpv6, ipv6
@@ -14,7 +14,7 @@ from placement.model.match import ICMPV6
 # Classifiers ignore the Ethernet destination, so any unicast address will do.
 _GATEWAY_MAC = "02:5f:c0:00:00:01"
 _IPV4_REQUEST = (arp.ARP_HW_TYPE_ETHERNET, IPV4, 6, 4, arp.ARP_REQUEST)
-_NOBODY, _EVERYBODY = "00:00:00:00:00:00", "ff:ff:ff:ff:ff:ff"
+_NOBODY, EVERYBODY = "00:00:00:00:00:00", "ff:ff:ff:ff:ff:ff"
 _ROUTER_SOLICITED_OVERRIDE = 0b111
 
 
@@ -48,10 +48,15 @@ def _parse(frame: bytes) -> Question | None:
     return None
 
 
+def solicited_node(address: IPv6Address) -> IPv6Address:
+    """The multicast address at which a host is asked for `address`."""
+    return IPv6Address("ff02::1:ff00:0") + int(address) % 2**24
+
+
 def probe(address: IPv4Address) -> bytes:
     """An ARP probe (RFC 5227). It has no sender's address, so it changes no host's cache."""
     request = arp.arp_ip(arp.ARP_REQUEST, _GATEWAY_MAC, "0.0.0.0", _NOBODY, str(address))
-    return build_frame(_EVERYBODY, _GATEWAY_MAC, ARP, request)
+    return build_frame(EVERYBODY, _GATEWAY_MAC, ARP, request)
 
 
 def read_probe_answer(frame: bytes, address: IPv4Address) -> str | None:
