@@ -1,16 +1,18 @@
 """Admits one chain, for offline placement, the simulator and the controller alike."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import Appraisal, appraise
+from placement.model.host_links import between_nodes, host_links
 from placement.model.objective import Objective
 from placement.model.occupancy import Occupancy
 from placement.model.refusal import Refusal
 from placement.model.result import gap
 from placement.solvers import SOLVERS
 from placement.solvers.interface import Answer, SolverError, SolverOptions, Task
+from topologies.reading.errors import InputError, quoted
 
 # A refusal gets this long to find its cause, even if the solver used up the time limit.
 LEAST_EXPLAINING_S = 0.05
@@ -43,14 +45,31 @@ def new_task(
     return Task(occupancy, objective, chains, **SOLVERS.budget(solver, options))
 
 
+def _between_nodes(task: Task) -> Task:
+    """The task as solvers get it: see `host_links`."""
+    occupancy = task.occupancy.with_leaves()
+    chains = tuple(between_nodes(task.network, chain) for chain in task.chains)
+    return replace(task, occupancy=occupancy, chains=chains)
+
+
 def ask(solver: str, task: Task) -> Answer:
-    answer = SOLVERS.find(solver).solve(task)
+    found, task = SOLVERS.find(solver), _between_nodes(task)
+    for chain in () if found.several_sources else task.chains:
+        if isinstance(chain.source, tuple):
+            cause = (
+                f"{solver} cannot take a chain with several sources, such as {quoted(chain.name)}"
+            )
+            raise InputError("solver", f"{cause}; use auto")
+    answer = found.solve(task)
     if not isinstance(answer, Answer):
         raise SolverError(f"the solver {solver} gave {type(answer).__name__}, not an Answer")
     if unknown := set(answer.placements) - {chain.name for chain in task.chains}:
         raise SolverError(f"the solver {solver} placed {min(unknown)}, which it was not asked for")
     if answer.placements and not math.isfinite(answer.lower_bound or 0):
         raise SolverError(f"the solver {solver} gave {answer.lower_bound} as its lower bound")
+    if (links := host_links(task.network)).leaf:
+        stripped = {name: links.strip(each) for name, each in answer.placements.items()}
+        return replace(answer, placements=stripped)
     return answer
 
 
@@ -97,6 +116,7 @@ def refusal_for(
 
     found: Refusal | bool = False
     if seconds > 0:
+        task = _between_nodes(task)
         found = diagnose(task.occupancy, task.objective, task.chain, seconds, answer.optimal)
     if isinstance(found, Refusal):
         return found

@@ -1,6 +1,6 @@
 """Places an admitted chain again, and keeps what it can of its functions where they are."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -32,7 +32,7 @@ class Bypasses:
         self._found: dict[_Path, tuple[_Path, dict[int, float]]] = {}
 
     def learn(self, occupancy: Occupancy, old: Placement, new: Placement) -> None:
-        for before, path in zip(old.segments, new.segments, strict=True):
+        for before, path in zip(old.paths, new.paths, strict=True):
             if _is_broken(occupancy, before) and (before[0], before[-1]) == (path[0], path[-1]):
                 queues = (link_queue(occupancy.network, a, b) for a, b in pairwise(path))
                 self._found[before] = path, {q: _STILL_SPARE * _spare(occupancy, q) for q in queues}
@@ -40,12 +40,17 @@ class Bypasses:
     def mend(self, occupancy: Occupancy, old: Placement) -> Placement | None:
         """It is not checked. None unless it has a broken segment, and a path for each."""
         paths = {}
-        for before in (path for path in old.segments if _is_broken(occupancy, path)):
+        for before in (path for path in old.paths if _is_broken(occupancy, path)):
             path, least = self._found.get(before, ((), {}))
             if not path or any(_spare(occupancy, queue) < mbps for queue, mbps in least.items()):
                 return None
             paths[before] = path
-        return Placement(old.nodes, tuple(paths.get(p, p) for p in old.segments)) if paths else None
+        return _with_paths(old, [paths.get(path, path) for path in old.paths]) if paths else None
+
+
+def _with_paths(placement: Placement, paths: Sequence[_Path]) -> Placement:
+    count = len(placement.segments)
+    return Placement(placement.nodes, tuple(paths[:count]), tuple(paths[count:]))
 
 
 def _is_broken(occupancy: Occupancy, path: _Path) -> bool:
@@ -68,8 +73,30 @@ def relocate(
     """`occupancy` is without the chain, whose `allowed_nodes` say where each function may stay.
 
     If not all of those can, they are kept one by one in the chain's order, while it still fits.
+    A chain with several sources also keeps the paths that are not broken, where they fit.
     """
+    outcome = _place_again(occupancy, objective, chain, old, bypasses or Bypasses())
+    if isinstance(outcome, Refusal) or not old.branches:
+        return outcome
+    new = outcome.placement
+    whole = {
+        index: before
+        for index, (before, path) in enumerate(zip(old.paths, new.paths, strict=True))
+        if before != path and (before[0], before[-1]) == (path[0], path[-1])
+        if not _is_broken(occupancy, before)
+    }
+    for kept in (whole, *({index: path} for index, path in whole.items())):
+        paths = [kept.get(index, path) for index, path in enumerate(outcome.placement.paths)]
+        if (tried := _with_paths(new, paths)) != outcome.placement:
+            checked = appraise(occupancy, objective, chain, tried)
+            if not checked.violations:
+                outcome = Decision(tried, checked.added_objective, None, False)
+    return outcome
 
+
+def _place_again(
+    occupancy: Occupancy, objective: Objective, chain: Chain, old: Placement, bypasses: Bypasses
+) -> Decision | Refusal:
     def keeping(kept: Collection[int]) -> Decision | None:
         pinned = chain.allowing(
             [
@@ -87,7 +114,6 @@ def relocate(
         occupancy.remove(chain.name)
         return Decision(answer.placements[chain.name], appraisal.added_objective, None, False)
 
-    bypasses = bypasses or Bypasses()
     if mended := bypasses.mend(occupancy, old):
         checked = appraise(occupancy, objective, chain, mended)
         if not checked.violations:

@@ -20,6 +20,7 @@ class Placed(_Answer):
 
     nodes: list[str]
     segments: list[list[str]]
+    branches: list[list[str]] = _OPTIONAL
 
 
 class Solve(_Answer):
@@ -64,6 +65,12 @@ class Measurement(_Answer):
     current: bool
 
 
+class SourceRow(_Answer):
+    source: str
+    latency_ms: float | None
+    idle_latency_ms: float | None
+
+
 class Row(Placed):
     """One chain. The latency of a full queue is null. `traffic` comes only with a single chain."""
 
@@ -75,6 +82,8 @@ class Row(Placed):
     functions: list[str]
     latency_ms: float | None
     idle_latency_ms: float | None
+    worst_latency_ms: float | None = _OPTIONAL
+    sources: list[SourceRow] = _OPTIONAL
     max_latency_ms: float | None
     latency_terms_ms: dict[str, float | None]
     cost_terms: dict[str, float]

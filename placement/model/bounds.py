@@ -1,6 +1,7 @@
 """The admitted chains' latency bounds as arrays, so that all are checked at once."""
 
 from bisect import bisect_left
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ WAIT = np.dtype([("slot", np.int64), ("queue", np.int64), ("numerator", np.float
 
 
 class BoundArrays(NamedTuple):
-    """Each chain has a slot, in the order of admission. They are replaced, and never changed."""
+    """A slot for each source of each chain, as they were admitted. They are never changed."""
 
     names: list[str]
     waits: NDArray[np.void]  # in the order of their slots
@@ -42,15 +43,24 @@ class Bounds:
             self._arrays, self._removed, self._added = self._updated(), set(), {}
         return self._arrays
 
+    def _slots_removed(self) -> Iterator[int]:
+        names = self._arrays.names
+        for name in self._removed:
+            slot = names.index(name)
+            while slot < len(names) and names[slot] == name:
+                yield slot
+                slot += 1
+
     def _updated(self) -> BoundArrays:
         names, waits, allowance_ms = self._arrays
-        slots, gone = waits["slot"], sorted(map(names.index, self._removed))
+        slots, gone = waits["slot"], sorted(self._slots_removed())
+        walks = [(taken.chain, walk) for taken in self._added.values() for walk in taken.walks]
         kept = list(zip([0, *(slot + 1 for slot in gone)], [*gone, len(names)], strict=True))
         runs = [waits[bisect_left(slots, first) : bisect_left(slots, end)] for first, end in kept]
         added = [
             (slot, *wait)
-            for slot, taken in enumerate(self._added.values(), start=len(names) - len(gone))
-            for wait in taken.numerator.items()
+            for slot, (_, walk) in enumerate(walks, start=len(names) - len(gone))
+            for wait in walk.numerator.items()
             if wait[1]
         ]
         # As bytes, since numpy copies records one field at a time.
@@ -63,11 +73,10 @@ class Bounds:
         for first, end in kept:
             remaining += names[first:end]
         allowances = [
-            (taken.chain.max_latency_ms or 0) - sum(taken.fixed_ms.values())
-            for taken in self._added.values()
+            (chain.max_latency_ms or 0) - sum(walk.fixed_ms.values()) for chain, walk in walks
         ]
         return BoundArrays(
-            [*remaining, *self._added],
+            [*remaining, *(chain.name for chain, _ in walks)],
             joined,
             np.concatenate([*(allowance_ms[first:end] for first, end in kept), allowances]),
         )

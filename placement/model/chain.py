@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from placement.model.ends import Ends, find_ends
+from placement.model.ends import EVERY_HOST, Ends, find_ends
 from placement.model.match import Match
 from topologies.network import Network
 from topologies.reading.errors import InputError, join_place, quoted, suggestion
@@ -195,11 +195,21 @@ class Chain(Schema):
             return self.bandwidth_mbps
         return (self.bandwidth_mbps,) * (len(self.functions) + 1)
 
-    def work_ms(self, packet_kbit: float) -> list[float]:
+    def count_sources(self, network: Network) -> int:
+        if isinstance(self.source, tuple):
+            return len(self.source)
+        return len(self.ends(network).sources) if self.source == EVERY_HOST else 1
+
+    def total_mbps(self, network: Network) -> tuple[float, ...]:
+        """`segment_mbps` of all its sources together."""
+        count = self.count_sources(network)
+        return tuple(count * mbps for mbps in self.segment_mbps)
+
+    def work_ms(self, packet_kbit: float, sources: int = 1) -> list[float]:
         """Each function's work per packet. By default the traffic uses just the CPU reserved."""
-        directions = 2 if self.symmetric else 1
+        flows = sources * (2 if self.symmetric else 1)
         return [
-            function.cpu * packet_kbit / (mbps * directions)
+            function.cpu * packet_kbit / (mbps * flows)
             if function.work_ms is None
             else function.work_ms
             for function, mbps in zip(self.functions, self.segment_mbps, strict=False)

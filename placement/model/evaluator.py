@@ -4,13 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Literal
 
 import numpy as np
 
 from placement.model.chain import Chain, Placement
-from placement.model.footprint import charge, link_queue_count, queue_name
+from placement.model.footprint import Footprint, Walk, charge, link_queue_count, queue_name
+from placement.model.host_links import terminals
 from placement.model.objective import Objective
 from placement.model.occupancy import TOLERANCE, Occupancy, Pool
 from placement.model.scenario import Scenario
@@ -46,11 +47,7 @@ class Violation:
     excess: float | None = None
 
 
-@dataclass(frozen=True)
-class ChainScore:
-    """A chain's own terms. Sites, energy and shared instances appear only in the total."""
-
-    cost_terms: dict[str, float]
+class _Latencies:
     latency_terms_ms: dict[str, float]
     idle_latency_terms_ms: dict[str, float]
 
@@ -61,6 +58,32 @@ class ChainScore:
     @property
     def idle_latency_ms(self) -> float:
         return sum(self.idle_latency_terms_ms.values())
+
+
+@dataclass(frozen=True)
+class SourceScore(_Latencies):
+    """The latency from one source of a chain to its destination."""
+
+    source: str
+    latency_terms_ms: dict[str, float]
+    idle_latency_terms_ms: dict[str, float]
+
+
+@dataclass(frozen=True)
+class ChainScore(_Latencies):
+    """A chain's own terms. Sites, energy and shared instances appear only in the total.
+
+    Its latency is the mean over its `sources`.
+    """
+
+    cost_terms: dict[str, float]
+    latency_terms_ms: dict[str, float]
+    idle_latency_terms_ms: dict[str, float]
+    sources: tuple[SourceScore, ...]
+
+    @property
+    def worst_latency_ms(self) -> float:
+        return max(source.latency_ms for source in self.sources)
 
 
 @dataclass(frozen=True)
@@ -75,6 +98,8 @@ class Evaluation:
         latency_terms_ms: Milliseconds summed over the chains, by term: propagation, link_queue,
             virtualization, server_queue and switching. The wait at a full queue is infinite.
         chains: Each chain's own `cost_terms`, `latency_terms_ms` and `latency_ms`, by its name.
+            They are means over its `sources`, which each have a `source` and a `latency_ms`. The
+            highest of those is its `worst_latency_ms`.
         violations: Each has a `constraint`, a `subject`, a `message`, and perhaps an `excess` in
             the constraint's unit. The placements are feasible if there are none.
         servers_used: How many servers and appliances host a function.
@@ -220,14 +245,21 @@ def score_chain(occupancy: Occupancy, name: str) -> ChainScore:
     taken = occupancy.footprints[name]
     servers = len(occupancy.network.nodes)
 
-    def latency_terms(*, idle: bool) -> dict[str, float]:
-        terms = dict.fromkeys(LATENCY_TERMS, 0.0) | taken.fixed_ms
-        for queue, numerator in taken.numerator.items():
+    def latency_terms(way: Footprint | Walk, *, idle: bool) -> dict[str, float]:
+        terms = dict.fromkeys(LATENCY_TERMS, 0.0) | way.fixed_ms
+        for queue, numerator in way.numerator.items():
             term = "server_queue" if queue < servers else "link_queue"
             terms[term] += occupancy.wait_ms(queue, numerator, idle=idle)
         return terms
 
-    return ChainScore(taken.cost, latency_terms(idle=False), latency_terms(idle=True))
+    means = latency_terms(taken, idle=False), latency_terms(taken, idle=True)
+    sources = []
+    for walk in taken.walks:
+        own = means
+        if len(taken.walks) > 1:
+            own = latency_terms(walk, idle=False), latency_terms(walk, idle=True)
+        sources.append(SourceScore(walk.source, *own))
+    return ChainScore(taken.cost, *means, tuple(sources))
 
 
 def shape_violations(network: Network, chain: Chain, placement: Placement) -> Iterator[Violation]:
@@ -243,15 +275,22 @@ def shape_violations(network: Network, chain: Chain, placement: Placement) -> It
     for function, name in zip(chain.functions, placement.nodes, strict=True):
         if name not in network.node_index or network.node(name).server is None:
             yield fault("server", f"{function.name} is on {name}, which has no server")
-    stops = (chain.source, *placement.nodes, chain.destination)
-    for index, path in enumerate(placement.segments):
-        if not path or (path[0], path[-1]) != stops[index : index + 2]:
-            yield fault("path", f"segment {index} must go {stops[index]} to {stops[index + 1]}")
+    sources, destination = terminals(network, chain)
+    if len(placement.entries) != len(sources):
+        cause = "one for each source after the first"
+        yield fault("path", f"needs {len(sources) - 1} branches: {cause}")
+        return
+    stops = (sources[0].node, *placement.nodes, destination.node)
+    ends = [*pairwise(stops), *((source.node, stops[1]) for source in sources[1:])]
+    for index, (path, (start, end)) in enumerate(zip(placement.paths, ends, strict=True)):
+        kind, number = ("segment", index) if index <= count else ("branch", index - count - 1)
+        if not path or (path[0], path[-1]) != (start, end):
+            yield fault("path", f"{kind} {number} must go {start} to {end}")
         if len(set(path)) < len(path):
-            yield fault("path", f"segment {index} has a loop")
+            yield fault("path", f"{kind} {number} has a loop")
         for a, b in pairwise(path):
             if (a, b) not in network.link_index:
-                yield fault("path", f"segment {index} needs a link from {a} to {b}")
+                yield fault("path", f"{kind} {number} needs a link from {a} to {b}")
 
 
 def _rule_violations(network: Network, chain: Chain, placement: Placement) -> Iterator[Violation]:
@@ -277,7 +316,7 @@ def _rule_violations(network: Network, chain: Chain, placement: Placement) -> It
 def _closure_violations(
     occupancy: Occupancy, chain: Chain, placement: Placement
 ) -> Iterator[Violation]:
-    for path in placement.segments if occupancy.closed_links else ():
+    for path in placement.paths if occupancy.closed_links else ():
         for a, b in pairwise(path):
             if occupancy.network.link_index[a, b] in occupancy.closed_links:
                 yield Violation("path", chain.name, f"{chain.name}: the link {a} - {b} is down")
@@ -317,15 +356,17 @@ def _load_violations(
     if not occupancy.bounded:
         return
     slack_ms = occupancy.slack_ms()
-    for slot in np.flatnonzero(slack_ms < -TOLERANCE):
-        name = occupancy.bounded[slot]
-        bound = occupancy.footprints[name].chain.max_latency_ms
+    late = np.flatnonzero(slack_ms < -TOLERANCE).tolist()
+    for name, slots in groupby(late, occupancy.bounded.__getitem__):
+        taken, slot = occupancy.footprints[name], min(slots, key=slack_ms.item)
+        bound, excess, origin = taken.chain.max_latency_ms, -slack_ms.item(slot), ""
         assert bound is not None
-        excess = -float(slack_ms[slot])
+        if len(taken.walks) > 1:
+            origin = f" from {taken.walks[slot - occupancy.bounded.index(name)].source}"
         message = f"chain {name} passes a full queue, so it breaks its bound of {bound:g} ms"
         if math.isfinite(excess):
             message = (
-                f"chain {name} takes {bound + excess:.6g} ms, "
+                f"chain {name} takes {bound + excess:.6g} ms{origin}, "
                 f"{excess:.4g} over its bound of {bound:g} ms"
             )
         yield Violation("latency", name, message, excess)

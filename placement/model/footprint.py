@@ -1,20 +1,26 @@
 """What one placed chain takes from the network, and the terms that no other chain can change.
 
 Links and servers are both queues: a packet waits `numerator / spare capacity` at each. Queues are
-numbered with the servers first, by node, and then two for each link, one a direction.
+numbered with the servers first, by node, and then two for each link, one a direction. They
+are those of the network with its `host_links`. A chain's latency is the mean over its sources.
 """
 
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from placement.model.chain import Chain, Placement
+from placement.model.host_links import UNLIMITED_MBPS, Path, extended, host_links, terminals
 from topologies.network import Network, Server, SharedType
+
+_K = TypeVar("_K")
+_FIXED_TERMS = ("propagation", "link_queue", "virtualization", "switching")
 
 
 def link_queue(network: Network, a: str, b: str) -> int:
     """The queue that a packet joins to cross from `a` to `b`."""
+    network = host_links(network).network
     index = network.link_index[a, b]
     backward = network.duplex == "full" and network.links[index].a != a
     return len(network.nodes) + 2 * index + backward
@@ -26,6 +32,7 @@ def link_queue_count(network: Network) -> int:
 
 
 def queue_name(network: Network, queue: int) -> str:
+    network, _, leaves = host_links(network)
     if queue < len(network.nodes):
         name = network.nodes[queue].name
         return f"{'appliance' if name in network.appliance_named else 'server'} {name}"
@@ -33,6 +40,7 @@ def queue_name(network: Network, queue: int) -> str:
     link = network.links[index]
     if link.b in network.appliance_named:
         return f"appliance {link.b}"
+    backward |= network.duplex == "shared" and link.b in leaves
     a, b = (link.b, link.a) if backward else (link.a, link.b)
     return f"link {a} {'->' if network.duplex == 'full' else '-'} {b}"
 
@@ -61,7 +69,8 @@ class Demand(NamedTuple):
 def demands(network: Network, chain: Chain) -> list[Demand]:
     listed = []
     kbit, directions = network.packet_kbit, 2 if chain.symmetric else 1
-    works = chain.work_ms(kbit)
+    sources = chain.count_sources(network)
+    works = chain.work_ms(kbit, sources)
     for f, mbps, work_ms in zip(chain.functions, chain.segment_mbps, works, strict=False):
         own = (f.cpu, f.memory_gb, f.storage_gb, f.license_price)
         if shared := network.shared_types.get(f.type):
@@ -70,8 +79,16 @@ def demands(network: Network, chain: Chain) -> list[Demand]:
                 work_ms = shared.cpu * kbit / shared.capacity_mbps
         elif f.type in network.appliance_types:
             own, work_ms = (0, 0, 0, f.license_price), 0
-        listed.append(Demand(*own, work_ms, mbps * directions, shared))
+        listed.append(Demand(*own, work_ms, mbps * sources * directions, shared))
     return listed
+
+
+class Walk(NamedTuple):
+    """What the packets of one source pass, all the way to the destination."""
+
+    source: str
+    numerator: dict[int, float]
+    fixed_ms: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -87,6 +104,7 @@ class Footprint:
     cost: dict[str, float]  # by term, without sites, energy and instances, which chains share
     fixed_ms: dict[str, float]  # by term, without what the load changes
     utilisation: float  # the sum over link queues of load / bandwidth
+    walks: tuple[Walk, ...]  # `numerator` and `fixed_ms` are their means
 
 
 def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint:
@@ -98,7 +116,7 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
     storage_gb: dict[int, float] = defaultdict(float)
     pooled_mbps: dict[int, dict[str, float]] = {}
     cost = dict.fromkeys(("cpu", "memory", "storage", "license", "bandwidth"), 0.0)
-    fixed_ms = dict.fromkeys(("propagation", "link_queue", "virtualization", "switching"), 0.0)
+    fixed_ms = dict.fromkeys(_FIXED_TERMS, 0.0)
 
     for demand, name in zip(demands(network, chain), placement.nodes, strict=True):
         node = network.node_index[name]
@@ -114,19 +132,53 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
         charge(cost, server, demand)
         fixed_ms["virtualization"] += server.virtualization_delay_ms
 
-    crossings, utilisation, kbit = 0, 0.0, network.queued_kbit
-    for path, mbps in zip(placement.segments, chain.segment_mbps, strict=True):
+    model, _, leaves = host_links(network)
+    utilisation, kbit = 0.0, network.queued_kbit
+
+    def cross(path: Path, mbps: float, waits: dict[int, float], terms_ms: dict[str, float]) -> None:
+        nonlocal utilisation
         for a, b in pairwise(path):
-            link, queue = network.link(a, b), link_queue(network, a, b)
-            crossings += link.b not in network.appliance_named
-            fixed_ms["propagation"] += link.delay_ms
-            fixed_ms["link_queue"] += network.sending_ms(link)
-            numerator[queue] += kbit
-            for loaded in (queue, link_queue(network, b, a)) if chain.symmetric else (queue,):
+            link, queue = model.link(a, b), link_queue(model, a, b)
+            terms_ms["propagation"] += link.delay_ms
+            if link.bandwidth_mbps == UNLIMITED_MBPS:
+                continue
+            terms_ms["link_queue"] += model.sending_ms(link)
+            waits[queue] += kbit
+            for loaded in (queue, link_queue(model, b, a)) if chain.symmetric else (queue,):
                 load[loaded] += mbps
                 cost["bandwidth"] += mbps * link.price
-                utilisation += mbps / link.bandwidth_mbps
-    fixed_ms["switching"] = network.switch_delay_ms * (crossings + len(chain.functions) + 1)
+                utilisation += 0 if link.b in leaves else mbps / link.bandwidth_mbps
+
+    def switches(path: Path) -> int:
+        """How many it reaches. Going to an appliance counts with its function."""
+        others = (node in leaves or node in network.appliance_named for node in path)
+        return max(len(path) - 1 - sum(others), 0)
+
+    sources, destination = terminals(network, chain)
+    trunk, rates = list(placement.segments[1:]), chain.segment_mbps
+    passes = len(chain.functions) + 1 + sum(map(switches, trunk))
+    if trunk:
+        trunk[-1] = extended(trunk[-1], None, destination.leaf)
+    own: list[Walk] = []
+    for source, entry in zip(sources, placement.entries, strict=True):
+        walk = Walk(source.name, numerator, fixed_ms)
+        if len(sources) > 1:
+            walk = Walk(source.name, defaultdict(float), dict.fromkeys(_FIXED_TERMS, 0.0))
+        path = extended(entry, source.leaf, None if trunk else destination.leaf)
+        cross(path, rates[0], walk.numerator, walk.fixed_ms)
+        walk.fixed_ms["switching"] = network.switch_delay_ms * (passes + switches(entry))
+        own.append(walk)
+    for path, mbps in zip(trunk, rates[1:], strict=True):
+        cross(path, mbps * len(sources), numerator, fixed_ms)
+
+    walks = own
+    if len(sources) > 1:
+        walks = [
+            Walk(each.source, _sum(numerator, [each.numerator]), _sum(fixed_ms, [each.fixed_ms]))
+            for each in own
+        ]
+        numerator = _sum(numerator, [each.numerator for each in own])
+        fixed_ms = _sum(fixed_ms, [each.fixed_ms for each in own])
 
     return Footprint(
         chain,
@@ -140,7 +192,17 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
         cost,
         fixed_ms,
         utilisation,
+        tuple(walks),
     )
+
+
+def _sum(common: dict[_K, float], parts: list[dict[_K, float]]) -> dict[_K, float]:
+    """`common` plus the mean of `parts`."""
+    total = dict(common)
+    for part in parts:
+        for key, amount in part.items():
+            total[key] = total.get(key, 0.0) + amount / len(parts)
+    return total
 
 
 def charge(

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from placement.model.bounds import Bounds
 from placement.model.chain import Chain, Placement
 from placement.model.footprint import Footprint, footprint
+from placement.model.host_links import host_links
 from topologies.network import Network, SharedType
 
 # Capacities and bounds are compared with this much room, so that 0.1 + 0.2 fits in 0.3.
@@ -41,6 +42,7 @@ class Occupancy:
         self.closed_links: frozenset[int] = frozenset()
         self.layouts: dict[frozenset[int], Any] = {}  # `kernels.layout` keeps its arrays here
         self.footprints: dict[str, Footprint] = {}
+        network = host_links(network).network
         self.capacity = np.array(
             [node.server.cpu if node.server else 0 for node in network.nodes]
             + [link.bandwidth_mbps for link in network.links for _direction in range(2)],
@@ -61,7 +63,7 @@ class Occupancy:
 
     @property
     def bounded(self) -> list[str]:
-        """The chains that have a latency bound, by slot."""
+        """The chains that have a latency bound, by slot. Each source of one has a slot."""
         return self._bounds.arrays().names
 
     @property
@@ -80,6 +82,15 @@ class Occupancy:
         twin._totals = tuple(totals.copy() for totals in self._totals)
         twin._bounds = Bounds(self._bounds.arrays())
         return twin
+
+    def with_leaves(self) -> "Occupancy":
+        """The same load, and no copy of it, on the network that solvers get."""
+        network = host_links(self.network).network
+        if network is self.network:
+            return self
+        view = copy.copy(self)
+        view.network, view._latest = network, None
+        return view
 
     def footprint(self, chain: Chain, placement: Placement) -> Footprint:
         """Remembers the last one, since a placement is checked, priced and then added."""
@@ -121,7 +132,7 @@ class Occupancy:
         return numerator / spare if spare > TOLERANCE else math.inf
 
     def slack_ms(self) -> NDArray[np.float64]:
-        """For each chain in `bounded`, its bound less its latency."""
+        """For each slot of `bounded`, its bound less its latency."""
         spare = self.capacity - self.load
         inverse = np.divide(1, spare, out=np.full_like(spare, np.inf), where=spare > TOLERANCE)
         waits_ms = self.waits["numerator"] * inverse[self.waits["queue"]]

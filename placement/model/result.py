@@ -126,6 +126,22 @@ def accepted_row(chain: Chain, placement: Placement, score: ChainScore) -> dict[
         "max_latency_ms": chain.max_latency_ms,
         "latency_terms_ms": _finite_terms(score.latency_terms_ms),
         "cost_terms": score.cost_terms,
+        **(_source_fields(score) if score.sources[0].source != chain.source else {}),
+    }
+
+
+def _source_fields(score: ChainScore) -> dict[str, Any]:
+    """For a chain whose `source` is a list or "*", however many that comes to."""
+    return {
+        "worst_latency_ms": finite(score.worst_latency_ms),
+        "sources": [
+            {
+                "source": each.source,
+                "latency_ms": finite(each.latency_ms),
+                "idle_latency_ms": finite(each.idle_latency_ms),
+            }
+            for each in score.sources
+        ],
     }
 
 

@@ -7,6 +7,7 @@ from statistics import fmean
 
 from placement.model.chain import Chain, Function
 from placement.model.footprint import demands, link_queue_count
+from placement.model.host_links import extended, host_links, terminals
 from placement.model.objective import AsgariSpec, Objective, ObjectiveSpec
 from topologies.network import Link, Network
 
@@ -29,8 +30,9 @@ def resolve_objective(spec: ObjectiveSpec, network: Network, chains: Sequence[Ch
 def _asgari_objective(spec: AsgariSpec, network: Network, chains: Sequence[Chain]) -> Objective:
     scale_ms = spec.delay_scale_ms or _as_scale(
         max(
-            chain.max_latency_ms or sum(link.delay_ms for link in _quickest_route(network, chain))
+            chain.max_latency_ms or sum(link.delay_ms for link in route)
             for chain in chains
+            for route in ([[]] if chain.max_latency_ms else _quickest_routes(network, chain))
         )
     )
     servers = sum(node.server is not None for node in network.nodes)
@@ -45,14 +47,21 @@ def _asgari_objective(spec: AsgariSpec, network: Network, chains: Sequence[Chain
     )
 
 
-def _quickest_route(network: Network, chain: Chain) -> list[Link]:
+def _quickest_routes(network: Network, chain: Chain) -> list[list[Link]]:
+    """One for each source."""
     import networkx as nx
 
-    try:
-        route = nx.shortest_path(network.graph, chain.source, chain.destination, "delay_ms")
-    except nx.NetworkXNoPath:
-        return []
-    return [network.link(a, b) for a, b in pairwise(route)]
+    (sources, last), model = terminals(network, chain), host_links(network).network
+    routes = []
+    for source in sources:
+        try:
+            path = nx.shortest_path(network.graph, source.node, last.node, "delay_ms")
+        except nx.NetworkXNoPath:
+            routes.append([])
+        else:
+            hops = pairwise(extended(tuple(path), source.leaf, last.leaf))
+            routes.append([model.link(a, b) for a, b in hops])
+    return routes
 
 
 def _as_scale(total: float) -> float:
@@ -62,14 +71,16 @@ def _as_scale(total: float) -> float:
 def _typical_totals(network: Network, chains: Sequence[Chain]) -> tuple[float, float]:
     """Cost and idle latency with each chain on its shortest route and on average servers."""
     cost = latency_ms = 0.0
+    leaves = host_links(network).switch
     for chain in chains:
-        links = _quickest_route(network, chain)
+        routes = _quickest_routes(network, chain)
         mbps = fmean(chain.segment_mbps) * (2 if chain.symmetric else 1)
-        cost += mbps * sum(link.price for link in links)
-        latency_ms += sum(
-            each.delay_ms + network.packet_kbit / each.bandwidth_mbps for each in links
-        )
-        latency_ms += network.switch_delay_ms * (len(links) + len(chain.functions) + 1)
+        for links in routes:
+            cost += mbps * sum(link.price for link in links)
+            passes = sum(link.b not in leaves for link in links) + len(chain.functions) + 1
+            route_ms = sum(e.delay_ms + network.packet_kbit / e.bandwidth_mbps for e in links)
+            latency_ms += route_ms / len(routes)
+            latency_ms += network.switch_delay_ms * passes / len(routes)
 
     servers = [node.server for node in network.nodes if node.server is not None]
     functions = [each.pro_rata() for chain in chains for each in demands(network, chain)]

@@ -103,7 +103,7 @@ class Task(Run):
     """What a solver is asked: to place `chains` beside those that are already admitted.
 
     Attributes:
-        chains: One, unless the solver is `joint`.
+        chains: One, unless the solver is `joint`. Their ends are nodes of `network`.
         occupancy: The load of the admitted chains. Leave it as it was.
         objective: How cost is weighed against latency.
         settings: The solver's options, as an instance of its `Settings`.
@@ -120,7 +120,7 @@ class Task(Run):
 
     @property
     def network(self) -> Network:
-        """Its nodes, its links, and `graph` for networkx."""
+        """Its nodes, its links, and `graph` for networkx. A host with its own link is a node."""
         return self.occupancy.network
 
     @property
@@ -179,6 +179,7 @@ class Solver:
         settings: A subclass of `Settings` whose fields are its options.
         iteration: What `--iterations` counts, if anything.
         warm_up: Is given a tiny task before any time limit starts, to compile or load things.
+        several_sources: Whether it takes a chain whose `source` is a tuple of nodes.
     """
 
     solve: Callable[[Any], Any]  # from a `Task` to an `Answer`, or those of another problem
@@ -188,3 +189,4 @@ class Solver:
     settings: type[Settings] = Settings
     iteration: str | None = None
     warm_up: Callable[[Any], object] | None = None
+    several_sources: bool = False

@@ -5,7 +5,7 @@
 Lagrangian `relaxation`. `improvement` gives each its turn.
 """
 
-from placement.solvers import exact
+from placement.solvers import exact, fan_in
 from placement.solvers.interface import Answer, Solver, Task
 
 __all__ = ["SOLVER"]
@@ -16,6 +16,8 @@ def _suits_exact(task: Task) -> bool:
 
 
 def solve(task: Task) -> Answer:
+    if any(isinstance(chain.source, tuple) for chain in task.chains):
+        return fan_in.in_turn(task)
     if _suits_exact(task):
         return exact.solve(task)
     # Imported late, so that a single chain does not wait for HiGHS and the other kernels to load.
@@ -48,4 +50,5 @@ SOLVER = Solver(
     joint=True,
     iteration="rounds of improvement; for one chain, as in exact",
     warm_up=_warm_up,
+    several_sources=True,
 )

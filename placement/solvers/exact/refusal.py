@@ -27,6 +27,8 @@ def diagnose(
     occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float, ruled_out: bool
 ) -> Refusal | bool:
     """Why `chain` cannot fit; or else whether it was seen to fit."""
+    if isinstance(chain.source, tuple):
+        return False
     deadline = time.monotonic() + seconds
     if chain.shared_types(occupancy.network) or not ruled_out:
         trial = any_placement(occupancy, chain, Weights.of(objective), Easing())

@@ -7,6 +7,7 @@ import numpy as np
 from placement.compiled import Array
 from placement.model.chain import Chain
 from placement.model.footprint import link_queue
+from placement.model.host_links import host_links
 from placement.model.occupancy import Occupancy
 from placement.solvers.kernels.terms import ARC, QUEUE, SERVER, deduct_admitted, server_row
 
@@ -26,7 +27,7 @@ def layout_of(occupancy: Occupancy) -> Layout:
     layout: Layout | None = occupancy.layouts.get(closed)
     if layout is None:
         network = occupancy.network
-        index = network.node_index
+        index, leaves = network.node_index, host_links(network).switch
         ends = sorted(
             (pair for pair, link in network.link_index.items() if link not in closed),
             key=lambda pair: index[pair[0]],
@@ -35,8 +36,11 @@ def layout_of(occupancy: Occupancy) -> Layout:
         rows = []
         for a, b in ends:
             link = network.link(a, b)
-            delay_ms = link.delay_ms + network.switching_ms(link) + network.sending_ms(link)
-            figures = (delay_ms, link.price, link.delay_ms, 1 / link.bandwidth_mbps)
+            switching_ms, share = network.switching_ms(link), 1 / link.bandwidth_mbps
+            if link.b in leaves:
+                switching_ms = share = 0
+            delay_ms = link.delay_ms + switching_ms + network.sending_ms(link)
+            figures = (delay_ms, link.price, link.delay_ms, share)
             rows.append((index[a], index[b], number[b, a], link_queue(network, a, b), *figures))
         arcs = np.array(rows, ARC)
         first_arc = np.searchsorted(arcs["tail"], np.arange(len(network.nodes) + 1))
