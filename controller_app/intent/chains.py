@@ -2,19 +2,18 @@
 
 from collections.abc import Collection, Mapping
 
-from controller_app.functions.driver import appliance_instance
 from controller_app.intent.handover import must_pause
 from controller_app.intent.ledger import Ledger
 from controller_app.intent.metrics import Timing
 from controller_app.intent.reconciler import Reconciler
+from controller_app.intent.restoration import restore
 from controller_app.intent.store import Store
 from controller_app.intent.view import View
 from controller_app.steering.allocation import Allocator
 from controller_app.steering.deployment import Deployment
-from placement.model.evaluator import evaluate, score_chain
+from placement.model.evaluator import score_chain
 from placement.model.occupancy import Occupancy
 from placement.model.scenario import Scenario
-from topologies.reading.errors import InputError
 
 _LEAST_DRAIN_S, _MOST_DRAIN_S = 0.05, 2.0
 
@@ -35,8 +34,7 @@ class Intent(Ledger):
         self.freed = 0  # counts the changes committed that gave something back
         self._replaced: dict[str, Deployment | None] = {}
         self._in_flight_ms = 0.0
-        for deployment in _stored(scenario, store):
-            allocator.hold(deployment)
+        for deployment in restore(scenario, store, allocator):
             self._occupy(deployment.chain.name, deployment)
         self._announce(self.deployments)
 
@@ -125,37 +123,3 @@ class Intent(Ledger):
             self._reconciler.intend(name, deployment)
             if deployment is not None or not provisional:
                 self._view.publish(name, deployment)
-
-
-def _stored(scenario: Scenario, store: Store) -> list[Deployment]:
-    """With each appliance as the lab file now has it, since it may have been cabled anew."""
-    network, stored = scenario.network, store.load()
-    chains = tuple(deployment.chain for deployment in stored)
-    placements = {deployment.chain.name: deployment.placement for deployment in stored}
-    evaluation = evaluate(Scenario(network, chains, scenario.objective), placements)
-    faults = [violation.message for violation in evaluation.violations]
-    current = []
-    for deployment in stored:
-        chain, instances = deployment.chain, []
-        faults += [
-            f"{chain.name}: {node} has no host"
-            for node in (chain.source, chain.destination)
-            if not network.hosts_at.get(node)
-        ]
-        for node, instance in zip(deployment.placement.nodes, deployment.instances, strict=False):
-            appliance = network.appliance_named.get(node)
-            instances.append(appliance_instance(appliance) if appliance else instance)
-            pooled = instance.shared and not instance.appliance
-            if bool(appliance) != bool(instance.appliance) or pooled != (
-                instance.type in network.shared_types
-            ):
-                faults.append(f"{chain.name}: its {instance.type} on {node} is of another kind")
-        if len(instances) != len(chain.functions) or len(deployment.tags) != len(
-            deployment.crossings
-        ):
-            raise InputError(store.origin, f"is damaged: chain {chain.name} is incomplete")
-        current.append(deployment.model_copy(update={"instances": tuple(instances)}))
-    if faults:
-        cause = f"does not fit this network: {faults[0]}; serve it with its own scenario"
-        raise InputError(store.origin, cause)
-    return current

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
-from controller_app.steering.classifiers import Claim, return_claims
+from controller_app.steering.classifiers import Claim, return_claims, share_fragments
 from controller_app.steering.deployment import Deployment
+from placement.model.chain import Chain
 from topologies.network import Network
 
 _Chains = Mapping[str, Deployment | None]
@@ -27,10 +28,10 @@ class _Use(NamedTuple):
         ours, theirs = self.deployment.chain, new.deployment.chain
         if self.claims is None or new.claims is None:
             return ours.name != theirs.name or (
-                ours.match != theirs.match and self.position != new.position
+                _taking(ours) != _taking(theirs) and self.position != new.position
             )
         return any(
-            a.reply == b.reply and a.match.overlaps(b.match)
+            a.reply == b.reply and (a.overlaps(b) or share_fragments(a, b))
             for a, b in product(self.claims, new.claims)
         ) and not self.deployment.can_overlap(new.deployment)
 
@@ -57,6 +58,10 @@ def must_pause(network: Network, olds: _Chains, news: _Chains) -> list[str]:
         )
 
     return [name for name, old in olds.items() if old is not None and is_unsafe(old, news[name])]
+
+
+def _taking(chain: Chain) -> object:
+    return chain.match, chain.source, chain.destination
 
 
 def _uses(network: Network, deployment: Deployment | None) -> Iterator[_Use]:

@@ -6,9 +6,11 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 from controller_app.intent.ledger import Draft, Ledger
+from controller_app.intent.sources import stranded
 from controller_app.steering.allocation import ExhaustedError, UnsuitableError
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.health import Faults
@@ -115,7 +117,9 @@ class Planner:
             return outcome
 
         new = self._plan(old.chain, lambda: faults, barred, solve)
-        if fault := faults.of(self._network, new):  # it begins and ends on a switch that is away
+        # It may begin and end on a switch that is away. A source that is cut off stays so.
+        fault = faults.of(self._network, new)
+        if fault and (fault.cause != "source" or new.placement == old.placement):
             raise AdmissionError(Refusal("path", fault.reason))
         return new
 
@@ -166,10 +170,12 @@ class Planner:
         barred, unsuitable = set(barred), None
         while True:
             faults = current()
-            narrowed = avoiding(self._network, chain, faults, barred)
-            outcome = _homeless(chain, narrowed) or solve(
-                self.snapshot(faults, chain.name), narrowed
-            )
+            occupancy = self.snapshot(faults, chain.name)
+            waiting = stranded(self._network, chain, occupancy.closed_links)
+            occupancy.closed_links -= waiting.links
+            beyond = product(range(len(chain.functions)), waiting.nodes)
+            narrowed = avoiding(self._network, chain, faults, barred.union(beyond))
+            outcome = _homeless(chain, narrowed) or solve(occupancy, narrowed)
             if isinstance(outcome, Refusal):
                 raise AdmissionError(unsuitable or self._with_faults(outcome, faults))
             if outcome is not None:

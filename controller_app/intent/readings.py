@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, StrictBool, model_validator
 
 from controller_app.steering.deployment import Deployment
-from placement.model.chain import Placement, PlacementSpec
+from placement.model.chain import PlacementSpec
 from topologies.reading.errors import InputError
 from topologies.reading.schema import LARGEST_FIGURE, NUMBER, Amount, Schema
 
@@ -47,7 +47,7 @@ class FiledReading:
 
     def document(self, now: Deployment) -> dict[str, Any]:
         stated, then = self.reading.placement, self.deployment
-        placement = Placement(**dict(stated)) if stated else then.placement
+        placement = stated.placement() if stated else then.placement
         return self.reading.model_dump(mode="json", exclude={"placement"}) | {
             "measured_at": self.at.isoformat(timespec="milliseconds"),
             "current": (then.chain, placement) == (now.chain, now.placement),

@@ -301,7 +301,7 @@ class Reconciler:
         return set(errors.values())
 
     def _absent(self, name: str) -> Status | None:
-        switches = self._chains[name].deployment.switches
+        switches = self.faults.needed(self._network, self._chains[name].deployment)
         absent = sorted(node for node in switches if self.tables.switch(node) is None)
         return Status("pending", f"waiting for switch {', '.join(absent)}") if absent else None
 

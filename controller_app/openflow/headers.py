@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from ipaddress import ip_address, ip_network
 from itertools import product
 from math import prod
 from typing import Any
 
 from controller_app.openflow.rules import ETH_TYPES
 from placement.model.match import IPNetwork, Match, PortRange, protocol_number
+from topologies.routing import contains
 
 # OpenFlow 1.3 has no mask for a port, so a range takes a rule for each. Open vSwitch has masks.
 MOST_LISTED_PORTS = 1024
-_IPV6_FRAGMENT = 44
+IPV6_FRAGMENT = 44
 
 Fields = dict[str, Any]
 
@@ -25,6 +27,19 @@ def prefix_fields(end: str, prefix: IPNetwork) -> Fields:
         exact = prefix.prefixlen == prefix.max_prefixlen
         fields[f"ipv{prefix.version}_{end}"] = address if exact else (address, str(prefix.netmask))
     return fields
+
+
+def narrowed_fields(fields: Fields, end: str, prefix: IPNetwork) -> Fields | None:
+    """For those of the packets whose `src` or `dst` is in the prefix, if there can be any."""
+    wanted = prefix_fields(end, prefix)
+    if fields.get("eth_type") not in (None, wanted["eth_type"]):
+        return None
+    if (given := fields.get(f"ipv{prefix.version}_{end}")) is None:
+        return fields | wanted
+    address, mask = (given, None) if isinstance(given, str) else given
+    length = prefix.max_prefixlen if mask is None else int(ip_address(mask)).bit_count()
+    had = ip_network((address, length))
+    return fields | wanted if contains(had, prefix) else fields if contains(prefix, had) else None
 
 
 def match_fields(match: Match) -> list[Fields]:
@@ -44,7 +59,11 @@ def fragment_fields(match: Match) -> Iterator[Fields]:
     if match.has_ports:  # it sees their ports as 0
         yield fields | {f"{match.protocol}_src": 0, f"{match.protocol}_dst": 0}
     if match.protocol and match.version == 6:  # and no protocol in any but the first
-        yield fields | {"ip_proto": _IPV6_FRAGMENT}
+        yield fields | {"ip_proto": IPV6_FRAGMENT}
+
+
+def is_later_fragment(fields: Fields) -> bool:
+    return fields.get("ip_proto") == IPV6_FRAGMENT
 
 
 def port_combinations(match: Match) -> int:

@@ -34,6 +34,7 @@ from controller_app.steering.allocation import Allocator
 from controller_app.steering.checks import check_deployable
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.destinations import gateway_for
+from controller_app.steering.error_relay import ErrorRelay
 from controller_app.steering.forwarding import routed_ports
 from controller_app.steering.health import Faults, Health
 from controller_app.steering.neighbours import answer
@@ -92,7 +93,8 @@ class Controller:
             network, wiring, reconciler, self._roster, hosts, censuses
         )
         self.view = view = View(network, wiring, reconciler, warnings)
-        self._tracer = Tracer(network, wiring, reconciler.tables, view.deployment)
+        followed = lambda: reconciler.network, wiring, reconciler.tables, view.deployment
+        self._tracer, self._errors = Tracer(*followed), ErrorRelay(*followed)
         self.watch = Watch(
             network,
             self._roster,
@@ -242,6 +244,8 @@ class Controller:
         if is_lldp(frame):
             if self.comparison.sightings.hear(End(node, port), frame):
                 self._wake.set()
+            return None
+        if self._errors.hear(node, port, frame):
             return None
         if self._hosts.hear(node, port, frame):
             self._wake.set()

@@ -56,7 +56,7 @@ class Repairs:
             del self._tried[name]
             self.obstacles.pop(name, None)
         due = self._due()
-        broken = [name for name in due if troubled[name].stops]
+        broken = [name for name in due if troubled[name].stops or troubled[name].cause == "source"]
         detoured = [name for name in due if troubled[name].cause == "link"]
         faults = {name: troubled[name] for name in due}
         mended = self._stage_batch(broken)

@@ -84,6 +84,8 @@ class Warnings:
         fault = self._reconciler.troubled.get(chain.name)
         if fault and fault.cause == "link" and not fault.stops:
             yield f"its packets take a detour, as {fault.reason}"
+        elif fault and fault.cause == "source":
+            yield fault.reason
         if not self._reconciler.has_served(chain.name):
             sources, destination = chain.ends(self._network)
             for node in (end.node for end in (*sources, *[destination] * chain.symmetric)):

@@ -11,8 +11,8 @@ from typing import Any
 
 from controller_app.functions.catalogue import Catalogue
 from controller_app.functions.driver import Instance, appliance_instance
-from controller_app.steering.classifiers import ClaimIndex
-from controller_app.steering.deployment import Deployment, directed_segments, switch_paths
+from controller_app.steering.claim_index import ClaimIndex
+from controller_app.steering.deployment import Deployment, directed_segments
 from placement.admission import Decision
 from placement.model.chain import Chain
 from placement.model.footprint import demands
@@ -159,9 +159,7 @@ class Allocator:
         is_same = old is not None and (old.chain, old.instances) == (chain, tuple(instances))
         kept = old.tags_by_segment() if old and is_same else {}
         tags: list[int] = []
-        for key in directed_segments(
-            chain, switch_paths(decision.placement, network.appliance_named)
-        ):
+        for key in directed_segments(chain, decision.placement, network.appliance_named):
             tags += kept.get(key) or [
                 drawing.draw(("tag", a, b), TAGS, f"VLAN tags on the link {a} -> {b}")
                 for a, b in pairwise(key[1])

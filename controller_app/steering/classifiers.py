@@ -1,43 +1,105 @@
-"""Which packets a chain takes, and whether two chains claim the same ones.
+"""Which packets a chain takes: at each end, and where they return from a shared function."""
 
-A chain claims packets at each of its ends, and again where they return from a shared function.
-"""
-
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
-from ipaddress import IPv4Network, ip_network
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from ipaddress import ip_network
 from typing import NamedTuple
 
+from controller_app.openflow.headers import Fields, fragment_fields, match_fields
 from controller_app.openflow.rules import IPAddress
-from controller_app.steering.deployment import Deployment
+from controller_app.steering.deployment import Deployment, Translation
 from placement.model.chain import Chain
-from placement.model.match import IPNetwork, Match
+from placement.model.ends import End, Ends
+from placement.model.match import IPNetwork, Match, PortRange
 from topologies.network import Host, Network
+from topologies.routing import behind, prefixes_of
 
 # A repair asks for each chain's claims a dozen times.
 _REMEMBERED = 8192
+_ANY_IPV4 = ip_network("0.0.0.0/0")
+
+
+class _Party(NamedTuple):
+    """Addresses that packets come from or go to. A host without a lease may get any."""
+
+    prefix: IPNetwork | None
+    owner: str | None = None  # a host's name, or the address of a function
+    is_known: bool = True
+
+    def is_apart(self, other: "_Party") -> bool:
+        """Whether they differ, though a prefix cannot say so yet."""
+        is_open = not (self.is_known and other.is_known)
+        return is_open and None not in (self.owner, other.owner) and self.owner != other.owner
 
 
 @dataclass(frozen=True)
 class Claim:
-    """Packets that came from the hosts at `node`. The match always has a `dst`."""
+    """Packets that came from the hosts of `end`. The match always has a `dst`."""
 
-    node: str
+    end: End
     match: Match
     priority: int
     reply: bool
+    fragments: bool  # it takes those that its match cannot be checked on
+    parties: tuple[_Party, _Party]  # of `src` and `dst`
     translated: bool = False  # a function has rewritten them since
+
+    @property
+    def node(self) -> str:
+        return self.end.node
+
+    @cached_property
+    def hosts(self) -> frozenset[str]:
+        return frozenset(host.name for host in self.end.hosts)
+
+    @property
+    def is_known(self) -> bool:
+        """If not, it only keeps a place for a host that has yet to get its address."""
+        return self.parties[0].is_known and self.parties[1].is_known
 
     @cached_property
     def span(self) -> tuple[int, int]:
         assert self.match.dst is not None
-        return _number(self.match.dst.network_address), _number(self.match.dst.broadcast_address)
+        return number(self.match.dst.network_address), number(self.match.dst.broadcast_address)
+
+    def fields(self) -> list[Fields]:
+        """One entry for each rule that it takes."""
+        if not self.is_known:
+            return []
+        return [*match_fields(self.match), *(fragment_fields(self.match) if self.fragments else ())]
+
+    def overlaps(self, other: "Claim", *, without: Sequence[str] = ()) -> bool:
+        """Whether some headers meet both, if the match's fields `without` are not looked at."""
+        match = self.match.model_copy(update=dict.fromkeys(without)) if without else self.match
+        return match.overlaps(other.match) and not any(
+            map(_Party.is_apart, self.parties, other.parties)
+        )
 
     def clashes(self, other: "Claim") -> bool:
-        """Priority settles an overlap only if it also did at the switch that both came from."""
-        ranked = self.node == other.node and not (self.translated or other.translated)
-        return (self.priority == other.priority or not ranked) and self.match.overlaps(other.match)
+        """Priority settles an overlap only if it also did at the ports that both came from."""
+        low, high = (self, other) if self.priority < other.priority else (other, self)
+        ranked = low.hosts <= high.hosts and not (self.translated or other.translated)
+        return (self.priority == other.priority or not ranked) and self.overlaps(other)
+
+    def contests_fragments(self, other: "Claim") -> bool:
+        """Whether it would take fragments that may be `other`'s, or lose its own to a drop."""
+        if not self.fragments:
+            return False
+        ours, theirs, is_below = self.match, other.match, self.priority < other.priority
+        ports = ("src_port", "dst_port")
+        is_blind = ours.has_ports and (theirs.has_ports or not is_below)
+        if is_blind and self.overlaps(other, without=ports):
+            return True
+        if ours.version != 6 or not ours.protocol:
+            return False
+        # IPv6's later fragments show no protocol. They are of no use where the first is dropped.
+        is_settled = not theirs.protocol if is_below else theirs.has_ports and not other.fragments
+        return not is_settled and self.overlaps(other, without=(*ports, "protocol"))
+
+
+def share_fragments(one: Claim, other: Claim) -> bool:
+    return one.contests_fragments(other) or other.contests_fragments(one)
 
 
 def takes_opposite(high: Claim, low: Claim) -> bool:
@@ -50,49 +112,78 @@ def takes_opposite(high: Claim, low: Claim) -> bool:
     return high.reply != low.reply and not by_chance
 
 
-def _number(address: IPAddress) -> int:
+def number(address: IPAddress) -> int:
     """IPv6 addresses come after all the IPv4 ones."""
     return int(address) + (2**32 if address.version == 6 else 0)
 
 
-@cache
-def host_prefix(address: IPAddress) -> IPNetwork:
-    return ip_network(address)
-
-
 class _Traffic(NamedTuple):
-    """All that a chain's claims follow from, but for its NATs."""
+    """All that a chain's claims follow from, but for its translations."""
 
     match: Match
     priority: int
     symmetric: bool
-    source: str
-    destination: str
-    senders: tuple[Host, ...]
-    receivers: tuple[Host, ...]
+    fragments: bool
+    ends: Ends
+    everyone: tuple[Host, ...]  # only where an end has a gateway
+    virtual_address: str | None
 
     @classmethod
-    def of(cls, network: Network, chain: Chain) -> "_Traffic":
-        ends = chain.source, chain.destination
-        senders, receivers = (tuple(network.hosts_at[node]) for node in ends)
-        return cls(chain.match, chain.priority, chain.symmetric, *ends, senders, receivers)
+    def of(cls, network: Network, chain: Chain, virtual_address: str | None) -> "_Traffic":
+        ends, match = chain.ends(network), chain.match
+        if virtual_address and match.dst is None:
+            match = match.model_copy(update={"dst": ip_network(virtual_address)})
+        has_gateway = any(host.routes for host in (*ends.senders, *ends.destination.hosts))
+        everyone, fragments = network.hosts if has_gateway else (), bool(chain.fragments)
+        return cls(
+            match, chain.priority, chain.symmetric, fragments, ends, everyone, virtual_address
+        )
+
+    def parties(self, stated: IPNetwork | None, hosts: Sequence[Host]) -> list[_Party]:
+        """What the match states, or else all that leads to these hosts."""
+        if self.virtual_address and stated == ip_network(self.virtual_address):
+            return [_of_address(self.virtual_address)]
+        if stated is not None:
+            return [_Party(each) for each in behind(stated, hosts, self.everyone)]
+        found = [_Party(each, h.name) for h in hosts for each in prefixes_of(h, self.everyone)]
+        found += [_Party(_ANY_IPV4, h.name, is_known=False) for h in hosts if h.ip is None]
+        return [each for each in found if each.prefix and self.has_version(each.prefix)]
+
+    def has_version(self, prefix: IPNetwork) -> bool:
+        return self.match.version in (None, prefix.version)
+
+    def servers(self, done: Translation) -> Iterator[tuple[IPNetwork | None, PortRange | None]]:
+        """The addresses and ports that its packets are for, once `done` is."""
+        match, backends = self.match, done.backends
+        if backends is None or match.dst != ip_network(self.virtual_address or _ANY_IPV4):
+            yield match.dst, match.dst_port
+        if backends is not None:
+            port = match.dst_port if backends.keeps_port else None
+            if backends.port and match.protocol in ("tcp", "udp"):
+                port = PortRange(backends.port, backends.port)
+            for address in backends.addresses or (None,):
+                yield ip_network(address) if address else None, port
+
+    def claim(self, end: End, match: Match, src: _Party, dst: _Party, *, reply: bool) -> Claim:
+        match = match.model_copy(update={"src": src.prefix, "dst": dst.prefix})
+        return Claim(end, match, self.priority, reply, self.fragments, (src, dst))
 
 
-def _prefixes(hosts: Iterable[Host], version: int | None) -> list[IPNetwork]:
-    return [
-        host_prefix(address)
-        for host in hosts
-        for address in host.addresses
-        if version in (None, address.version)
-    ]
+def _of_address(address: str) -> _Party:
+    return _Party(ip_network(address), address)
 
 
-def forward_claims(network: Network, chain: Chain) -> list[Claim]:
-    return [claim for claim in _claims(_Traffic.of(network, chain), None) if not claim.reply]
+def forward_claims(network: Network, chain: Chain, virtual_address: str | None) -> Sequence[Claim]:
+    return _requests(_Traffic.of(network, chain, virtual_address), Translation())
+
+
+def reply_claims(network: Network, deployment: Deployment) -> Sequence[Claim]:
+    """Those that the chain has, or would have if it were symmetric."""
+    return _replies(_traffic(network, deployment), deployment.translation())
 
 
 def claims(network: Network, deployment: Deployment) -> Sequence[Claim]:
-    return _claims(_Traffic.of(network, deployment.chain), deployment.source_address())
+    return _claims(_traffic(network, deployment), deployment.translation())
 
 
 def return_claims(network: Network, deployment: Deployment, index: int) -> Sequence[Claim]:
@@ -100,112 +191,59 @@ def return_claims(network: Network, deployment: Deployment, index: int) -> Seque
 
     So each has a `src` too, which by default is one of the hosts that it came from.
     """
-    address, rewritten = deployment.source_address(before=index), deployment.source_address()
-    return _return_claims(_Traffic.of(network, deployment.chain), address, rewritten is not None)
+    done, whole = deployment.translation(before=index), deployment.translation()
+    return _return_claims(_traffic(network, deployment), done, any(whole))
+
+
+def _traffic(network: Network, deployment: Deployment) -> _Traffic:
+    return _Traffic.of(network, deployment.chain, deployment.virtual_address)
 
 
 @lru_cache(maxsize=_REMEMBERED)
-def _claims(traffic: _Traffic, address: str | None) -> Sequence[Claim]:
-    """A reply need not keep the DSCP, and a translator may choose another source port."""
-    match, priority = traffic.match, traffic.priority
-    found = [
-        Claim(traffic.source, match.model_copy(update={"dst": dst}), priority, reply=False)
-        for dst in ([match.dst] if match.dst else _prefixes(traffic.receivers, match.version))
+def _claims(traffic: _Traffic, whole: Translation) -> Sequence[Claim]:
+    return _requests(traffic, Translation()) + (
+        _replies(traffic, whole) if traffic.symmetric else []
+    )
+
+
+def _requests(traffic: _Traffic, done: Translation) -> list[Claim]:
+    match, src = traffic.match, _Party(traffic.match.src)
+    if done.source:
+        match, src = match.model_copy(update={"src_port": None}), _of_address(done.source)
+    return [
+        traffic.claim(end, match.model_copy(update={"dst_port": port}), src, dst, reply=False)
+        for stated, port in traffic.servers(done)
+        for dst in traffic.parties(stated, traffic.ends.destination.hosts)
+        if dst.prefix and (dst.prefix.version == 4 or not done.source)
+        for end in traffic.ends.sources
     ]
-    if traffic.symmetric:
-        stated = IPv4Network(address) if address else match.src
-        for dst in [stated] if stated else _prefixes(traffic.senders, match.version):
-            reply = Match.model_construct(
-                protocol=match.protocol,
-                src=match.dst,
-                dst=dst,
-                src_port=match.dst_port,
-                dst_port=None if address else match.src_port,
-            )
-            found.append(Claim(traffic.destination, reply, priority, reply=True))
+
+
+def _replies(traffic: _Traffic, done: Translation) -> list[Claim]:
+    """A reply need not keep the DSCP, and a translator may choose another source port."""
+    match, ends = traffic.match, traffic.ends
+    clients = (
+        [_of_address(done.source)] if done.source else traffic.parties(match.src, ends.senders)
+    )
+    found = []
+    for stated, port in traffic.servers(done):
+        reply = Match.model_construct(
+            protocol=match.protocol, src_port=port, dst_port=None if done.source else match.src_port
+        )
+        found += [
+            traffic.claim(ends.destination, reply, _Party(stated), dst, reply=True)
+            for dst in clients
+        ]
     return found
 
 
 @lru_cache(maxsize=_REMEMBERED)
-def _return_claims(traffic: _Traffic, address: str | None, rewritten: bool) -> Sequence[Claim]:
+def _return_claims(traffic: _Traffic, done: Translation, rewritten: bool) -> Sequence[Claim]:
     found = []
-    for claim in _claims(traffic, address):
-        match = claim.match
-        if address and not claim.reply:
-            if match.version != 4:
-                continue
-            match = match.model_copy(update={"src": IPv4Network(address), "src_port": None})
-        translated = rewritten if claim.reply else address is not None
-        hosts = traffic.receivers if claim.reply else traffic.senders
-        for src in [match.src] if match.src else _prefixes(hosts, match.version):
-            narrowed = match.model_copy(update={"src": src})
-            found.append(Claim(claim.node, narrowed, claim.priority, claim.reply, translated))
+    for claim in _requests(traffic, done) + (_replies(traffic, done) if traffic.symmetric else []):
+        stated, dst = claim.parties
+        for src in [stated] if stated.prefix else traffic.parties(None, claim.end.hosts):
+            if src.prefix and src.prefix.version == claim.match.version:
+                narrowed = traffic.claim(claim.end, claim.match, src, dst, reply=claim.reply)
+                found.append(replace(narrowed, translated=rewritten if claim.reply else any(done)))
     return found
-
-
-class ClaimIndex:
-    """The claims of the deployments that are held. `leads_to` may be called from any thread."""
-
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        # By a node or a side of a shared instance, by the span of destinations, and by deployment.
-        self._at: dict[object, dict[tuple[int, int], dict[int, list[tuple[str, Claim]]]]] = {}
-        self._filed: dict[int, set[tuple[object, tuple[int, int]]]] = {}
-
-    def add(self, deployment: Deployment) -> None:
-        filed = self._filed[id(deployment)] = set()
-        for place, claim in self._placed(deployment):
-            filed.add((place, claim.span))
-            holders = self._at.setdefault(place, {}).setdefault(claim.span, {})
-            holders.setdefault(id(deployment), []).append((deployment.chain.name, claim))
-
-    def remove(self, deployment: Deployment) -> None:
-        for place, span in self._filed.pop(id(deployment)):
-            del self._at[place][span][id(deployment)]
-            if not self._at[place][span]:
-                del self._at[place][span]
-            if not self._at[place]:
-                del self._at[place]
-
-    def conflict(self, deployment: Deployment) -> str | None:
-        """Why a switch could not tell this chain's packets from another's, if that is so."""
-        for claim in claims(self._network, deployment):
-            for name, other in self._clashing(claim.node, deployment.chain.name, claim):
-                can_rank = not (takes_opposite(claim, other) or takes_opposite(other, claim))
-                advice = (
-                    ", or give them different priorities"
-                    if can_rank
-                    else ", since a priority would send requests and replies different ways"
-                )
-                return (
-                    f"its {'replies overlap' if claim.reply else 'match overlaps'} "
-                    f"{'the replies' if other.reply else 'the match'} of chain {name} at "
-                    f"{claim.node}; narrow one of them{advice}"
-                )
-        return None
-
-    def rival(self, deployment: Deployment, index: int, instance_id: str) -> str | None:
-        """A chain whose packets would look like this one's, if they shared that instance."""
-        for claim in return_claims(self._network, deployment, index):
-            for name, _ in self._clashing((instance_id, claim.reply), deployment.chain.name, claim):
-                return name
-        return None
-
-    def leads_to(self, node: str, address: IPAddress) -> bool:
-        """Whether some chain takes packets from `node`'s hosts to `address`."""
-        number = _number(address)
-        return any(low <= number <= high for low, high in list(self._at.get(node, ())))
-
-    def _clashing(self, place: object, own: str, claim: Claim) -> Iterator[tuple[str, Claim]]:
-        first, last = claim.span
-        for (low, high), holders in self._at.get(place, {}).items():
-            for listed in holders.values() if low <= last and first <= high else ():
-                yield from (each for each in listed if each[0] != own and claim.clashes(each[1]))
-
-    def _placed(self, deployment: Deployment) -> Iterator[tuple[object, Claim]]:
-        for claim in claims(self._network, deployment):
-            yield claim.node, claim
-        for index, instance in enumerate(deployment.instances):
-            if instance.shared:
-                for claim in return_claims(self._network, deployment, index):
-                    yield (instance.id, claim.reply), claim

@@ -1,7 +1,8 @@
 """The intent for one chain: all that its rules and functions follow from."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from itertools import islice, pairwise
+from typing import NamedTuple
 
 from controller_app.functions.driver import Instance
 from placement.admission import Decision
@@ -9,6 +10,26 @@ from placement.model.chain import Chain, Placement
 from topologies.reading.schema import Schema
 
 Segment = tuple[int, tuple[str, ...]]  # its position, and its switches
+
+
+class Leg(NamedTuple):
+    path: tuple[str, ...]
+    tags: list[int]  # one for each link
+
+
+class Backends(NamedTuple):
+    """What is known of where a function sends the packets for its virtual address."""
+
+    addresses: tuple[str, ...]
+    port: int | None
+    keeps_port: bool
+
+
+class Translation(NamedTuple):
+    """How some of a chain's functions have rewritten its packets."""
+
+    source: str | None = None
+    backends: Backends | None = None
 
 
 class Deployment(Schema):
@@ -25,7 +46,8 @@ class Deployment(Schema):
 
     @property
     def paths(self) -> list[tuple[str, ...]]:
-        return switch_paths(self.placement, {each.appliance for each in self.instances})
+        """The segments and then the branches, from switch to switch."""
+        return _switch_paths(self.placement.paths, {each.appliance for each in self.instances})
 
     @property
     def switches(self) -> set[str]:
@@ -33,19 +55,40 @@ class Deployment(Schema):
 
     @property
     def crossings(self) -> list[tuple[str, str]]:
-        """Each link that a packet crosses, in order, and then each that its reply does."""
-        segments = directed_segments(self.chain, self.paths)
-        return [hop for _, path in segments for hop in pairwise(path)]
+        """Each link that a packet or its reply crosses, in the order of `directed_segments`."""
+        return [hop for _, path in self._segments for hop in pairwise(path)]
+
+    @property
+    def _segments(self) -> list[Segment]:
+        appliances = {each.appliance for each in self.instances}
+        return directed_segments(self.chain, self.placement, appliances)
 
     def tags_by_segment(self) -> dict[Segment, list[int]]:
         tags = iter(self.tags)
-        segments = directed_segments(self.chain, self.paths)
-        return {each: list(islice(tags, len(each[1]) - 1)) for each in segments}
+        return {each: list(islice(tags, len(each[1]) - 1)) for each in self._segments}
 
-    def source_address(self, before: int | None = None) -> str | None:
-        """The source as function `before` sees it, or as the destination does, if rewritten."""
-        addresses = (instance.source_address for instance in reversed(self.instances[:before]))
-        return next((address for address in addresses if address), None)
+    def legs(self, *, reply: bool) -> tuple[list[Leg], list[Leg]]:
+        """One for each source, and those that all share in the order that they are passed."""
+        legs = [Leg(path, tags) for (_, path), tags in self.tags_by_segment().items()]
+        count, ways = len(self.placement.segments), 1 + self.chain.symmetric
+        branches = legs[ways * count + reply :: ways]
+        if reply:
+            return [legs[2 * count - 1], *branches], legs[count : 2 * count - 1]
+        return [legs[0], *branches], legs[1:count]
+
+    @property
+    def virtual_address(self) -> str | None:
+        return next(filter(None, (each.virtual_address for each in self.instances)), None)
+
+    def translation(self, before: int | None = None) -> Translation:
+        """As function `before` sees the packets, or as the destination does."""
+        source = backends = None
+        for each in self.instances[:before]:
+            source = each.source_address or source
+            if each.virtual_address:
+                addresses, port = each.config.get("backends") or (), each.config.get("port")
+                backends = Backends(tuple(addresses), port, keeps_port=each.program is None)
+        return Translation(source, backends)
 
     def meets(self, chain: Chain, placement: Placement | None) -> bool:
         """Whether a request for these would change nothing. None leaves the placement open."""
@@ -72,12 +115,18 @@ class Deployment(Schema):
         )
 
 
-def switch_paths(placement: Placement, appliances: Collection[str | None]) -> list[tuple[str, ...]]:
-    """The segments, from switch to switch."""
-    return [tuple(node for node in path if node not in appliances) for path in placement.segments]
+def directed_segments(
+    chain: Chain, placement: Placement, appliances: Collection[str | None]
+) -> list[Segment]:
+    """Those of a packet, in order; then those of its reply; then each branch, there and back."""
+    paths = _switch_paths(placement.segments, appliances)
+    paths += [path[::-1] for path in reversed(paths) if chain.symmetric]
+    for branch in _switch_paths(placement.branches, appliances):
+        paths += [branch, branch[::-1]][: 1 + chain.symmetric]
+    return list(enumerate(paths))
 
 
-def directed_segments(chain: Chain, paths: list[tuple[str, ...]]) -> list[Segment]:
-    """Those of a packet, in order, and then those of its reply."""
-    back = [path[::-1] for path in reversed(paths) if chain.symmetric]
-    return list(enumerate(paths + back))
+def _switch_paths(
+    paths: Iterable[tuple[str, ...]], appliances: Collection[str | None]
+) -> list[tuple[str, ...]]:
+    return [tuple(node for node in path if node not in appliances) for path in paths]

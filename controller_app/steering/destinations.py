@@ -19,10 +19,10 @@ from controller_app.openflow.rules import (
     Stage,
     make_rule,
 )
-from controller_app.steering.classifiers import host_prefix
 from controller_app.steering.neighbours import EVERYBODY, solicited_node
 from placement.model.match import ICMPV6
 from topologies.network import Host, Network
+from topologies.routing import host_prefix
 from topologies.wiring import Wiring
 
 ARP_REQUESTS: Fields = {"eth_type": ARP, "arp_op": ARP_REQUEST}

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict, deque
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -24,7 +24,7 @@ _FLAPS, HOLD_DOWN_S = 3, 10.0
 class Fault(NamedTuple):
     """Why a chain should be placed again. Code goes by `cause`, and `reason` is for people."""
 
-    cause: Literal["link", "appliance", "agent", "switch", "function", "drain"]
+    cause: Literal["link", "appliance", "agent", "switch", "function", "drain", "source"]
     reason: str
     stops: bool = True  # its packets, until then
 
@@ -55,9 +55,43 @@ class Faults:
         return self.switches - self.forwarding
 
     def of(self, network: Network, deployment: Deployment) -> Fault | None:
-        """The gravest that touches the chain."""
-        placement, detour = deployment.placement, None
-        for path in placement.segments if self.links else ():
+        """The gravest that touches the chain. One that spares some source does not stop it."""
+        if not (self.links or self.switches or self.lost or self.drained):
+            return None
+        placement = deployment.placement
+        entries = [self._on(network, [path]) for path in placement.entries]
+        cut_off = [index for index, fault in enumerate(entries) if fault and fault.stops]
+        spared = len(cut_off) < len(entries)
+        found = [*(() if spared else entries), self._on(network, placement.segments[1:])]
+        for each in deployment.instances if self.lost else ():
+            if each.id in self.lost and each.node in self.servers:
+                reason = f"server {each.node} is down: {self.servers[each.node]}"
+                found.append(Fault("agent", reason, stops=not each.is_tap))
+        stopping = [fault for fault in found if fault and fault.stops]
+        if stopping and all(fault.cause == "switch" for fault in stopping):
+            return self._away(deployment.switches)
+        if stopping:
+            return next(fault for fault in stopping if fault.cause != "switch")
+        if cut_off and (first := entries[cut_off[0]]):
+            sources = deployment.chain.ends(network).sources
+            names = ", ".join(sources[index].name for index in cut_off)
+            return Fault("source", f"it takes nothing from {names}: {first.reason}", stops=False)
+        drains = (
+            Fault("drain", f"{node} is drained", stops=False)
+            for node in placement.nodes
+            if node in self.drained
+        )
+        return next(filter(None, (*entries, *found, *drains)), None)
+
+    def needed(self, network: Network, deployment: Deployment) -> set[str]:
+        """The switches that the chain waits for. It does without a cut-off source's."""
+        fault = self.of(network, deployment) if self.switches else None
+        is_spared = fault is not None and fault.cause == "source"
+        return deployment.switches - self.dead if is_spared else deployment.switches
+
+    def _on(self, network: Network, paths: Sequence[tuple[str, ...]]) -> Fault | None:
+        detour = None
+        for path in paths if self.links else ():
             for index in (network.link_index[hop] for hop in pairwise(path)):
                 if index in self.links:
                     cause, name = _link_label(network, index)
@@ -65,15 +99,13 @@ class Faults:
                     if index not in self.detoured:
                         return Fault(cause, reason)
                     detour = Fault(cause, reason, stops=False)
-        for each in deployment.instances if self.lost else ():
-            if each.id in self.lost and each.node in self.servers:
-                return Fault("agent", f"server {each.node} is down: {self.servers[each.node]}")
-        if self.switches and (away := self.dead & deployment.switches):
-            return Fault("switch", f"switch {', '.join(sorted(away))} is not connected")
-        for node in placement.nodes if detour is None else ():
-            if node in self.drained:
-                return Fault("drain", f"{node} is drained", stops=False)
-        return detour
+        return self._away(node for path in paths for node in path) or detour
+
+    def _away(self, nodes: Iterable[str]) -> Fault | None:
+        away = self.dead.intersection(nodes) if self.switches else None
+        return (
+            Fault("switch", f"switch {', '.join(sorted(away))} is not connected") if away else None
+        )
 
     def listed(self, network: Network) -> dict[str, str | None]:
         """The name of each thing that is out of service, with the reason if it needs one."""

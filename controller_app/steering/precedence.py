@@ -24,9 +24,9 @@ class Precedence:
         old = self._deployments.pop(name, None)
         if deployment is not None:
             self._deployments[name] = deployment
-            if old and (old.chain, old.source_address()) == (
+            if old and (old.chain, old.translation()) == (
                 deployment.chain,
-                deployment.source_address(),
+                deployment.translation(),
             ):
                 return
         if old is not None:
@@ -45,13 +45,17 @@ class Precedence:
 
     def _compare(self, *both: tuple[str, Claim]) -> None:
         (loser, low), (winner, high) = sorted(both, key=lambda each: each[1].priority)
-        if low.span[0] > high.span[1] or high.span[0] > low.span[1]:
+        if (
+            low.span[0] > high.span[1]
+            or high.span[0] > low.span[1]
+            or low.hosts.isdisjoint(high.hosts)
+        ):
             return
         below, above = self._deployments[loser], self._deployments[winner]
         # After a NAT, replies go to an address that only the chain's own packets have.
-        takes_replies = below.chain.symmetric and not below.source_address()
+        takes_replies = below.chain.symmetric and not below.translation().source
         leaves_replies = not (high.reply or low.reply or above.chain.symmetric) and takes_replies
-        if not (takes_opposite(high, low) or leaves_replies) or not high.match.overlaps(low.match):
+        if not (takes_opposite(high, low) or leaves_replies) or not high.overlaps(low):
             return
         lost = "replies" if low.reply else "requests"
         effect = "connections may break; narrow one of the matches"

@@ -30,7 +30,7 @@ from controller_app.steering.health import Faults
 from topologies.network import Network
 from topologies.wiring import Wiring
 
-_PORT_BITS, _DETOURED = 2**32 - 1, 2**32  # of the metadata
+_PORT_BITS, _MAY_TURN = 2**32 - 1, 2**32  # of the metadata
 _TAGGED = TAG_PRESENT, TAG_PRESENT
 _LABELS = "02:5f:c1:00:00:00", "ff:ff:ff:00:00:00"
 # The sender's own address is lost under the label. No host learns one from an Ethernet header.
@@ -39,10 +39,12 @@ _DISPATCH, _LABELLED = 400, 21_000  # priorities in the entry table
 _DIRECT, _GROUP, _BACK = 100, 200, 300  # and in the egress table
 
 
-def leaving(network: Network, port: int) -> list[Action]:
-    """The actions that send a packet over the link at `port`."""
+def leaving(network: Network, port: int, *, turning_back: bool = False) -> list[Action]:
+    """The actions that send a packet over the link at `port`, which it may have come by."""
     if network.protection == "none":
-        return [("output", port)]
+        return [("output", IN_PORT if turning_back else port)]
+    if turning_back:
+        return [("metadata", _MAY_TURN | port, _MAY_TURN | _PORT_BITS), ("goto", EGRESS_TABLE)]
     return [("metadata", port, _PORT_BITS), ("goto", EGRESS_TABLE)]
 
 
@@ -96,7 +98,7 @@ class Protection:
                 yield _dispatch(node, port)
                 yield _direct(node, port)
                 # A detour may end on the very port that the packet must leave by.
-                back = {"metadata": (_DETOURED | port, _DETOURED | _PORT_BITS), "in_port": port}
+                back = {"metadata": (_MAY_TURN | port, _MAY_TURN | _PORT_BITS), "in_port": port}
                 yield _egress(node, Stage.TRANSIT, _BACK, back, ("output", IN_PORT))
 
     def _detour(self, number: int, path: Path, is_down: bool) -> Iterator[Rule]:
@@ -127,7 +129,7 @@ class Protection:
             yield make_rule(node, Stage.TRANSIT, _LABELLED, match, [("output", ports[node][after])])
         ending: list[Action] = [
             ("set", "eth_src", _UNLABELLED),
-            ("metadata", _DETOURED | ports[far][near], _DETOURED | _PORT_BITS),
+            ("metadata", _MAY_TURN | ports[far][near], _MAY_TURN | _PORT_BITS),
         ]
         for vlan, table in ((UNTAGGED, PLAIN_TABLE), (_TAGGED, CHAIN_TABLE)):
             match = {"in_port": ports[far][path[-2]], "eth_src": label, "vlan_vid": vlan}

@@ -35,7 +35,7 @@ def shadowing(
 
 def chain_packets(deployment: Deployment, rules: Iterable[Rule]) -> list[Fields]:
     """What its classifiers take, or any IP packet if a function may rewrite headers."""
-    if any(i.source_address or i.appliance or i.program for i in deployment.instances):
+    if any(deployment.translation()) or any(i.appliance or i.program for i in deployment.instances):
         return [{"eth_type": each} for each in ETH_TYPES.values()]
     return [
         {key: value for key, value in rule.match if key not in ("in_port", "vlan_vid")}

@@ -8,20 +8,21 @@ from pydantic import Field
 
 from controller_app.openflow.flow_tables import FlowTables
 from controller_app.openflow.headers import Fields
-from controller_app.openflow.matching import field_matches, field_text, match_text, overlaps
+from controller_app.openflow.matching import field_text, match_text, overlaps
 from controller_app.openflow.rules import (
+    CONTROLLER_PORT,
+    ENTRY_TABLE,
     ETH_TYPES,
     IN_PORT,
-    TAG_PRESENT,
+    PLAIN_TABLE,
     UNTAGGED,
-    Action,
     IPAddress,
     Rule,
 )
-from controller_app.openflow.switch import port_fault
 from controller_app.steering.deployment import Deployment
+from controller_app.steering.pipeline import Pipeline, next_table
 from controller_app.steering.shadows import foreign_text
-from placement.model.match import protocol_number
+from placement.model.match import IPNetwork, protocol_number
 from topologies.network import Host, Network
 from topologies.reading.errors import InputError, quoted, suggestion
 from topologies.reading.schema import Name, Schema
@@ -44,20 +45,19 @@ class Packet(Schema):
 class Tracer:
     def __init__(
         self,
-        network: Network,
+        network: Callable[[], Network],
         wiring: Wiring,
         tables: FlowTables,
         deployment_of: Callable[[str], Deployment | None],
     ) -> None:
         self._network, self._wiring, self._tables = network, wiring, tables
         self._deployment_of = deployment_of
-        self._hosts = {host.name: host for host in network.hosts}
 
     def trace(self, packet: Packet) -> dict[str, Any]:
-        """A function is taken to pass the packet. Only a NAT's new source address is followed."""
+        """A function is taken to pass the packet, and to change no more than it declares."""
         host = self._host(packet.host, "host")
         fields = self._fields(packet, host)
-        node, fields["in_port"], table = host.node, self._wiring.host_port[host.name], 0
+        node, fields["in_port"], table = host.node, self._wiring.host_port[host.name], ENTRY_TABLE
         steps: list[dict[str, Any]] = []
         warnings: list[str] = []
         refused = self._tables.refused()
@@ -71,45 +71,50 @@ class Tracer:
                 return ending("unknown", f"switch {node} is not connected")
             for error in set(refused.pop(node, {}).values()):
                 warnings.append(f"switch {node} refused rules that this packet may need: {error}")
-            rule, chain = self._hit(node, table, fields)
+            pipeline = Pipeline(self._tables, node)
+            rule, chains = next(iter(pipeline.hits(table, fields)), (None, []))
+            chain = next(iter(chains), None)
             if shadow := self._shadow(node, table, fields, rule):
                 result["chain"] = result["chain"] or chain
                 warnings.append(f"{shadow} may take this packet")
                 return ending("unknown", f"{shadow} may take it")
             if rule is None:
+                if table == PLAIN_TABLE and self._network().unchained == "drop":
+                    return ending("dropped", "no chain takes it, and network.unchained is drop")
                 return ending("dropped", f"no rule of sfclab's in table {table} of {node} matches")
             steps.append(_step(rule, chain))
             result["chain"] = chain = result["chain"] or chain
-            table, port = self._apply(node, rule.actions, fields)
-            if table:
+            port = None
+            for output in pipeline.apply(rule.actions, fields):
+                port = output
+                if met := self._function_at(chain, node, output):
+                    deployment, index = met
+                    result["functions"].append(deployment.chain.functions[index].name)
+                    steps[-1]["function"] = result["functions"][-1]
+                    port = None if deployment.instances[index].is_tap else output
+            table = next_table(rule) or ENTRY_TABLE
+            if table != ENTRY_TABLE:
                 continue
             if port is None and rule.actions:
                 return ending("dropped", f"its link at {node} is down, and so is the detour")
             if port is None:
-                return ending("dropped", f"a rule of chain {chain} drops it at {node}")
+                owner = f"a rule of chain {chain}" if chain else "plain forwarding"
+                return ending("dropped", f"{owner} drops it at {node}")
             links, fields["metadata"] = self._wiring.link_port, 0
             if onward := next((n for n, number in links[node].items() if number == port), None):
                 node, fields["in_port"] = onward, links[onward][node]
-            elif name := self._pass_function(chain, node, port, fields):
-                result["functions"].append(name)
-                steps[-1]["function"] = name
+            elif met := self._function_at(chain, node, port):
+                self._pass_function(*met, port, fields)
+            elif port == CONTROLLER_PORT:
+                return ending("unknown", f"switch {node} hands it to the controller")
             else:
-                hosts = self._network.hosts_at[node]
+                hosts = self._network().hosts_at[node]
                 at = (each.name for each in hosts if self._wiring.host_port[each.name] == port)
                 result["host"] = next(at, None)
                 if result["host"] is None:
                     return ending("unknown", f"its chain changed meanwhile at {node}")
                 return ending("delivered", f"it reaches host {result['host']}")
         return ending("dropped", "it loops")
-
-    def _hit(self, node: str, table: int, fields: Fields) -> tuple[Rule | None, str | None]:
-        hits = [
-            (rule, next((owner for owner in owners if isinstance(owner, str)), None))
-            for rule, owners in self._tables.installed(node)
-            if rule.table == table
-            and all(field_matches(value, fields.get(key)) for key, value in rule.match)
-        ]
-        return max(hits, key=lambda hit: hit[0].priority, default=(None, None))
 
     def _shadow(self, node: str, table: int, fields: Fields, rule: Rule | None) -> str | None:
         for other in self._tables.foreign().get(node, ()):
@@ -118,63 +123,44 @@ class Tracer:
                 return foreign_text(other)
         return None
 
-    def _apply(
-        self, node: str, actions: Sequence[Action], fields: Fields
-    ) -> tuple[int, int | None]:
-        """Changes the fields. Returns the next table or 0, and the port if the packet leaves."""
-        for kind, *arguments in actions:
-            if kind == "goto":
-                return arguments[0], None
-            if kind == "output":
-                return 0, fields["in_port"] if arguments[0] == IN_PORT else arguments[0]
-            if kind == "group":
-                return self._apply(node, self._live_bucket(node, arguments[0]), fields)
-            if kind == "set":
-                fields[arguments[0]] = arguments[1]
-            elif kind == "metadata":
-                fields[kind] = fields[kind] & ~arguments[1] | arguments[0]
-            else:
-                fields["vlan_vid"] = TAG_PRESENT if kind == "push_vlan" else UNTAGGED
-        return 0, None
-
-    def _live_bucket(self, node: str, group: int) -> Sequence[Action]:
-        switch = self._tables.switch(node)
-        live = (
-            actions
-            for rule, _ in self._tables.installed(node)
-            if rule.cookie == group
-            for _, port, actions in rule.actions
-            if switch and not port_fault(switch, node, port)
-        )
-        return next(live, ())
-
-    def _pass_function(self, chain: str | None, node: str, port: int, fields: Fields) -> str | None:
+    def _function_at(
+        self, chain: str | None, node: str, port: int
+    ) -> tuple[Deployment, int] | None:
         deployment = self._deployment_of(chain or "")
-        for index, instance in enumerate(deployment.instances if deployment else ()):
-            if deployment and instance.node == node:
-                forward = port == instance.inside_port
-                if forward or port == instance.outside_port:
-                    fields["in_port"] = instance.outside_port if forward else instance.inside_port
-                    if instance.source_address and "ipv4_src" in fields:
-                        fields |= self._translated(deployment, index, forward)
-                    return deployment.chain.functions[index].name
+        for index, each in enumerate(deployment.instances if deployment else ()):
+            if deployment and each.node == node and port in (each.inside_port, each.outside_port):
+                return deployment, index
         return None
 
-    def _translated(self, deployment: Deployment, index: int, forward: bool) -> Fields:
-        """Only the NAT knows whom a reply is for. Take the first host that it could be."""
-        if forward:
-            return {"ipv4_src": deployment.instances[index].source_address}
-        chain = deployment.chain
-        addresses = [host.ip for host in self._network.hosts_at[chain.source]]
-        if chain.match.src is not None:
-            addresses = [ip for ip in addresses if ip in chain.match.src] or [chain.match.src[0]]  # type: ignore[list-item]
-        return {"ipv4_dst": deployment.source_address(before=index) or str(addresses[0])}
+    def _pass_function(self, deployment: Deployment, index: int, port: int, fields: Fields) -> None:
+        """Only a translator knows which host a packet is for. Take the first that it could be."""
+        instance, chain = deployment.instances[index], deployment.chain
+        forward, ends = port == instance.inside_port, chain.ends(self._network())
+        fields["in_port"] = instance.outside_port if forward else instance.inside_port
+        version = 4 if "ipv4_src" in fields else 6
+        src, dst = f"ipv{version}_src", f"ipv{version}_dst"
+        if instance.source_address and version == 4:
+            earlier = deployment.translation(before=index).source
+            client = earlier or _first_address(ends.senders, chain.match.src, version)
+            fields |= {src: instance.source_address} if forward else {dst: client or fields[dst]}
+        backends = deployment.translation(before=index + 1).backends
+        if not (instance.virtual_address and backends):
+            return
+        service_port = next((f"{p}_dst" for p in ("tcp", "udp") if f"{p}_dst" in fields), "")
+        if not forward:
+            fields[src] = instance.virtual_address
+            if service_port and chain.match.dst_port and (backends.port or not backends.keeps_port):
+                fields[service_port.replace("dst", "src")] = chain.match.dst_port.first
+        elif fields[dst] == instance.virtual_address:
+            server = _first_address(ends.destination.hosts, None, version) or fields[dst]
+            fields[dst] = next(iter(backends.addresses), server)
+            fields |= {service_port: backends.port} if service_port and backends.port else {}
 
     def _host(self, name: str, place: str, advice: str = "") -> Host:
-        if name not in self._hosts:
-            cause = f"no host {quoted(name)}{advice}{suggestion(name, self._hosts)}"
-            raise InputError(place, cause)
-        return self._hosts[name]
+        hosts = self._network().host_named
+        if name not in hosts:
+            raise InputError(place, f"no host {quoted(name)}{advice}{suggestion(name, hosts)}")
+        return hosts[name]
 
     def _fields(self, packet: Packet, host: Host) -> Fields:
         def addresses(text: str, place: str) -> dict[int, IPAddress]:
@@ -182,7 +168,9 @@ class Tracer:
                 found: tuple[IPAddress, ...] = (ip_address(text.partition("%")[0]),)
             except ValueError:
                 found = self._host(text, place, ", and it is no address").addresses
-            return {address.version: address for address in found}
+            if not found:
+                raise InputError(place, f"host {quoted(text)} has no lease yet")
+            return {address.version: address for address in reversed(found)}
 
         sources, targets = addresses(packet.src or host.name, "src"), addresses(packet.dst, "dst")
         version = min(sources.keys() & targets.keys(), default=None)
@@ -199,6 +187,12 @@ class Tracer:
             f"{packet.protocol}_src": packet.src_port,
             f"{packet.protocol}_dst": packet.dst_port,
         }
+
+
+def _first_address(hosts: Sequence[Host], prefix: IPNetwork | None, version: int) -> str | None:
+    own = (each for host in hosts for each in host.addresses if each.version == version)
+    found = next((each for each in own if not prefix or each in prefix), prefix and prefix[0])
+    return str(found) if found else None
 
 
 def _step(rule: Rule, chain: str | None) -> dict[str, Any]:

@@ -240,7 +240,7 @@ def test_a_state_file_that_cannot_be_used_is_left_alone(tmp_path):
     smaller = ring()
     smaller["network"]["links"][0]["bandwidth_mbps"] = 40
     for other, words in (
-        ({"network": {"nodes": [{"name": "A"}]}}, "no server"),
+        ({"network": {"nodes": [{"name": "A"}]}}, 'no node "C"'),
         (smaller, "10 more"),
     ):
         with contextlib.closing(Store(path)) as store, pytest.raises(InputError, match=words):

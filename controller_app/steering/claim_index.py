@@ -1,0 +1,103 @@
+"""Whether two chains claim the same packets."""
+
+from collections.abc import Iterator
+
+from controller_app.openflow.rules import IPAddress
+from controller_app.steering.classifiers import (
+    Claim,
+    claims,
+    number,
+    return_claims,
+    share_fragments,
+    takes_opposite,
+)
+from controller_app.steering.deployment import Deployment
+from topologies.network import Network
+
+_Span = tuple[int, int, bool]  # of destinations, and whether they are known
+
+
+class ClaimIndex:
+    """The claims of the deployments that are held. `leads_to` may be called from any thread.
+
+    It knows no lease, so that no new one can make two admitted chains clash.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        # By a node or a side of a shared instance, by span, and by deployment.
+        self._at: dict[object, dict[_Span, dict[int, list[tuple[str, Claim]]]]] = {}
+        self._filed: dict[int, set[tuple[object, _Span]]] = {}
+
+    def add(self, deployment: Deployment) -> None:
+        filed = self._filed[id(deployment)] = set()
+        for place, claim in self._placed(deployment):
+            span = *claim.span, claim.is_known
+            filed.add((place, span))
+            holders = self._at.setdefault(place, {}).setdefault(span, {})
+            holders.setdefault(id(deployment), []).append((deployment.chain.name, claim))
+
+    def remove(self, deployment: Deployment) -> None:
+        for place, span in self._filed.pop(id(deployment)):
+            del self._at[place][span][id(deployment)]
+            if not self._at[place][span]:
+                del self._at[place][span]
+            if not self._at[place]:
+                del self._at[place]
+
+    def conflict(self, deployment: Deployment) -> str | None:
+        """Why a switch could not tell this chain's packets from another's, if that is so."""
+        for claim in claims(self._network, deployment):
+            for name, other in self._near(claim.node, deployment.chain.name, claim):
+                if claim.hosts.isdisjoint(other.hosts):
+                    continue
+                if claim.priority == other.priority and claim.overlaps(other):
+                    return _overlap_text(claim, other, name)
+                if share_fragments(claim, other):
+                    return (
+                        f"a switch could not tell its fragments from those of chain {name} at "
+                        f"{claim.node}, and `fragments` is set; remove that, or let the chains "
+                        "differ in their addresses"
+                    )
+        return None
+
+    def rival(self, deployment: Deployment, index: int, instance_id: str) -> str | None:
+        """A chain whose packets would look like this one's, if they shared that instance."""
+        for claim in return_claims(self._network, deployment, index):
+            for name, other in self._near((instance_id, claim.reply), deployment.chain.name, claim):
+                if claim.clashes(other) or share_fragments(claim, other):
+                    return name
+        return None
+
+    def leads_to(self, node: str, address: IPAddress) -> bool:
+        """Whether some chain takes packets from `node`'s hosts to `address`."""
+        wanted = number(address)
+        spans = list(self._at.get(node, ()))
+        return any(is_known and low <= wanted <= high for low, high, is_known in spans)
+
+    def _near(self, place: object, own: str, claim: Claim) -> Iterator[tuple[str, Claim]]:
+        """Other chains' claims there whose destinations overlap its own."""
+        first, last = claim.span
+        for (low, high, _), holders in self._at.get(place, {}).items():
+            for listed in holders.values() if low <= last and first <= high else ():
+                yield from (each for each in listed if each[0] != own)
+
+    def _placed(self, deployment: Deployment) -> Iterator[tuple[object, Claim]]:
+        for claim in claims(self._network, deployment):
+            yield claim.node, claim
+        for index, instance in enumerate(deployment.instances):
+            if instance.shared:
+                for claim in return_claims(self._network, deployment, index):
+                    yield (instance.id, claim.reply), claim
+
+
+def _overlap_text(claim: Claim, other: Claim, name: str) -> str:
+    advice = ", or give them different priorities"
+    if takes_opposite(claim, other) or takes_opposite(other, claim):
+        advice = ", since a priority would send requests and replies different ways"
+    lease = "" if claim.is_known and other.is_known else ", as a lease may be any address"
+    return (
+        f"its {'replies overlap' if claim.reply else 'match overlaps'} "
+        f"{'the replies' if other.reply else 'the match'} of chain {name} at "
+        f"{claim.node}{lease}; narrow one of them{advice}"
+    )
