@@ -47,7 +47,7 @@ class Intent(Ledger):
             assert name not in self._replaced
             self._replaced[name] = self.deployments.get(name)
             if name in self.deployments:
-                latency_ms = score_chain(self.occupancy, name).latency_ms
+                latency_ms = score_chain(self.occupancy, name).worst_latency_ms
                 self._in_flight_ms = max(self._in_flight_ms, latency_ms)
         for name, new in news.items():
             if new is not None:

@@ -1,10 +1,12 @@
 """Switches as flow tables that a packet can be traced through, and functions that only rewrite."""
 
+import struct
 from collections import Counter
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 
+from controller_app.functions.catalogue import Catalogue
 from controller_app.functions.driver import FunctionError, ServerReport, appliance_instance
 from controller_app.intent.store import Store
 from controller_app.openflow.framework import arp, build_frame
@@ -16,6 +18,7 @@ from sfclab import load_scenario
 from topologies.wiring import wiring_of
 
 _MAC = "02:00:00:00:00:01"
+TAP = Catalogue(function_types={"tap": {"command": ["true"], "mode": "tap"}})
 
 
 class FakeDriver:
@@ -114,6 +117,7 @@ class FakeSwitch:
         net, end = self.network, (self.node, port)
         if not self.audible:
             return
+        net.packet_outs[:] = [*net.packet_outs[-9:], (self.node, port, frame)]
         far = end if port == CONTROLLER_PORT else net.far_end(*end)
         for host in net.network.hosts_at[self.node] if frame[12:14] == b"\x08\x06" else ():
             if net.wiring.host_port[host.name] == port and (mac := net.macs[host.name]):
@@ -149,6 +153,11 @@ class Journey:
     instances: list = field(default_factory=list)
     types: list = field(default_factory=list)
     host: str | None = None
+    relayed: int = 0  # how often the controller handled it
+
+    def meet(self, instance):
+        self.instances.append(instance.id)
+        self.types.append(instance.type)
 
 
 class FakeNetwork:
@@ -170,7 +179,7 @@ class FakeNetwork:
         self.halted = set()  # switches and appliances that forward nothing
         self.sent, self.received = Counter(), Counter()  # packets to and from functions, by port
         self.macs = {host.name: host.emulated_mac for host in self.network.hosts}
-        self._translations = {}
+        self._translations, self.packet_outs = {}, []
         self.start_controller(state, **options)
         if connect:
             self.connect(*self.tables)
@@ -237,13 +246,38 @@ class FakeNetwork:
         }
         return self.trace(source, packet | fields)
 
+    def send_error(self, source, quoted, src=None):
+        """An ICMP error from that host, or from `src` behind it, about a packet that arrived."""
+        version = 4 if "ipv4_src" in quoted else 6
+        fields = {f"icmpv{version}_type": 3, "quoted": dict(quoted)}
+        fields |= {f"ipv{version}_src": src} if src else {}
+        return self.send(source, quoted[f"ipv{version}_src"], "icmp", version=version, **fields)
+
+    def _relay(self, node, port, journey):
+        """Returns the switch and the port by which the controller sends it on."""
+        self.packet_outs.clear()
+        self.controller.packet_in(node, port, error_frame(journey.packet))
+        journey.relayed += 1
+        for at, output, frame in self.packet_outs:
+            is_tagged = frame[12:14] == b"\x81\x00"
+            assert frame[14 + 4 * is_tagged :] == _ip_packet(journey.packet)
+            journey.packet["vlan_vid"] = is_tagged * (TAG_PRESENT | int(frame[14:16].hex(), 16))
+            journey.packet |= {"eth_dst": frame[:6].hex(":"), "eth_src": frame[6:12].hex(":")}
+            if not ((instance := self.driver.at(at, output)) and instance.is_tap):
+                return at, output
+            journey.meet(instance)
+        return node, None
+
     def trace(self, source, packet):
         wiring, journey = self.controller.wiring, Journey({"vlan_vid": 0, "eth_src": _MAC} | packet)
         node = next(host.node for host in self.network.hosts if host.name == source)
         port = wiring.host_port[source]
         while len(journey.switches) < 200:
             journey.switches.append(node)
-            output = self.apply(node, port, journey.packet)
+            output = self.apply(node, port, journey.packet, copy=journey.meet)
+            if output == CONTROLLER_PORT and "quoted" in journey.packet:
+                node, output = self._relay(node, port, journey)
+                port = None
             if output in (None, port, CONTROLLER_PORT):  # a switch never sends back by port number
                 return journey
             output = port if output == IN_PORT else output
@@ -257,8 +291,8 @@ class FakeNetwork:
                 self.sent[node, output] += 1
                 if instance.appliance in self.halted:
                     return journey
-                journey.instances.append(instance.id)
-                journey.types.append(instance.type)
+                assert not instance.is_tap, "a tap gets only copies"
+                journey.meet(instance)
                 forward = output == instance.inside_port
                 port = instance.outside_port if forward else instance.inside_port
                 self.received[node, port] += 1
@@ -270,15 +304,25 @@ class FakeNetwork:
         raise AssertionError("the packet loops")
 
     def _translate(self, instance, forward, packet):
+        """It remembers one client. An error's quotation is translated back with it."""
+        if "ipv4_src" not in packet:
+            return
+        quoted, client = packet.get("quoted", {}), self._translations.get(instance.id)
         if instance.source_address and forward:
             self._translations[instance.id] = packet["ipv4_src"]
-            packet["ipv4_src"] = instance.source_address
+            packet["ipv4_src"] = quoted["ipv4_dst"] = instance.source_address
         elif instance.source_address:
             assert packet["ipv4_dst"] == instance.source_address
-            packet["ipv4_dst"] = self._translations[instance.id]
+            packet["ipv4_dst"] = quoted["ipv4_src"] = client
+        backends = instance.config.get("backends")
+        if instance.virtual_address and forward and packet["ipv4_dst"] == instance.virtual_address:
+            ports = quoted.get("tcp_dst", 0) if "quoted" in packet else packet.get("tcp_src", 0)
+            packet["ipv4_dst"] = quoted["ipv4_src"] = backends[ports % len(backends)]
+        elif instance.virtual_address and not forward and packet["ipv4_src"] in backends:
+            packet["ipv4_src"] = quoted["ipv4_dst"] = instance.virtual_address
 
-    def apply(self, node, in_port, packet, table=0, metadata=0):
-        """Changes the packet, and returns the port that it is sent to."""
+    def apply(self, node, in_port, packet, table=0, metadata=0, copy=None):
+        """Changes the packet, and returns the port that it is sent to. `copy` gets a tap's."""
         if node in self.halted:
             return None
         headers = packet | {"in_port": in_port, "metadata": metadata}
@@ -291,13 +335,18 @@ class FakeNetwork:
         assert len({rule.actions for rule in top}) <= 1, "OpenFlow leaves this tie undefined"
         self.hits.update(rule.slot for rule in top[:1])
         actions = list(top[0].actions if top else ())
-        for kind, *arguments in actions:
+        while actions:
+            kind, *arguments = actions.pop(0)
             if kind == "goto":
                 assert arguments[0] > table
-                return self.apply(node, in_port, packet, arguments[0], metadata)
+                return self.apply(node, in_port, packet, arguments[0], metadata, copy)
             if kind == "output":
-                return arguments[0]
-            if kind == "metadata":
+                if not actions:
+                    return arguments[0]
+                assert packet["vlan_vid"] == 0, "only switches may see a tag"
+                if copy and (instance := self.driver.at(node, arguments[0])):
+                    copy(instance)
+            elif kind == "metadata":
                 metadata = metadata & ~arguments[1] | arguments[0]
             elif kind == "group":
                 (group,) = (r for r in self.tables[node].values() if r.cookie == arguments[0])
@@ -312,6 +361,29 @@ class FakeNetwork:
                 assert bool(packet["vlan_vid"]) == (kind == "pop_vlan")
                 packet["vlan_vid"] = TAG_PRESENT if kind == "push_vlan" else 0
         return None
+
+
+def error_frame(packet):
+    tag = struct.pack("!HH", 0x8100, packet["vlan_vid"] & 0xFFF) if packet["vlan_vid"] else b""
+    macs = bytes.fromhex((packet.get("eth_dst", _MAC) + packet["eth_src"]).replace(":", ""))
+    return macs + tag + struct.pack("!H", packet["eth_type"]) + _ip_packet(packet)
+
+
+def _ip_packet(packet):
+    """With no lengths or checksums."""
+    version, protocol = 4 if "ipv4_src" in packet else 6, packet["ip_proto"]
+    addresses = b"".join(ip_address(packet[f"ipv{version}_{e}"]).packed for e in ("src", "dst"))
+    head = (
+        struct.pack("!B8xB2x", 0x45, protocol)
+        if version == 4
+        else struct.pack("!B5xBx", 0x60, protocol)
+    )
+    if "quoted" in packet:
+        body = struct.pack("!B7x", packet[f"icmpv{version}_type"]) + _ip_packet(packet["quoted"])
+    else:
+        name = {6: "tcp", 17: "udp"}.get(protocol, "icmp")
+        body = struct.pack("!HH4x", packet[f"{name}_src"], packet[f"{name}_dst"])
+    return head + addresses + body
 
 
 def _matches(actual, wanted):

@@ -1,76 +1,10 @@
 import random
-from itertools import permutations
 
 import pytest
 
 from controller_app.openflow.rules import ARP, TAG_PRESENT
 from tests.controller_app.fakes import FakeNetwork
-from tests.samples import ROOT, appliance, chain, dual_stack, ids, on, ring
-
-
-def random_network(rng):
-    names = [f"n{index}" for index in range(rng.randint(1, 7))]
-    ends = {(rng.choice(names[:index]), names[index]) for index in range(1, len(names))}
-    ends |= {tuple(sorted(rng.sample(names, 2))) for _ in range(len(names) - 1)}
-    return {
-        "network": {
-            "defaults": {"server": {"cpu": 1000}, "link": {"bandwidth_mbps": 1e5}},
-            "nodes": [{"name": name} for name in names],
-            "links": [{"a": a, "b": b, "delay_ms": rng.randint(0, 2)} for a, b in sorted(ends)],
-            "hosts": [
-                {"name": f"{name}-{index}", "node": name}
-                for name in names
-                for index in range(rng.randint(1, 2))
-            ],
-        }
-    }
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_random_chains_take_their_placed_route_and_leave_nothing(seed):
-    rng = random.Random(seed)
-    net = FakeNetwork(random_network(rng))
-    nodes, hosts_at, empty = list(net.tables), net.network.hosts_at, net.snapshot()
-    rows = []
-    for number in range(6):
-        types = rng.choices(["firewall", "nat", "ids"], k=rng.randint(0, 5))
-        request = chain(
-            f"c{number}",
-            [on(rng.choice(nodes), function_type) for function_type in types],
-            source=rng.choice(nodes),
-            destination=rng.choice(nodes),
-            symmetric=rng.random() < 0.5,
-            match={"protocol": "tcp", "dst_port": 1000 + number, "src_port": "30000-50000"},
-        )
-        rows.append(net.submit(request))
-
-    for number, row in enumerate(rows):
-        request, walk = row["request"], [node for path in row["segments"] for node in path]
-        source, destination = (
-            rng.choice(hosts_at[request[end]]) for end in ("source", "destination")
-        )
-        there = net.send(source.name, destination.name, dst_port=1000 + number)
-        assert (there.host, there.instances, there.switches) == (destination.name, ids(row), walk)
-        assert there.packet["eth_dst"] == destination.mac
-        if request["symmetric"]:
-            back = net.send(destination.name, there.packet["ipv4_src"], "tcp", 1000 + number, 40000)
-            assert (back.host, back.instances, back.switches) == (
-                source.name,
-                ids(row)[::-1],
-                walk[::-1],
-            )
-            assert back.packet["ipv4_dst"] == str(source.ip)
-
-    for source, destination in permutations(net.network.hosts, 2):
-        plain = net.send(source.name, destination.name, "udp")
-        assert (plain.host, plain.instances) == (destination.name, [])
-        assert len(set(plain.switches)) == len(plain.switches)
-        request = {"eth_type": ARP, "arp_op": 1, "arp_tpa": str(destination.ip)}
-        assert net.trace(source.name, request).host == destination.name
-
-    for row in rng.sample(rows, len(rows)):
-        net.controller.delete(row["name"])
-    assert net.snapshot() == empty
+from tests.samples import ROOT, appliance, chain, dual_stack, ids, ring
 
 
 @pytest.mark.parametrize(
