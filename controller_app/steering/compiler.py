@@ -31,7 +31,7 @@ from controller_app.openflow.rules import (
 )
 from controller_app.steering.classifiers import Claim, claims, return_claims
 from controller_app.steering.deployment import Deployment, Leg
-from controller_app.steering.error_traps import end_traps, needs_relay, traps
+from controller_app.steering.error_traps import end_traps, may_miss_errors, needs_end_traps, traps
 from controller_app.steering.protection import arriving, leaving
 from placement.model.match import IPNetwork
 from topologies.network import Host, Network
@@ -91,8 +91,8 @@ class _Stop(NamedTuple):
 
 def compile_chain(network: Network, wiring: Wiring, deployment: Deployment) -> list[Rule]:
     ends, taken = deployment.chain.ends(network), claims(network, deployment)
-    relayed = needs_relay(network, deployment)
-    walk = _Walk(network, wiring, relayed=relayed)
+    # Another chain's traps may bring it an error, so those at shared functions are always there.
+    walk = _Walk(network, wiring, relayed=may_miss_errors(deployment))
 
     entries, onward = deployment.legs(reply=False)
     arrivals = []
@@ -113,13 +113,18 @@ def compile_chain(network: Network, wiring: Wiring, deployment: Deployment) -> l
             prefixes = [each for host in source.hosts for each in prefixes_of(host, network.hosts)]
             parted = [each for arrival in arrivals for each in arrival.within("dst", prefixes)]
             walk.deliver(walk.cross(parted, leg), source.hosts)
-    if relayed:
+    if needs_end_traps(network, deployment):
         walk.rules += end_traps(network, wiring, deployment)
     return list(dict.fromkeys(walk.rules))
 
 
 def classifies_replies(rule: Rule) -> bool:
     return (rule.priority - _FIRST_BAND) % _BAND < _FORWARD
+
+
+def reclassifies(rule: Rule) -> bool:
+    """Whether it takes packets from a shared function."""
+    return rule.stage == Stage.RETURN and rule.priority >= _FIRST_BAND
 
 
 def _stops(network: Network, deployment: Deployment, *, reply: bool) -> list[_Stop]:

@@ -18,9 +18,9 @@ from controller_app.openflow.rules import (
     ETH_TYPES,
     TAG_PRESENT,
     UNTAGGED,
-    Stage,
 )
 from controller_app.steering.classifiers import reply_claims
+from controller_app.steering.compiler import reclassifies
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.error_traps import ERROR_TYPES, TRAP_PRIORITY
 from controller_app.steering.pipeline import Hit, Pipeline, next_table
@@ -72,14 +72,13 @@ class ErrorRelay:
     def _sendings(self, node: str, error: _Error) -> list[tuple[str, int, Fields]]:
         pipeline = Pipeline(self._tables, node)
         hits, sent = _follow(pipeline, node, error.link | (error.reply or error.own))
-        if error.reply and (taken := next((hit.rule for hit in hits if hit.chains), None)):
-            # After a shared function, a forged quotation could lead into another chain.
-            is_reclassified = taken.stage == Stage.RETURN and "eth_type" in dict(taken.match)
-            if not is_reclassified or error.identity in self._relayed:
-                self._relayed[error.identity] = None
-                if len(self._relayed) > _MOST_REMEMBERED:
-                    del self._relayed[next(iter(self._relayed))]
-                return sent
+        taken = next((hit.rule for hit in hits if hit.chains and error.reply), None)
+        # After a shared function, a forged quotation could lead into another chain.
+        if taken and (not reclassifies(taken) or error.identity in self._relayed):
+            self._relayed[error.identity] = None
+            if len(self._relayed) > _MOST_REMEMBERED:
+                del self._relayed[next(iter(self._relayed))]
+            return sent
         hits, sent = _follow(pipeline, node, error.link | error.own)
         if error.reply and not any(hit.chains for hit in hits):
             for trap in pipeline.hits(ENTRY_TABLE, error.link | error.own):

@@ -27,11 +27,17 @@ TRAP_PRIORITY = 19_000  # above every chain
 ERROR_TYPES = {4: (3, 11, 12), 6: (1, 2, 3, 4)}
 
 
-def needs_relay(network: Network, deployment: Deployment) -> bool:
+def may_miss_errors(deployment: Deployment) -> bool:
+    """Whether an error about one of its packets can fail its match."""
+    match = deployment.chain.match
+    stated = match.protocol, match.src, match.dst, match.dscp, deployment.virtual_address
+    return any(each is not None for each in stated)
+
+
+def needs_end_traps(network: Network, deployment: Deployment) -> bool:
     """Not if its match takes its errors along, or plain forwarding is sure to deliver them."""
     chain, match, translation = deployment.chain, deployment.chain.match, deployment.translation()
-    is_narrowed = any((match.protocol, match.src, match.dst, match.dscp is not None))
-    if chain.symmetric and not is_narrowed and not translation.backends:
+    if chain.symmetric and not may_miss_errors(deployment):
         return False
     # An error may be taken by a wider chain of lower priority, or by one for all of ICMP.
     may_stray = chain.symmetric and (chain.priority > 0 or match.protocol == "icmp")

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from pydantic import (
     Field,
+    PlainSerializer,
     PlainValidator,
     StrictBool,
     WithJsonSchema,
@@ -111,6 +112,7 @@ _NAME_SCHEMA = {"type": "string", "minLength": 1, "maxLength": 200}
 Source = Annotated[
     str | tuple[str, ...],
     PlainValidator(_source),
+    PlainSerializer(lambda source: source, return_type=Any),
     WithJsonSchema(
         {"anyOf": [_NAME_SCHEMA, {"type": "array", "items": _NAME_SCHEMA, "minItems": 1}]}
     ),
