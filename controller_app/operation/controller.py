@@ -94,7 +94,7 @@ class Controller:
         )
         self.view = view = View(network, wiring, reconciler, warnings)
         followed = lambda: reconciler.network, wiring, reconciler.tables, view.deployment
-        self._tracer, self._errors = Tracer(*followed), ErrorRelay(*followed)
+        self._tracer, self._errors = Tracer(*followed), ErrorRelay(*followed, clock)
         self.watch = Watch(
             network,
             self._roster,

@@ -4,7 +4,6 @@ So it passes the same functions as that connection's replies, and a NAT translat
 """
 
 import struct
-import time
 from collections.abc import Callable
 from ipaddress import ip_address
 from typing import NamedTuple
@@ -52,20 +51,21 @@ class ErrorRelay:
         wiring: Wiring,
         tables: FlowTables,
         deployment_of: Callable[[str], Deployment | None],
+        clock: Callable[[], float],
     ) -> None:
         self._network, self._wiring, self._tables = network, wiring, tables
-        self._deployment_of = deployment_of
+        self._deployment_of, self._clock = deployment_of, clock
         self._relayed: dict[tuple[str, bytes], None] = {}  # as replies, lately
         self._free_at = 0.0
 
     def hear(self, node: str, port: int, frame: bytes) -> bool:
         """Returns whether the frame is an ICMP error."""
-        error, started = _read(port, frame), time.monotonic()
+        error, started = _read(port, frame), self._clock()
         if error is not None and self._free_at < started + _BURST_S / _SHARE_OF_TIME:
             for at, output, link in self._sendings(node, error):
                 if output != CONTROLLER_PORT and (switch := self._tables.switch(at)):
                     switch.send(output, _frame(link, error))
-            spent_s = time.monotonic() - started
+            spent_s = self._clock() - started
             self._free_at = max(self._free_at, started) + spent_s / _SHARE_OF_TIME
         return error is not None
 

@@ -73,7 +73,7 @@ def test_a_forged_quotation_does_not_change_chains_at_a_shared_function():
     assert (error.host, error.instances, error.relayed) == ("h3", ids(strict), 1)
 
 
-def test_damaged_errors_raise_nothing_and_a_flood_is_shed(monkeypatch):
+def test_damaged_errors_raise_nothing_and_a_flood_is_shed():
     net, rng = lab(), random.Random(0)
     net.submit(chain(functions=["nat"], match=WEB, symmetric=True))
     error = net.send_error("h3", net.send("h1", FAR).packet).packet
@@ -83,14 +83,17 @@ def test_damaged_errors_raise_nothing_and_a_flood_is_shed(monkeypatch):
         net.controller.packet_in("C", 1, frame[:length])
         net.controller.packet_in("C", 1, frame[:length] + rng.randbytes(1) + frame[length + 1 :])
 
-    clock = iter(range(10**6))  # each error takes 10 ms, and the next comes at once
-    monkeypatch.setattr("time.monotonic", lambda: 1e9 + next(clock) / 100)
-    passed = 0
-    for _ in range(2000):
-        net.packet_outs.clear()
+    passed = []
+
+    def slow_send(port, frame):
+        net.now += 0.01
+        passed.append(frame)
+
+    net.switches["C"].send = slow_send
+    for _ in range(2000):  # for 20 s
+        net.now += 0.01
         net.controller.packet_in("C", 1, frame)
-        passed += bool(net.packet_outs)
-    assert 100 < passed < 400
+    assert 200 < len(passed) < 300
 
 
 def fragment(net, source="h1", destination="h3", version=4, *, later=False):
