@@ -10,6 +10,7 @@ import numpy as np
 from placement.assignment.problem import AssignmentProblem, Figures, require_manageable
 from placement.batch import place
 from placement.model.footprint import demands
+from placement.model.host_links import between_nodes, host_links
 from placement.model.objective import Objective
 from placement.model.scenario import Scenario
 from topologies.reading.errors import InputError, quoted
@@ -22,8 +23,14 @@ def problem_of(scenario: Scenario) -> AssignmentProblem:
     """A pair's latency is the chain's idle latency, on the quickest route through that server."""
     import networkx as nx
 
-    network, chains = scenario.network, scenario.chains
+    network, _, leaves = host_links(scenario.network)
+    chains = [between_nodes(scenario.network, chain) for chain in scenario.chains]
     for index, chain in enumerate(chains):
+        if isinstance(chain.source, tuple):
+            cause = (
+                f"stands for {len(chain.source)} sources, and assign takes one; use `sfclab place`"
+            )
+            raise InputError(f"chains[{index}].source", cause)
         if len(chain.functions) != 1:
             cause = (
                 f"has {len(chain.functions)} functions, and assign takes one; use `sfclab place`"
@@ -42,7 +49,8 @@ def problem_of(scenario: Scenario) -> AssignmentProblem:
     def reach_ms(node: str, too_narrow: float) -> Figures:
         def crossing_ms(a: str, b: str, _: Any) -> float | None:
             link = network.link(a, b)
-            waits_ms = network.switching_ms(link) + network.packet_kbit / link.bandwidth_mbps
+            switching_ms = 0 if link.b in leaves else network.switching_ms(link)
+            waits_ms = switching_ms + network.packet_kbit / link.bandwidth_mbps
             return link.delay_ms + waits_ms if link.bandwidth_mbps > too_narrow else None
 
         lengths = nx.single_source_dijkstra_path_length(network.graph, node, weight=crossing_ms)

@@ -12,7 +12,7 @@ from typing import Any
 from placement.admission import admit
 from placement.budget import DEFAULT_REQUESTS, DEFAULT_TIME_LIMIT_S
 from placement.experiments.estimates import BATCHES, BatchMeans, Estimate
-from placement.model.chain import Chain
+from placement.model.chain import Chain, Placement
 from placement.model.occupancy import Occupancy
 from placement.model.scenario import Scenario
 from placement.model.workload import Workload
@@ -148,7 +148,7 @@ def simulate(
             admitted += 1
             cost.add(batch, appraisal.added_cost)
             value.add(batch, appraisal.added_objective)
-            length.add(batch, sum(len(path) - 1 for path in answer.placements[chain.name].segments))
+            length.add(batch, _hops(answer.placements[chain.name]))
         on_request()
     return Simulation(
         *(solver, seed, workload.rate, workload.mean_lifetime),
@@ -156,6 +156,12 @@ def simulate(
         *(accepted.proportion(), cost.estimate(), value.estimate(), length.estimate()),
         *(spent_ms.estimate(), active.estimate()),
     )
+
+
+def _hops(placement: Placement) -> float:
+    """The mean over the sources."""
+    entries, later = placement.entries, placement.segments[1:]
+    return sum(len(path) - 1 for path in entries) / len(entries) + sum(len(p) - 1 for p in later)
 
 
 def _workload(

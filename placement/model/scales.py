@@ -52,7 +52,7 @@ def _quickest_routes(network: Network, chain: Chain) -> list[list[Link]]:
     import networkx as nx
 
     (sources, last), model = terminals(network, chain), host_links(network).network
-    routes = []
+    routes: list[list[Link]] = []
     for source in sources:
         try:
             path = nx.shortest_path(network.graph, source.node, last.node, "delay_ms")

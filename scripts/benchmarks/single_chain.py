@@ -2,6 +2,7 @@
 
 Chains of 4 to 10 functions arrive, and random ones leave so that the servers stay at 60% of their
 cores. Each figure is the whole admission: the search, the evaluator's check, and a refusal's cause.
+The same chains are then given ten sources each, for `auto`.
 """
 
 import argparse
@@ -31,6 +32,8 @@ TARGET_MEDIAN_MS = 2
 TARGET_PROVEN = 0.95
 TARGET_RATIO = 50
 MILP_LIMIT_S = 30
+SOURCES = 10
+TARGET_SOURCES_MS = 50
 
 
 def arrivals(topology: str, seed: int) -> Iterator[tuple[Occupancy, Objective, Chain]]:
@@ -90,6 +93,35 @@ def run(topology: str, requests: int, time_limit_s: float, seed: int) -> tuple[f
     return float(median_ms), proven / requests
 
 
+def with_sources(requests: int, time_limit_s: float, seed: int) -> bool:
+    """`auto` gets each chain with ten random sources, on the load of ordinary ones.
+
+    Each source sends a tenth of the chain's rate. Returns whether the target is met.
+    """
+    rng, times_ms, gaps, proven = random.Random(seed), [], [], 0
+    for occupancy, objective, chain in islice(arrivals("sndlib/geant", seed), requests):
+        others = [name for name in occupancy.network.node_index if name != chain.destination]
+        keys = {
+            "source": tuple(rng.sample(others, SOURCES)),
+            "bandwidth_mbps": tuple(mbps / SOURCES for mbps in chain.segment_mbps),
+        }
+        several = chain.model_copy(update=keys)
+        outcome, elapsed_ms = timed(occupancy, objective, several, "auto", time_limit_s, keep=False)
+        times_ms.append(elapsed_ms)
+        if isinstance(outcome, Decision):
+            proven += outcome.optimal
+            gaps.append((outcome.gap or 0, elapsed_ms))
+        timed(occupancy, objective, chain, "exact", time_limit_s, keep=True)
+    gap, placed_ms = np.array(gaps).T
+    print(
+        f"{SOURCES} sources on GEANT, {requests} requests: median {np.median(times_ms):.1f} ms, "
+        f"p99 {np.percentile(times_ms, 99):.0f} ms; {len(gap)} placed, in a median of "
+        f"{np.median(placed_ms):.1f} ms, and {proven / len(gap):.1%} of them proven; "
+        f"mean gap {gap.mean():.4%}, worst {gap.max():.2%}"
+    )
+    return bool(max(np.median(times_ms), np.median(placed_ms)) <= TARGET_SOURCES_MS)
+
+
 def against_milp(requests: int, seed: int) -> bool:
     """Both solvers get each chain on the same load. Returns whether the target is met."""
     warm_up("milp")
@@ -140,11 +172,14 @@ def main() -> int:
     met = median_ms <= TARGET_MEDIAN_MS and proven >= TARGET_PROVEN
     verdict = "met" if met else "MISSED"
     print(f"GEANT target, median {TARGET_MEDIAN_MS} ms and {TARGET_PROVEN:.0%} proven: {verdict}")
+    several = with_sources(max(args.requests // 4, 1), args.time_limit, args.seed)
+    verdict = "met" if several else "MISSED"
+    print(f"Target for {SOURCES} sources, median {TARGET_SOURCES_MS} ms: {verdict}")
     faster = against_milp(args.milp_requests, args.seed)
     print(
         f"Target, {TARGET_RATIO} times faster at the same optimum: {'met' if faster else 'MISSED'}"
     )
-    return 0 if met and faster else 1
+    return 0 if met and several and faster else 1
 
 
 if __name__ == "__main__":

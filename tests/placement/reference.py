@@ -12,25 +12,62 @@ import networkx as nx
 EPS = 1e-9
 
 
+def ends(network, chain):
+    """Its sources and its destination, each as a node and the host, or None for the whole node."""
+    hosts = {host["name"]: host for host in network.get("hosts", [])}
+
+    def end(name):
+        return (hosts[name]["node"], hosts[name]) if name in hosts else (name, None)
+
+    names, last = chain["source"], chain["destination"]
+    if names == "*":
+        names = [name for name, host in hosts.items() if last not in (name, host["node"])]
+    return [end(name) for name in ([names] if isinstance(names, str) else names)], end(last)
+
+
+def walks(network, chain, nodes, segments, branches=()):
+    """For each source, the hops that its packets make, each with the rate that it sends there."""
+    sources, (last, receiver) = ends(network, chain)
+    rates = chain["bandwidth_mbps"]
+    for (first, sender), entry in zip(sources, [segments[0], *branches], strict=True):
+        paths = zip([entry, *segments[1:]], rates, strict=True)
+        hops = [(hop, mbps) for path, mbps in paths for hop in pairwise(path)]
+        if nodes or sender is not receiver:
+            hops += [((sender["name"], first), rates[0])] if sender else []
+            hops += [((last, receiver["name"]), rates[-1])] if receiver else []
+        yield hops
+
+
 def score(scenario, placed):
-    """The objective of `placed`, {chain name: (nodes, segments)}, or None if it is infeasible."""
+    """The objective of `placed`, or None if it is infeasible.
+
+    `placed` has (nodes, segments) or (nodes, segments, branches) by chain name.
+    """
     network, goal = scenario["network"], scenario["objective"]
     servers = {node["name"]: node.get("server") for node in network["nodes"]}
     links = {frozenset((link["a"], link["b"])): link for link in network["links"]}
+    trunks = set(links)
+    for host in network.get("hosts", []):
+        free = {"bandwidth_mbps": math.inf, "delay_ms": 0, "price": 0}
+        links[frozenset((host["name"], host["node"]))] = free | host
     direction = frozenset if network["duplex"] == "shared" else tuple
     kbit = network["packet_bytes"] * 8 / 1000
     chains = [
-        (chain, *placed[chain["name"]]) for chain in scenario["chains"] if chain["name"] in placed
+        (chain, placed[chain["name"]][0], list(walks(network, chain, *placed[chain["name"]])))
+        for chain in scenario["chains"]
+        if chain["name"] in placed
     ]
 
     shared = {kind["type"]: kind for kind in network.get("shared_instances", [])}
     running, pooled = [], Counter()
-    for chain, nodes, _ in chains:
+    for chain, nodes, ways in chains:
         for function, node, mbps in zip(
             chain["functions"], nodes, chain["bandwidth_mbps"], strict=False
         ):
             if function["type"] in shared:
-                pooled[node, function["type"]] += mbps * (2 if chain["symmetric"] else 1)
+                pooled[node, function["type"]] += (
+                    len(ways) * mbps * (2 if chain["symmetric"] else 1)
+                )
             else:
                 running.append((function, node))
     for (node, kind), mbps in pooled.items():
@@ -42,9 +79,9 @@ def score(scenario, placed):
         for demand, price in ("cpu", "cpu"), ("memory_gb", "memory"), ("storage_gb", "storage"):
             used[node, demand] += function[demand]
             cost += function[demand] * servers[node][f"{price}_price"]
-    for chain, _, segments in chains:
-        for path, mbps in zip(segments, chain["bandwidth_mbps"], strict=True):
-            for hop in pairwise(path):
+    for chain, _, ways in chains:
+        for hops in ways:
+            for hop, mbps in hops:
                 for way in [hop, hop[::-1]] if chain["symmetric"] else [hop]:
                     traffic[direction(way)] += mbps
                     cost += mbps * links[frozenset(hop)]["price"]
@@ -64,12 +101,14 @@ def score(scenario, placed):
         return 0 if numerator == 0 else numerator / spare if spare > EPS else math.inf
 
     total_ms = propagation_ms = 0
-    for chain, nodes, segments in chains:
-        hops = [hop for path in segments for hop in pairwise(path)]
-        ms = network["switch_delay_ms"] * (len(hops) + len(nodes) + 1)
+    each_source = [(c, nodes, way, len(ways)) for c, nodes, ways in chains for way in ways]
+    for chain, nodes, way, sources in each_source:
+        hops = [hop for hop, _ in way]
+        between_switches = sum(frozenset(hop) in trunks for hop in hops)
+        ms = network["switch_delay_ms"] * (between_switches + len(nodes) + 1)
         for hop in hops:
             link = links[frozenset(hop)]
-            propagation_ms += link["delay_ms"]
+            propagation_ms += link["delay_ms"] / sources
             rate, load = link["bandwidth_mbps"], traffic[direction(hop)]
             if network["queue_model"] == "md1":  # Pollaczek and Khinchine
                 ms += link["delay_ms"] + kbit / rate * (1 + wait(load, rate - load) / 2)
@@ -78,17 +117,21 @@ def score(scenario, placed):
         for function, node, mbps in zip(
             chain["functions"], nodes, chain["bandwidth_mbps"], strict=False
         ):
-            default = function["cpu"] / (mbps / kbit) / (2 if chain["symmetric"] else 1)
+            default = function["cpu"] / (sources * mbps / kbit) / (2 if chain["symmetric"] else 1)
             if kind := shared.get(function["type"]):
                 default = kind["cpu"] / (kind["capacity_mbps"] / kbit)
             ms += servers[node]["virtualization_delay_ms"]
             ms += wait(function.get("work_ms", default), servers[node]["cpu"] - used[node, "cpu"])
         if ms > chain.get("max_latency_ms", math.inf) + EPS:
             return None
-        total_ms += ms
+        total_ms += ms / sources
     if weights := goal.get("asgari"):
-        shares = [mbps / links[frozenset(way)]["bandwidth_mbps"] for way, mbps in traffic.items()]
-        directions = len(links) * (2 if network["duplex"] == "full" else 1)
+        shares = [
+            mbps / links[frozenset(way)]["bandwidth_mbps"]
+            for way, mbps in traffic.items()
+            if frozenset(way) in trunks
+        ]
+        directions = len(trunks) * (2 if network["duplex"] == "full" else 1)
         in_use = len({node for node, _ in used}) / max(sum(map(bool, servers.values())), 1)
         mean_ms = propagation_ms / len(scenario["chains"])
         return (
@@ -104,9 +147,10 @@ def score(scenario, placed):
     return alpha * cost / goal["cost_scale"] + (1 - alpha) * total_ms / goal["latency_scale_ms"]
 
 
-def best_objective(scenario, placed, chain):
+def best_objective(scenario, placed, chain, closed=()):
     """The least objective with `chain` added to `placed`, over all nodes and loop-free paths."""
-    scores = (score(scenario, placed | {chain["name"]: each}) for each in choices(scenario, chain))
+    options = choices(scenario, chain, closed)
+    scores = (score(scenario, placed | {chain["name"]: each}) for each in options)
     return min((value for value in scores if value is not None), default=None)
 
 
@@ -131,10 +175,11 @@ def best_of_all(scenario):
     raise AssertionError("no chains at all always fit")
 
 
-def choices(scenario, chain):
+def choices(scenario, chain, closed=()):
     """Each choice of nodes and loop-free paths that keeps the chain's own rules."""
     network = scenario["network"]
-    graph = nx.Graph((link["a"], link["b"]) for link in network["links"])
+    links = (link for index, link in enumerate(network["links"]) if index not in closed)
+    graph = nx.Graph((link["a"], link["b"]) for link in links)
     graph.add_nodes_from(node["name"] for node in network["nodes"])
     paths = {
         (a, b): [[a]] if a == b else list(nx.all_simple_paths(graph, a, b))
@@ -158,9 +203,33 @@ def choices(scenario, chain):
             continue
         if any(at[a] == at[b] for group in chain["apart"] for a, b in combinations(group, 2)):
             continue
-        stops = [chain["source"], *nodes, chain["destination"]]
-        for segments in product(*(paths[ends] for ends in pairwise(stops))):
-            yield nodes, segments
+        sources, (last, _) = ends(network, chain)
+        stops = [sources[0][0], *nodes, last]
+        for segments in product(*(paths[pair] for pair in pairwise(stops))):
+            for branches in product(*(paths[node, stops[1]] for node, _ in sources[1:])):
+                yield (nodes, segments, branches) if branches else (nodes, segments)
+
+
+def with_hosts(rng, scenario, several=0.7):
+    """Add three hosts, most with links, and let that share of chains have several sources."""
+    nodes = [node["name"] for node in scenario["network"]["nodes"]]
+    hosts = scenario["network"]["hosts"] = [
+        {"name": f"h{index}", "node": rng.choice(nodes)}
+        | ({"delay_ms": rng.choice([0.2, 1])} if rng.random() < 0.6 else {})
+        | ({"bandwidth_mbps": rng.choice([10, 20, 40])} if rng.random() < 0.6 else {})
+        for index in range(3)
+    ]
+    names = [host["name"] for host in hosts]
+    for chain in scenario["chains"]:
+        chain["source"], chain["destination"] = rng.choices(names * 2 + nodes, k=2)
+        if rng.random() < several:
+            elsewhere = [node for node in nodes if node != hosts[0]["node"]]
+            kinds = [rng.sample(names, 2), rng.sample(nodes, 3), [rng.choice(elsewhere), "h0"]]
+            others = any(host["node"] != chain["destination"] for host in hosts)
+            chain["source"] = rng.choice(kinds + ["*"] * others)
+            divisor = rng.choice([1, 2, 2])
+            chain["bandwidth_mbps"] = [mbps / divisor for mbps in chain["bandwidth_mbps"]]
+    return scenario
 
 
 def with_asgari(rng, scenario):
@@ -186,8 +255,8 @@ def with_asgari(rng, scenario):
 def random_scenario(rng, nodes=4, chords=1, most_functions=3, chains=3):
     """A small scenario in which every constraint has a fair chance of binding."""
     names = [f"n{index}" for index in range(nodes)]
-    ends = {tuple(sorted((names[index], rng.choice(names[:index])))) for index in range(1, nodes)}
-    ends |= {tuple(sorted(rng.sample(names, 2))) for _ in range(chords + 1)}
+    pairs = {tuple(sorted((names[index], rng.choice(names[:index])))) for index in range(1, nodes)}
+    pairs |= {tuple(sorted(rng.sample(names, 2))) for _ in range(chords + 1)}
     types = ["firewall", "nat", "ids"]
 
     def maybe(chance, **keys):
@@ -252,7 +321,7 @@ def random_scenario(rng, nodes=4, chords=1, most_functions=3, chains=3):
                     "delay_ms": rng.choice([0, 0.3, 1, 2, 5]),
                     "price": rng.randint(0, 5),
                 }
-                for a, b in sorted(ends)
+                for a, b in sorted(pairs)
             ],
             "duplex": rng.choice(["full", "shared"]),
             "packet_bytes": rng.choice([500, 1500]),

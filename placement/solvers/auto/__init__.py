@@ -1,4 +1,4 @@
-"""`auto`: the default. One chain goes to `exact`, and a batch to `improvement`.
+"""`auto`: the default. One chain goes to `exact` or `fan_in`, and a batch to `improvement`.
 
 `incumbent` is the feasible placement that is being improved: by large-neighbourhood search in
 `neighbourhoods`, and by simulated `annealing` with its `moves`. `bound` raises a lower bound on the
@@ -16,8 +16,8 @@ def _suits_exact(task: Task) -> bool:
 
 
 def solve(task: Task) -> Answer:
-    if any(isinstance(chain.source, tuple) for chain in task.chains):
-        return fan_in.in_turn(task)
+    if len(task.chains) == 1 and isinstance(task.chain.source, tuple):
+        return fan_in.solve(task)
     if _suits_exact(task):
         return exact.solve(task)
     # Imported late, so that a single chain does not wait for HiGHS and the other kernels to load.

@@ -4,6 +4,7 @@ import heapq
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -17,12 +18,13 @@ from placement.solvers.auto.relaxation import (
     price_alone,
     route_chains,
 )
+from placement.solvers.fan_in.entries import Entries
 from placement.solvers.interface import Task
 from placement.solvers.kernels.arrays import new_routes, new_state
 from placement.solvers.kernels.layout import common_unit
-from placement.solvers.kernels.paths import LABEL
+from placement.solvers.kernels.paths import LABEL, PRICE
 from placement.solvers.kernels.scoring import set_up
-from placement.solvers.kernels.terms import AMOUNTS, amounts
+from placement.solvers.kernels.terms import AMOUNTS, Weights, amounts
 
 _MOST_SIZES = 128
 # Past this many functions times nodes, there is time for one round, with a multiplier per core.
@@ -109,10 +111,18 @@ class LowerBound:
         cpus, self._sites = state.functions["cpu"], state.servers["opening"].copy()
         self._cores = np.maximum(state.queues["limit"][:nodes], 0) + 1e-9
         layers = max(len(chain.functions) for chain in task.chains) + 1
+        several = np.array([isinstance(chain.source, tuple) for chain in task.chains])
+        entries = np.empty((several.sum(), nodes), PRICE)
+        for row, chain in zip(entries, compress(task.chains, several), strict=True):
+            least = Entries(task.occupancy, chain, Weights.of(task.objective)).least()
+            row["cost"], row["latency"] = least
+            yield 0
         self._relaxation = Relaxation(
             alone=np.empty((functions, nodes), ALONE),
             multipliers=np.outer(cpus, self._first_multipliers_per_core()),
             per_ms=np.zeros(chains),
+            fan_in=np.where(several, np.cumsum(several) - 1, -1),
+            entries=entries,
             cost=np.empty(chains),
             latency=np.empty(chains),
             hosts=np.zeros(functions, int),

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from placement.model.chain import Chain, Placement
 from placement.model.footprint import demands
-from placement.solvers import exact
+from placement.solvers import exact, fan_in
 from placement.solvers.auto import annealing
 from placement.solvers.auto.bound import LowerBound
 from placement.solvers.auto.incumbent import Incumbent
@@ -53,6 +53,7 @@ class Improvement:
         self._best, self._rank = dict(self._incumbent.placements), self._incumbent.rank
         self._bound, self._program_bound = LowerBound(task), 0.0
         self._annealer: annealing.Annealer | None = None
+        self._fixed: dict[str, Placement] = {}
 
     def run(self) -> Answer:
         task = self._task
@@ -83,6 +84,11 @@ class Improvement:
             if chain.name in self._incumbent.placements or not task.seconds_left:
                 continue
             turn = replace(task, chains=(chain,), iterations=20)
+            if isinstance(chain.source, tuple):
+                answer = fan_in.solve(turn)
+                if answer.optimal and not answer.placements:
+                    self._hopeless.add(chain.name)
+                continue
             answer = search_layers(turn, 1, virtual=False)
             if not answer.placements and not chain.shared_types(task.network):
                 answer = exact.solve(turn)
@@ -107,16 +113,28 @@ class Improvement:
             self._best, self._rank = dict(incumbent.placements), incumbent.rank
 
     def _anneal(self, number: int) -> bool:
-        """Returns whether it came near the best. On narrow links, which it cannot see, it won't."""
+        """Returns whether it came near the best. On narrow links, which it cannot see, it won't.
+
+        Nor does it count if some chains could not move.
+        """
         task, rng = self._task, self._rng
-        if len(task.network.nodes) > annealing.MOST_NODES:
+        ordinary = tuple(chain for chain in task.chains if isinstance(chain.source, str))
+        if len(task.network.nodes) > annealing.MOST_NODES or not ordinary:
             return False
-        annealer = self._annealer = self._annealer or annealing.Annealer(task, rng)
+        # Chains with several sources stay where they are, as if they had been admitted before.
+        placed = self._incumbent.placements
+        staying = [c for c in task.chains if isinstance(c.source, tuple) and c.name in placed]
+        fixed = {chain.name: placed[chain.name] for chain in staying}
+        if self._annealer is None or fixed != self._fixed:
+            beside = replace(task, occupancy=task.occupancy.copy(), chains=ordinary)
+            for chain in staying:
+                beside.occupancy.add(chain, fixed[chain.name])
+            self._annealer, self._fixed = annealing.Annealer(beside, rng), fixed
         moves = min(_FIRST_MOVES * 2 ** min(number, 20), _MOST_MOVES) * self._functions
         start = self._incumbent.placements | (self._newcomers() if number % 2 else {})
         hottest = max(_HOT * moves / (_MOST_MOVES * self._functions + 1), _WARM)
         heat = _COOL * (hottest / _COOL) ** rng.random()
-        placements = annealer.run(start, moves, heat)
+        placements = self._annealer.run(start, moves, heat) | fixed
         if not task.seconds_left:
             return False
         incumbent = Incumbent(task, placements)
@@ -124,7 +142,7 @@ class Improvement:
             if chain.name in start and task.seconds_left:
                 incumbent.insert_quickly(chain, 3)
         self._consider(incumbent)
-        return incumbent.rank <= (self._rank[0], self._rank[1] * 1.03)
+        return not fixed and incumbent.rank <= (self._rank[0], self._rank[1] * 1.03)
 
     def _newcomers(self) -> dict[str, Placement]:
         """Some waiting chains, each where it would be alone, for the annealer to squeeze in."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import appraise
-from placement.solvers import exact
+from placement.solvers import exact, fan_in
 from placement.solvers.interface import Task
 from placement.solvers.kernels.k_paths import search_layers
 
@@ -51,12 +51,18 @@ class Incumbent:
         return placement
 
     def insert_quickly(self, chain: Chain, k: int) -> bool:
-        answer = search_layers(replace(self.task, chains=(chain,)), k, virtual=False)
+        task = replace(self.task, chains=(chain,))
+        if isinstance(chain.source, tuple):
+            answer = fan_in.solve_quickly(replace(task, iterations=1))
+        else:
+            answer = search_layers(task, k, virtual=False)
         return self.put(chain, answer.placements.get(chain.name))
 
     def insert(self, chain: Chain) -> bool:
         """At its best place beside the others."""
         task = replace(self.task, chains=(chain,), iterations=_EXACT_STEPS)
+        if isinstance(chain.source, tuple):
+            return self.put(chain, fan_in.solve_quickly(task).placements.get(chain.name))
         if not chain.shared_types(task.network):
             answer = exact.solve(task)
             if answer.placements or answer.optimal:

@@ -5,12 +5,13 @@ Each chain solves a shortest path through the layered graph, with the multiplier
 Each server solves a knapsack, whose profit is the multipliers of the functions that it takes, less
 its site price and the delay that they cause each other. The costs less the profits are a lower
 bound, whatever the multipliers are. Links are relaxed: each crossing has its link to itself.
+For a chain with several sources, the first layer is a table of what it takes to reach each node.
 """
 
 from math import inf
 from typing import NamedTuple
 
-from placement.compiled import Array, entry_point, kernel, record_type
+from placement.compiled import Array, entry_point, inlined, kernel, record_type
 from placement.solvers.kernels.arrays import Routes, State
 from placement.solvers.kernels.delta_cost import host, price_function, unhost
 from placement.solvers.kernels.paths import next_stop, two_nearest
@@ -27,6 +28,8 @@ class Relaxation(NamedTuple):
     alone: Array  # [function, node]
     multipliers: Array  # [function, node]
     per_ms: Array  # [chain]
+    fan_in: Array  # [chain]: its row in `entries`, or -1 if it has one source
+    entries: Array  # PRICE [row, node]: the sources' cost, and the slowest one's latency
     cost: Array  # [chain]: results, with the next two
     latency: Array  # [chain]
     hosts: Array  # [function]
@@ -82,6 +85,9 @@ def _route_chain(s: State, r: Routes, x: Relaxation, number: int) -> None:
                 if run + rest.weight < best:
                     best, x.lengths[layer, node] = run + rest.weight, length
             x.nearest[layer, node, 0].weight = best
+        if layer == 0 and x.fan_in[number] >= 0:
+            _enter(x.entries[x.fan_in[number]], per_ms, x.nearest[0], chain.source)
+            break
         if layer == last or s.segments[index + number].mbps != s.segments[index + number + 1].mbps:
             price_arcs(s, r, index + number)
         two_nearest(s, r.paths, r.prices, 1.0, per_ms, x.nearest[layer])
@@ -102,6 +108,18 @@ def _route_chain(s: State, r: Routes, x: Relaxation, number: int) -> None:
             latency += x.alone[index, node].latency
         layer += x.lengths[layer, node]
     x.latency[number] = latency
+
+
+@inlined
+def _enter(entries: Array, per_ms: float, nearest: Array, source: int) -> None:
+    """Label `source` with the best root for all the sources."""
+    best, root = inf, 0
+    for node in range(len(entries)):
+        weight = entries[node].cost + per_ms * entries[node].latency + nearest[node, 0].weight
+        if weight < best:
+            best, root = weight, node
+    label = nearest[source, 0]
+    label.via, label.weight, label.latency = root, best, entries[root].latency
 
 
 @entry_point

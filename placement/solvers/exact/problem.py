@@ -8,7 +8,7 @@ import numpy as np
 
 from placement.compiled import Array, Record, record_type
 from placement.model.chain import Chain
-from placement.model.evaluator import Constraint
+from placement.model.evaluator import Constraint, Violation
 from placement.model.occupancy import Occupancy
 from placement.solvers.kernels.arrays import chain_arrays
 from placement.solvers.kernels.layout import allowed_nodes, free_queues, free_servers, layout_of
@@ -18,6 +18,7 @@ from placement.solvers.kernels.terms import Weights, new_params
 # An admitted chain with a latency bound, and one of its waits. `rise` is what the new chain adds.
 BOUND = record_type(floats="slack rise")
 WAITER = record_type("slot", "numerator")
+UNLIMITED = 1e14
 
 
 class Problem(NamedTuple):
@@ -50,6 +51,14 @@ class Easing:
     own_bound: bool = False
     affinity: bool = False
     extra: Mapping[Constraint, float] = field(default_factory=dict)
+
+    def allows(self, violation: Violation, chain: Chain) -> bool:
+        if violation.constraint in ("together", "apart"):
+            return self.affinity
+        if violation.constraint == "latency" and violation.subject == chain.name:
+            return self.own_bound
+        extra = self.extra.get(violation.constraint, 0)
+        return extra >= UNLIMITED or (violation.excess or 0) < extra
 
 
 def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: Easing) -> Problem:

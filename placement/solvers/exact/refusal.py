@@ -4,6 +4,7 @@ Constraints are relaxed one after another until the chain fits. The last one rel
 then tightened again as far as it will go, and the evaluator describes what is still broken.
 """
 
+import math
 import time
 from dataclasses import replace
 
@@ -14,11 +15,14 @@ from placement.model.evaluator import Constraint, Violation, appraise, score_cha
 from placement.model.objective import Objective
 from placement.model.occupancy import TOLERANCE, Occupancy
 from placement.model.refusal import Refusal
-from placement.solvers.exact.problem import Easing, build_problem
+from placement.solvers.exact.problem import UNLIMITED, Easing, build_problem
 from placement.solvers.exact.search import Search, any_placement
+from placement.solvers.fan_in.entries import Entries
+from placement.solvers.fan_in.parts import trunk_of
+from placement.solvers.fan_in.search import FanIn, trunk_floors
+from placement.solvers.interface import Task
 from placement.solvers.kernels.terms import STORES, Weights
 
-_UNLIMITED = 1e14
 _MOST_TIGHTENINGS = 24
 _CAPACITIES: tuple[Constraint, ...] = ("latency", "bandwidth", "cpu", *STORES, "appliance")
 
@@ -27,15 +31,15 @@ def diagnose(
     occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float, ruled_out: bool
 ) -> Refusal | bool:
     """Why `chain` cannot fit; or else whether it was seen to fit."""
-    if isinstance(chain.source, tuple):
-        return False
     deadline = time.monotonic() + seconds
-    if chain.shared_types(occupancy.network) or not ruled_out:
-        trial = any_placement(occupancy, chain, Weights.of(objective), Easing())
+    # The search for one source does not see shared instances, and that for several does.
+    blind = isinstance(chain.source, str) and chain.shared_types(occupancy.network)
+    if blind or not ruled_out:
+        trial = _any_placement(occupancy, objective, chain, Easing())
         trial.run(deadline - seconds / 2, until_found=True)
         placement = trial.placement()
         if placement is not None:
-            # Only the shared instances can be at fault, since the search does not see them.
+            # Only the shared instances can be at fault.
             broken = appraise(occupancy, objective, chain, placement).violations
             if not broken:
                 return True
@@ -46,16 +50,27 @@ def diagnose(
     return _explain(occupancy, objective, chain, max(deadline - time.monotonic(), seconds / 2))
 
 
+def _any_placement(
+    occupancy: Occupancy, objective: Objective, chain: Chain, easing: Easing
+) -> Search | FanIn:
+    if isinstance(chain.source, str):
+        return any_placement(occupancy, chain, Weights.of(objective), easing)
+    return FanIn(Task(occupancy, objective, (chain,), settings=None, deadline=math.inf), easing)
+
+
 def _explain(occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float) -> Refusal:
-    refusal = _without_a_host(occupancy, chain)
+    several = isinstance(chain.source, tuple)
+    refusal = _without_a_host(occupancy, trunk_of(chain, None) if several else chain)
     if refusal is not None:
         return refusal
     diagnosis = _Diagnosis(occupancy, objective, chain, seconds)
     easing = Easing(own_bound=True)
-    if chain.max_latency_ms is not None and diagnosis.fit(easing):
-        return diagnosis.too_slow(easing)
+    if chain.max_latency_ms is not None and (placement := diagnosis.fit(easing)):
+        return (
+            diagnosis.slowest_source(easing, placement) if several else diagnosis.too_slow(easing)
+        )
     for constraint in _CAPACITIES:
-        easing = _with_extra(easing, constraint, _UNLIMITED)
+        easing = _with_extra(easing, constraint, UNLIMITED)
         placement = diagnosis.fit(easing)
         if placement is not None:
             return diagnosis.least_excess(easing, constraint, placement)
@@ -68,9 +83,22 @@ def _explain(occupancy: Occupancy, objective: Objective, chain: Chain, seconds: 
         )
     return Refusal(
         "path",
-        f"no route leads from {chain.source} to {chain.destination}"
+        f"no route leads from {_cut_off(occupancy, chain)} to {chain.destination}"
         + (" past servers that may host its functions" if chain.functions else ""),
     )
+
+
+def _cut_off(occupancy: Occupancy, chain: Chain) -> str:
+    """The chain's source; of several, one that no open links join to the destination."""
+    if isinstance(chain.source, str):
+        return chain.source
+    import networkx as nx
+
+    network = occupancy.network
+    closed = [(network.links[index].a, network.links[index].b) for index in occupancy.closed_links]
+    graph = nx.restricted_view(network.graph, [], closed)
+    reached = nx.node_connected_component(graph, chain.destination)
+    return next((source for source in chain.source if source not in reached), "its sources")
 
 
 def _with_extra(easing: Easing, constraint: Constraint, amount: float) -> Easing:
@@ -121,11 +149,16 @@ def _without_a_host(occupancy: Occupancy, chain: Chain) -> Refusal | None:
     return None
 
 
+def _too_slow(bound: float, subject: str, ms: float) -> Refusal:
+    reason = f"needs {bound:g} ms; {subject} {ms:.6g} ms, which is {ms - bound:.4g} over"
+    return Refusal("latency", f"latency: {reason}", ms - bound)
+
+
 class _Diagnosis:
     def __init__(
         self, occupancy: Occupancy, objective: Objective, chain: Chain, seconds: float
     ) -> None:
-        self._occupancy, self._chain = occupancy, chain
+        self._occupancy, self._chain, self._stated = occupancy, chain, objective
         # With `alpha` 1 a full queue would show only as a broken bound. Have it named instead.
         self._objective = Objective(0, 1, 1)
         self._deadline = time.monotonic() + seconds
@@ -136,7 +169,7 @@ class _Diagnosis:
         return (2 * time.monotonic() + self._deadline) / 3
 
     def fit(self, easing: Easing) -> Placement | None:
-        search = any_placement(self._occupancy, self._chain, self._weights, easing)
+        search = _any_placement(self._occupancy, self._stated, self._chain, easing)
         search.run(self._share_of_time(), until_found=True)
         self.in_doubt |= not (search.found or search.finished)
         return search.placement()
@@ -151,18 +184,39 @@ class _Diagnosis:
         if placement is not None and search.finished:
             with self._occupancy.trying(self._chain, placement):
                 least, takes = score_chain(self._occupancy, self._chain.name).latency_ms, "takes"
-        return Refusal(
-            "latency",
-            f"latency: needs {bound:g} ms; the quickest placement {takes} {least:.6g} ms, "
-            f"which is {least - bound:.4g} over",
-            least - bound,
+        return _too_slow(bound, f"the quickest placement {takes}", least)
+
+    def slowest_source(self, easing: Easing, placement: Placement) -> Refusal:
+        """`placement` breaks only the chain's own bound."""
+        occupancy, chain, bound = self._occupancy, self._chain, self._chain.max_latency_ms
+        assert bound is not None
+        entering_ms = Entries(occupancy, chain, self._weights, easing).least()[1]
+        floors = entering_ms + trunk_floors(occupancy, chain, self._weights, easing)
+        least = math.inf
+        for root in np.argsort(floors).tolist():
+            if floors[root] >= least or time.monotonic() > self._deadline:
+                least = min(least, floors.item(root))
+                break
+            trunk = trunk_of(chain, occupancy.network.nodes[root].name, 0)
+            search = Search(occupancy, trunk, self._weights, easing)
+            search.run(self._deadline)
+            least = min(least, entering_ms.item(root) + search.lower_bound)
+        if least > bound:
+            return _too_slow(bound, "its slowest source takes at least", least)
+        # It is the sources' load on each other that makes one late.
+        if full := self._worst("bandwidth", placement) or self._worst("cpu", placement):
+            return Refusal(full.constraint, f"{full.constraint}: {full.message}", full.excess)
+        with occupancy.trying(chain, placement):
+            worst_ms = score_chain(occupancy, chain.name).worst_latency_ms
+        return _too_slow(
+            bound, "in the placement that was found, its slowest source takes", worst_ms
         )
 
     def least_excess(self, easing: Easing, constraint: Constraint, placement: Placement) -> Refusal:
         worst = self._worst(constraint, placement)
         too_little = 0.0
         for attempt in range(_MOST_TIGHTENINGS):
-            excess = min(worst.excess or 0.0, _UNLIMITED) if worst else 0.0
+            excess = min(worst.excess or 0.0, UNLIMITED) if worst else 0.0
             # Try just under the excess, which ends the search if it fails, and bisect in between.
             extra = (too_little + excess) / 2 if attempt % 2 else excess * (1 - 1e-6)
             if extra <= too_little or time.monotonic() > self._deadline:

@@ -20,6 +20,7 @@ from placement.solvers.exact.branch_and_bound import explore, new_workspace
 from placement.solvers.exact.problem import Easing, build_problem
 from placement.solvers.exact.routing import PRECISION
 from placement.solvers.exact.runs import prepare
+from placement.solvers.exact.tables import COST
 from placement.solvers.kernels.terms import Weights
 
 # The effort of one branch and bound, counted in sweeps of the tables.
@@ -110,6 +111,16 @@ class Search:
             parts = [replace(part, searched=True)]
         for new in parts:
             heapq.heappush(self._open, new)
+
+    def floors(self) -> Array:
+        """By node, a lower bound on the chain from its first function on, if that is there.
+
+        With no functions, it is finite only at the destination. The search is then spent.
+        """
+        self._best["cutoff"] = -math.inf  # so that it ends once the tables are filled
+        self._explore(self._open.pop(), math.inf)
+        sites = self._problem.servers["opening"] if len(self._problem.functions) else 0
+        return self._work.tables.entering[COST, 0] + sites
 
     def placement(self) -> Placement | None:
         if not self._best["found"]:

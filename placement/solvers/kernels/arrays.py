@@ -98,13 +98,17 @@ def new_routes(state: State) -> Routes:
 
 
 def chain_arrays(network: Network, *requests: Chain) -> tuple[Array, Array, Array]:
-    """Their CHAIN, FUNCTION and SEGMENT records."""
+    """Their CHAIN, FUNCTION and SEGMENT records.
+
+    A chain with several sources has all their traffic, from the first. Its caller does the rest.
+    """
     chains = []
     functions: list[tuple[float, ...]] = []
     segments: list[tuple[float, ...]] = []
     for number, chain in enumerate(requests):
         first, count = len(functions), len(chain.functions)
-        ends = network.node_index[chain.source], network.node_index[chain.destination]
+        source = chain.source if isinstance(chain.source, str) else chain.source[0]
+        ends = network.node_index[source], network.node_index[chain.destination]
         bound = chain.max_latency_ms or math.inf
         chains.append((first, first + count, *ends, chain.symmetric, 0, bound))
         apart = [0] * count
@@ -118,7 +122,7 @@ def chain_arrays(network: Network, *requests: Chain) -> tuple[Array, Array, Arra
             signed = mask - (mask >> 63 << 64)
             figures = *amounts(demand), demand.work_ms, demand.mbps
             functions.append((number, first + leader, signed, kind, -1, 1, *figures))
-        segments += [(number, 0, 0, mbps) for mbps in chain.segment_mbps]
+        segments += [(number, 0, 0, mbps) for mbps in chain.total_mbps(network)]
     return np.array(chains, CHAIN), np.array(functions, FUNCTION), np.array(segments, SEGMENT)
 
 

@@ -11,6 +11,7 @@ and the program is solved again. `optimal` means within one part in a million.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,7 +28,8 @@ def solve(task: Task) -> Answer:
     start: Mapping[str, Placement] = {}
     if not task.settings.restricted:
         require_small(task)
-        start = place_at_random(task.share(0.1), ways=1).placements
+        if ordinary := tuple(chain for chain in task.chains if isinstance(chain.source, str)):
+            start = place_at_random(replace(task.share(0.1), chains=ordinary), ways=1).placements
     answer = optimise(task, task.settings, start)
     return Answer(answer.placements) if task.settings.restricted else answer
 
@@ -92,4 +94,5 @@ SOLVER = Solver(
     settings=ThesisSettings,
     iteration="nodes of the search tree",
     warm_up=solve,
+    several_sources=True,
 )

@@ -24,8 +24,11 @@ MOST_VARIABLES = 300_000
 MOST_INFLATION = 1e4
 
 # A column that loads a queue, or waits there. `chain` is -1 for a shared instance. `inflation` is
-# the queue's delay with this user alone, as a multiple of its delay with none.
-_USE = record_type("queue column chain", "load numerator memory storage inflation")
+# the queue's delay with this user alone, as a multiple of its delay with none. `share` is how
+# much of its wait counts in its chain's latency, which is a mean over the sources.
+_USE = record_type("queue column chain", "load numerator memory storage share inflation")
+# A path. One of several sources' first segments has a latency row to itself, which is its `chain`.
+_PATH = record_type("chain symmetric", "mbps share")
 
 
 class ThesisSettings(Settings):
@@ -40,7 +43,8 @@ class ThesisSettings(Settings):
 
 def count_variables(task: Task) -> int:
     functions = sum(len(chain.functions) for chain in task.chains)
-    crossings = (functions + len(task.chains)) * 2 * len(task.network.links)
+    sources = sum(chain.count_sources(task.network) for chain in task.chains)
+    crossings = (functions + sources) * 2 * len(task.network.links)
     return functions * len(task.network.nodes) + crossings
 
 
@@ -68,10 +72,12 @@ class Formulation:
         self.opened = program.columns(sites * (1 - servers["paid"]))
         self.latency_rows = program.rows(upper=chains["max_latency"] + TOLERANCE / 2)
         program.put(self.latency_rows, self.admitted, switching_ms)
+        self._bounds_ms = chains["max_latency"]  # by latency row
+        self._branches: dict[int, range] = {}  # by chain, their rows in `flows`
 
         self._uses: list[Array] = []
         self.hosts = self._hosts()  # [function, node]
-        self.flows = self._flows()  # [segment, arc]
+        self.flows = self._flows()  # [segment, and then branch; arc]
         self._instances()
         uses = np.concatenate(self._uses)
         self.uses = uses[program.upper[uses["column"]] > 0]
@@ -111,23 +117,48 @@ class Formulation:
             fits = fits & (demands[store] <= servers[f"free_{store}"] + TOLERANCE)
         return np.where(fits, self.task.objective.cost_weight * money, np.inf)
 
+    def _paths(self) -> Array:
+        """A PATH for each segment and branch. A chain's latency row gets its slowest entry."""
+        state, program = self.state, self.program
+        paths = np.ones(len(state.segments), _PATH)
+        paths["chain"], paths["mbps"] = state.segments["chain"], state.segments["mbps"]
+        paths["symmetric"] = state.chains["symmetric"][paths["chain"]]
+        for number, chain in enumerate(self.task.chains):
+            if isinstance(chain.source, str):
+                continue
+            count, first = len(chain.source), state.chains["first"][number] + number
+            slowest_ms = program.columns(0, math.inf, integer=False)
+            rows = program.rows(upper=np.zeros(count))
+            program.put(rows, slowest_ms, -1)
+            program.put(self.latency_rows[number], slowest_ms)
+            entries = np.array(
+                [(0, chain.symmetric, chain.segment_mbps[0], 1 / count)] * count, _PATH
+            )
+            entries["chain"] = len(self.latency_rows) + np.arange(count)
+            self.latency_rows = np.append(self.latency_rows, rows)
+            self._bounds_ms = np.append(self._bounds_ms, [self._bounds_ms[number]] * count)
+            self._branches[number] = range(len(paths), len(paths) + count - 1)
+            paths[first] = entries[0]
+            paths = np.append(paths, entries[1:])
+        return paths
+
     def _flows(self) -> Array:
         state, program, objective = self.state, self.program, self.task.objective
-        arcs, segments = state.arcs, state.segments[:, np.newaxis]
-        chain, mbps = segments["chain"], segments["mbps"]
-        back_mbps, back = mbps * state.chains["symmetric"][chain], arcs["queue"][arcs["twin"]]
+        arcs, paths = state.arcs, self._paths()[:, np.newaxis]
+        chain, mbps, share = paths["chain"], paths["mbps"], paths["share"]
+        back_mbps, back = mbps * paths["symmetric"], arcs["queue"][arcs["twin"]]
         per_mbps = objective.cost_weight * arcs["price"]
         per_mbps += objective.utilisation_weight * arcs["share"]
         flows = program.columns(
             (mbps + back_mbps) * per_mbps
-            + objective.latency_weight * arcs["delay"]
-            + objective.propagation_weight * arcs["propagation"]
+            + objective.latency_weight * arcs["delay"] * share
+            + objective.propagation_weight * arcs["propagation"] * share
         )
         kbit = self.task.network.queued_kbit
         if self.task.network.duplex == "shared":
-            self._use(back, flows, chain, mbps + back_mbps, kbit)
+            self._use(back, flows, chain, mbps + back_mbps, kbit, 0, 0, share)
         else:
-            self._use(arcs["queue"], flows, chain, mbps, kbit)
+            self._use(arcs["queue"], flows, chain, mbps, kbit, 0, 0, share)
             self._use(back, flows, chain, back_mbps, 0)
         program.put(self.latency_rows[chain], flows, arcs["delay"])
 
@@ -140,6 +171,14 @@ class Formulation:
         chains, numbers = state.chains, np.arange(len(state.chains))
         program.put(balance[chains["first"] + numbers, chains["source"]], self.admitted, -1)
         program.put(balance[chains["end"] + numbers, chains["target"]], self.admitted)
+        for number, rows in self._branches.items():
+            first, end, _, target, *_ = chains[number].tolist()
+            sources = [self.task.network.node_index[s] for s in self.task.chains[number].source]
+            program.put(balance[rows, sources[1:]], self.admitted[number], -1)
+            if first < end:
+                program.put(balance[rows], self.hosts[first])
+            else:
+                program.put(balance[rows, target], self.admitted[number])
         return flows
 
     def _instances(self) -> None:
@@ -174,6 +213,7 @@ class Formulation:
         program, objective = self.program, self.task.objective
         columns = np.broadcast_arrays(*fields)
         uses = np.zeros(columns[0].size, _USE)
+        uses["share"] = 1
         for name, values in zip(_USE.names or (), columns, strict=False):
             uses[name] = values.ravel()
         uses = uses[(uses["load"] + uses["numerator"] + uses["memory"] + uses["storage"]) > 0]
@@ -183,13 +223,13 @@ class Formulation:
         program.upper[uses["column"][unfit]] = 0
         uses["inflation"] = np.clip(spare / np.maximum(left, 1e-30), 1, MOST_INFLATION)
         wait_ms = uses["numerator"] * uses["inflation"] / np.maximum(spare, TOLERANCE)
-        program.cost[uses["column"]] += np.where(unfit, 0, objective.latency_weight * wait_ms)
+        weights = objective.latency_weight * uses["share"]
+        program.cost[uses["column"]] += np.where(unfit, 0, weights * wait_ms)
         program.put(self.latency_rows[uses["chain"]], uses["column"], wait_ms * self.bounded(uses))
         self._uses.append(uses)
 
     def bounded(self, uses: Array) -> Array:
-        bounds = self.state.chains["max_latency"][uses["chain"]]
-        return (uses["numerator"] > 0) & (bounds < math.inf)
+        return (uses["numerator"] > 0) & (self._bounds_ms[uses["chain"]] < math.inf)
 
     def needs_room(self, uses: Array) -> Array:
         """Whether each use is barred from a queue that is exactly full."""
@@ -229,19 +269,27 @@ class Formulation:
         """A flow may hold a useless cycle, so take the path of fewest links within it."""
         import networkx as nx
 
-        names, placements = list(self.task.network.node_index), {}
+        index, placements = self.task.network.node_index, {}
+        names = list(index)
         for number in np.flatnonzero(values[self.admitted] > 0.5).tolist():
             first, end, source, target, *_ = self.state.chains[number].tolist()
             hosts = values[self.hosts[first:end]].argmax(axis=1).tolist()
-            paths = []
-            for segment, ends in enumerate(pairwise([source, *hosts, target]), first + number):
-                arcs = self.state.arcs[values[self.flows[segment]] > 0.5]
+            chain, stops, paths = self.task.chains[number], [source, *hosts, target], []
+            others = () if isinstance(chain.source, str) else chain.source[1:]
+            joins = [*pairwise(stops), *((index[other], stops[1]) for other in others)]
+            for row, ends in zip(self._rows(number), joins, strict=True):
+                arcs = self.state.arcs[values[self.flows[row]] > 0.5]
                 graph = nx.DiGraph(arcs[["tail", "head"]].tolist())
                 graph.add_nodes_from(ends)
                 paths.append(tuple(names[node] for node in nx.shortest_path(graph, *ends)))
-            nodes = tuple(names[host] for host in hosts)
-            placements[self.task.chains[number].name] = Placement(nodes, tuple(paths))
+            nodes, count = tuple(names[host] for host in hosts), len(hosts) + 1
+            placements[chain.name] = Placement(nodes, tuple(paths[:count]), tuple(paths[count:]))
         return placements
+
+    def _rows(self, number: int) -> list[int]:
+        """Those of `flows` for a chain's `paths`."""
+        first, end, *_ = self.state.chains[number].tolist()
+        return [*range(first + number, end + number + 1), *self._branches.get(number, ())]
 
     def columns_of(self, placements: Mapping[str, Placement]) -> Array:
         """Those of `admitted`, `hosts` and `flows` that are 1."""
@@ -253,9 +301,9 @@ class Formulation:
             first, placement = self.state.chains["first"][number], placements[chain.name]
             columns.append(self.admitted[number])
             columns += [self.hosts[f, index[node]] for f, node in enumerate(placement.nodes, first)]
-            for segment, path in enumerate(placement.segments, first + number):
+            for row, path in zip(self._rows(number), placement.paths, strict=True):
                 arcs = [heads.index(index[b], first_arc[index[a]]) for a, b in pairwise(path)]
-                columns += self.flows[segment, arcs].tolist()
+                columns += self.flows[row, arcs].tolist()
         return np.array(columns, int)
 
     def as_start(self, placements: Mapping[str, Placement]) -> tuple[Array, Array]:

@@ -37,7 +37,8 @@ def add_queueing(formulation: Formulation) -> None:
 
         # `rise` is v - 1, and `excess` is x * v less the inflation that the user pays for anyway.
         rise = program.columns(weight * others / spare, ceiling - 1, integer=False)
-        excess = program.columns(weight * users["numerator"] / spare, ceiling, integer=False)
+        weights = weight * users["share"] * users["numerator"]
+        excess = program.columns(weights / spare, ceiling, integer=False)
         product = program.rows(lower=np.full(len(users), 1 - ceiling))
         program.put(product, excess)
         program.put(product, rise, -1)
