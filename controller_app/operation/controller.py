@@ -254,11 +254,13 @@ class Controller:
         return answer(frame, partial(self._leads_to, node, port))
 
     def _leads_to(self, node: str, port: int, address: IPAddress) -> bool:
-        """A gateway that asks for an address behind itself gets no answer."""
+        """A gateway that asks for an address behind itself gets an answer only if it is a NAT's."""
+        hosts = self.network.hosts_at[node]
+        asker = next((host for host in hosts if self.wiring.host_port[host.name] == port), None)
         gateway = gateway_for(self._reconciler.network, address)
-        if gateway is not None:
-            return (gateway.node, self.wiring.host_port[gateway.name]) != (node, port)
-        return self.intent.allocator.claims.leads_to(node, address)
+        if gateway is not None and (asker is None or asker.name != gateway.name):
+            return True
+        return asker is not None and self.intent.allocator.claims.leads_to(asker, address)
 
     def wiring_report(self) -> dict[str, Any]:
         self._censuses.take_now()

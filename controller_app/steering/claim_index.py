@@ -12,7 +12,7 @@ from controller_app.steering.classifiers import (
     takes_opposite,
 )
 from controller_app.steering.deployment import Deployment
-from topologies.network import Network
+from topologies.network import Host, Network
 
 _Span = tuple[int, int, bool]  # of destinations, and whether they are known
 
@@ -69,11 +69,16 @@ class ClaimIndex:
                     return name
         return None
 
-    def leads_to(self, node: str, address: IPAddress) -> bool:
-        """Whether some chain takes packets from `node`'s hosts to `address`."""
+    def leads_to(self, host: Host, address: IPAddress) -> bool:
+        """Whether some chain takes packets from the host to `address`."""
         wanted = number(address)
-        spans = list(self._at.get(node, ()))
-        return any(is_known and low <= wanted <= high for low, high, is_known in spans)
+        return any(
+            host.name in claim.hosts
+            for (low, high, is_known), holders in self._at.get(host.node, {}).copy().items()
+            if is_known and low <= wanted <= high
+            for listed in holders.copy().values()
+            for _, claim in listed
+        )
 
     def _near(self, place: object, own: str, claim: Claim) -> Iterator[tuple[str, Claim]]:
         """Other chains' claims there whose destinations overlap its own."""
