@@ -89,13 +89,15 @@ def build_probe(
 
 
 def reply_header(header: Header, arrived: bytes) -> Header:
-    """For the answer to a probe, as it `arrived`: a NAT may have changed its source."""
+    """For the answer to a probe, as it `arrived`: functions may have changed either address."""
     version = header.dst.version
     transport, size = ETHERNET_BYTES + _IP_BYTES[version], len(header.dst.packed)
     source = ip_address(arrived[transport - 2 * size : transport - size])
-    (port,) = struct.unpack_from("!H", arrived, transport + 4 * (header.protocol == "icmp"))
-    own_port = port if header.protocol == "icmp" else header.dst_port
-    return replace(header, src=header.dst, dst=source, src_port=own_port, dst_port=port)
+    destination = ip_address(arrived[transport - size : transport])
+    src_port, dst_port = struct.unpack_from("!HH", arrived, transport)
+    if header.protocol == "icmp":
+        src_port = dst_port = int.from_bytes(arrived[transport + 4 : transport + 6], "big")
+    return replace(header, src=destination, dst=source, src_port=dst_port, dst_port=src_port)
 
 
 def _checksum(data: bytes) -> bytes:

@@ -33,7 +33,8 @@ def ip_script(network: Network, host: Host) -> str:
 
 
 def first_address(host: Host) -> str | None:
-    return host.ip and f"{host.ip}/{_LEASED_PREFIX_LENGTH if host.dhcp_server else 32}"
+    length = _LEASED_PREFIX_LENGTH if host.dhcp_server else 32
+    return None if host.ip is None else f"{host.ip}/{length}"
 
 
 def _versions(host: Host) -> set[int]:

@@ -1,6 +1,7 @@
 """Cables a function to its switch through its server's queue, and stands in for appliances."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from controller_app.functions.builtin.configs import BUILTIN_TYPES, MAX_RATE_MBPS, TRANSLATING_TYPES
@@ -55,7 +56,9 @@ class ServerCabling:
                 End(namespace, interface, self._mtu, witness=instance.id, **leaving),
             ]
         try:
-            self._cables.plug(instance.id, ends)
+            self._cables.plug(
+                instance.id, [replace(e, carries_copies=instance.is_tap) for e in ends]
+            )
             switch.datapath.add_ports(switch, function_ports(instance))
         except MachineError as error:
             raise FunctionError(str(error)) from error

@@ -13,6 +13,7 @@ from typing import Any
 
 from emulation.capture import Capture
 from emulation.machine import BackEnds, watch_stolen_time
+from emulation.probing.headers import NoLeaseError
 from emulation.probing.probes import Prober
 from placement.batch import summarise
 from placement.budget import DEFAULT_TIME_LIMIT_S
@@ -31,10 +32,11 @@ from sfclab.controlled_network import (
     deploy,
     open_controlled_network,
 )
+from sfclab.measuring.branches import branches_of, with_leases
 from sfclab.measuring.loaded import measure_loaded
 from sfclab.measuring.plan import Plan, check_plan, plan_for
 from sfclab.measuring.reporting import report_all
-from sfclab.measuring.results import Measurement, probe_interval_s
+from sfclab.measuring.results import Measurement
 from sfclab.measuring.survey import function_names, measure_idle, pilot
 from sfclab.progress import Progress
 from topologies.brief import brief
@@ -167,6 +169,7 @@ class Testbed:
         *,
         interval_s: float = 0.002,
         timeout_s: float | None = None,
+        source: str | None = None,
     ) -> Probes:
         """Send probes through a chain, one at a time. Nothing is calibrated.
 
@@ -175,21 +178,25 @@ class Testbed:
             count: How many.
             interval_s: The least seconds between two. They use at most half its bandwidth.
             timeout_s: Seconds after which one is lost. By default, 1 plus three latencies.
+            source: Which of the chain's sources sends them. By default, the first.
         """
         if count < 1:
             raise InputError("count", f"should be 1 or more, not {count}")
-        rows, network = self.chains(), self.scenario.network
+        rows = self.chains()
+        network = with_leases(self.scenario.network, self._controlled.client.network())
         row = rows[require_known("chain", name, rows)]
-        chain = validate(Chain, row["request"])
-        series = pilot(self._prober, network, chain, row, 0)
-        gap_s = max(interval_s, probe_interval_s(network, chain))
-        due = 0.0
-        ends = series.source, series.destination, series.header
+        branches = {each.source.name: each for each in branches_of(network, row)}
+        branch = branches[require_known("source", source or next(iter(branches)), branches)]
+        try:
+            series = pilot(self._prober, branch, 0)
+        except NoLeaseError as error:
+            raise InputError(name, str(error)) from None
+        gap_s, due = max(interval_s, branch.probe_interval_s), 0.0
         with self._controlled.testbed.measuring():
             for _ in range(count):
                 time.sleep(max(due - time.monotonic(), 0))
                 due = time.monotonic() + gap_s
-                series.probes.append(self._prober.send(*ends, timeout_s or series.timeout_s))
+                series.probes.append(self._prober.send(series.flow, timeout_s or series.timeout_s))
         names = function_names(
             [*rows.values(), *self._controlled.client.chains()]
         )  # it may have moved
@@ -206,7 +213,7 @@ class Testbed:
 
         Args:
             load: `idle` sends one probe at a time, and `declared` each chain's bandwidth.
-            duration_s: Seconds of probing for each chain, or of load; by default as the command.
+            duration_s: Seconds of probing for each source, or of load; by default as the command.
             dilation: Runs the load so many times slower. By default, the least that works.
         """
         return self._measure(plan_for(load, duration_s, dilation))
@@ -386,7 +393,7 @@ def measure(
         scenario: From `load_scenario`.
         placed: A `Result`, or a `Placement` by chain name, to deploy in place of solving.
         load: `idle` sends one probe at a time, and `declared` each chain's bandwidth.
-        duration_s: Seconds of probing for each chain, or of load; by default as the command.
+        duration_s: Seconds of probing for each source, or of load; by default as the command.
         dilation: Runs the load so many times slower. By default, the least that works.
         solver: A name from `sfclab solvers`.
         seed: Decides the solver's choices, the traffic, and the links' loss and jitter.

@@ -40,7 +40,8 @@ def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict
             "gap": decision.gap,
         },
         "instances": [
-            {"name": function.name} | instance.model_dump(exclude=_NOT_SHOWN)
+            {"name": function.name, "mode": instance.program.mode if instance.program else "wire"}
+            | instance.model_dump(exclude=_NOT_SHOWN)
             for function, instance in zip(
                 deployment.chain.functions, deployment.instances, strict=True
             )

@@ -41,6 +41,7 @@ class InstanceRow(_Answer):
     inside_port: int
     outside_port: int
     type: str
+    mode: Literal["wire", "routed", "tap"]
     source_address: str | None
     virtual_address: str | None
     shared: bool
@@ -48,9 +49,7 @@ class InstanceRow(_Answer):
     counters: dict[str, int] | None = _OPTIONAL
 
 
-class Measurement(_Answer):
-    """The latest `Reading`. It is `current` until the chain changes or moves."""
-
+class _Measured(_Answer):
     sent: int
     received: int
     median_ms: float | None
@@ -58,6 +57,17 @@ class Measurement(_Answer):
     p99_ms: float | None
     model_ms: float | None
     calibrated_model_ms: float | None
+
+
+class SourceMeasurement(_Measured):
+    source: str
+
+
+class Measurement(_Measured):
+    """The latest `Reading`. It is `current` until the chain changes or moves."""
+
+    sources: list[SourceMeasurement]
+    worst_source: str | None
     load: Literal["idle", "declared"]
     round_trip: bool
     faults: list[str]

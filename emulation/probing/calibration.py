@@ -15,8 +15,9 @@ import numpy as np
 
 from controller_app.functions.builtin.rulesets import RULESETS
 from emulation.probing.probes import Probe
-from placement.model.chain import Chain, Placement
 from topologies.network import Network
+
+_Paths = Sequence[Sequence[str]]
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,14 @@ class Effort:
     processes: int  # the functions that are not in the kernel, and have to be woken
 
 
-def effort(chain: Chain, placement: Placement, ports_at: Mapping[str, int]) -> Effort:
-    """`ports_at` has every switch, and no appliance."""
-    paths = [[node for node in path if node in ports_at] for path in placement.segments]
+def effort(types: Sequence[str], segments: _Paths, ports_at: Mapping[str, int]) -> Effort:
+    """`types` are those of the functions passed. `ports_at` has every switch, and no appliance."""
+    paths = [[node for node in path if node in ports_at] for path in segments]
     return Effort(
         switches=1 + sum(len(path) - 1 for path in paths),
         ports=sum(ports_at[node] for path in paths for node in path),
-        functions=len(chain.functions),
-        processes=sum(function.type not in RULESETS for function in chain.functions),
+        functions=len(types),
+        processes=sum(each not in RULESETS for each in types),
     )
 
 
@@ -65,9 +66,9 @@ class Calibration:
         )
 
 
-def wires_ms(network: Network, placement: Placement) -> float:
+def wires_ms(network: Network, segments: _Paths) -> float:
     """How long idle links between switches hold a probe. The delay line does not see netem's."""
-    links = [network.link(*hop) for path in placement.segments for hop in pairwise(path)]
+    links = [network.link(*hop) for path in segments for hop in pairwise(path)]
     return sum(
         network.switch_delay_ms + link.delay_ms + network.packet_kbit / link.bandwidth_mbps
         for link in links

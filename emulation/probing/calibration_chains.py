@@ -32,16 +32,26 @@ _NEAR_HOPS = 2
 
 
 def calibration_chains(
-    network: Network, chains: Sequence[Chain], in_use: Collection[str]
+    network: Network, chains: Sequence[Chain], in_use: Collection[str], unfit: Collection[str] = ()
 ) -> list[Chain]:
-    """They use the types that `chains` do, and other end points where the network has any."""
-    rng = random.Random(0)
-    taken = {(chain.source, chain.destination) for chain in chains}
-    templates = [function for chain in chains for function in chain.functions]
+    """They use the types that `chains` do, and other end points where the network has any.
+
+    A monitor stands in for the `unfit` types, which do not simply pass a probe on.
+    """
+    rng, measured = random.Random(0), [chain.ends(network) for chain in chains]
+    taken = {(source.node, each.destination.node) for each in measured for source in each.sources}
+    templates = [
+        Function(type="monitor") if function.type in unfit else function
+        for chain in chains
+        for function in chain.functions
+    ]
     made = []
     for number, (in_kernel, in_processes, joins) in enumerate(_DESIGNS):
-        reachable = sorted(nx.node_connected_component(network.graph, rng.choice(chains).source))
-        ends = [node for node in reachable if network.hosts_at[node]]
+        start = rng.choice(measured).destination.node
+        reachable = sorted(nx.node_connected_component(network.graph, start))
+        ends = [node for node in reachable if any(host.ip for host in network.hosts_at[node])]
+        if not ends:
+            continue
         homes = [node for node in reachable if _runnable(network, node, templates)]
         functions = []
         if homes and in_kernel + in_processes:

@@ -13,9 +13,10 @@ from typing import Any
 from controller_app.functions.linux.namespaces import run_command
 from emulation.delay_line.packet_sockets import arriving_probes, open_on
 from emulation.delay_line.protocol import FROM_HOST, HEAD_BYTES, MOST_PROBES, TO_HOST
-from emulation.frames import MARK, MARK_OFFSET, Header, build_probe
+from emulation.frames import MARK, MARK_OFFSET, build_probe
 from emulation.hosts import HOST_INTERFACE
 from emulation.network import EmulatedNetwork
+from emulation.probing.headers import Flow
 from topologies.network import Host
 
 _LEAST_PROBES = 5
@@ -49,11 +50,9 @@ class Probe:
 
 @dataclass
 class Series:
-    """The probes of one chain. It gets `duration_s` of probing, at most one each `interval_s`."""
+    """The probes of one flow. It gets `duration_s` of probing, at most one each `interval_s`."""
 
-    source: Host
-    destination: Host
-    header: Header
+    flow: Flow
     timeout_s: float
     duration_s: float
     interval_s: float = 0
@@ -68,39 +67,20 @@ class Prober:
         self._ports: dict[str, int] = {}
         self._lock, self._room = threading.Lock(), threading.Semaphore(MOST_PROBES)
 
-    def send(
-        self,
-        source: Host,
-        destination: Host,
-        header: Header,
-        timeout_s: float,
-        *,
-        reply: bool = False,
-    ) -> Probe:
-        stream, cables = (
-            self.describe(source, destination, header, reply=reply),
-            self._testbed.cables,
-        )
+    def send(self, flow: Flow, timeout_s: float, *, reply: bool = False) -> Probe:
+        stream, cables = self.describe(flow, reply=reply), self._testbed.cables
         with self._room:
             told = cables.call("probe", stream=stream, rest_s=_REST_S, timeout_s=timeout_s)
         passed = [cables.witnesses[number] for number in told["passed"]]
         return Probe(**told | {"passed": passed, "arrived": bytes.fromhex(told["arrived"])})
 
-    def send_pilot(
-        self,
-        source: Host,
-        destination: Host,
-        header: Header,
-        timeout_s: float,
-        *,
-        reply: bool = False,
-    ) -> Probe:
+    def send_pilot(self, flow: Flow, timeout_s: float, *, reply: bool = False) -> Probe:
         """As `send`, and again if a link's declared loss may have taken it."""
         unseen = self._testbed.back_ends.in_netem and any(
             link.loss for link in self._testbed.network.links
         )
         for attempt in range(_MOST_PILOTS):
-            probe = self.send(source, destination, header, timeout_s, reply=reply)
+            probe = self.send(flow, timeout_s, reply=reply)
             may_be_lost = unseen and probe.fate == "switch" and attempt < _LEAST_PROBES
             if probe.latency_ms is not None or not (probe.fate == "lost" or may_be_lost):
                 break
@@ -116,9 +96,7 @@ class Prober:
                 index = min(waiting, key=lambda index: (max(due[index], now), shares[index]))
                 time.sleep(max(due[index] - now, 0))
                 each, sent = series[index], time.monotonic()
-                each.probes.append(
-                    self.send(each.source, each.destination, each.header, each.timeout_s)
-                )
+                each.probes.append(self.send(each.flow, each.timeout_s))
                 due[index] = sent + each.interval_s
                 spent_s = max(time.monotonic() - sent, each.interval_s)
                 shares[index] += min(spent_s / each.duration_s, 1 / _LEAST_PROBES)
@@ -127,30 +105,24 @@ class Prober:
                     on_percent()
 
     def describe(
-        self,
-        source: Host,
-        destination: Host,
-        header: Header,
-        *,
-        reply: bool = False,
-        established: bool = False,
+        self, flow: Flow, *, reply: bool = False, established: bool = False
     ) -> dict[str, Any]:
         """A stream of such probes, as the delay line takes it."""
-        size, macs = (
-            self._testbed.network.packet_bytes,
-            (source.emulated_mac, destination.emulated_mac),
-        )
-        probe = build_probe(header, *macs, size, reply=reply, established=established)
-        self._port_of(destination)
+        macs = flow.sender.emulated_mac, flow.receivers[0].emulated_mac
+        size = self._testbed.network.packet_bytes
+        probe = build_probe(flow.header, *macs, size, reply=reply, established=established)
+        for host in flow.receivers:
+            self._port_of(host)
         return {
-            "source": self._port_of(source),
+            "source": self._port_of(flow.sender),
             "head": probe.frame[:HEAD_BYTES].hex(),
             "length": len(probe.frame),
             "number_at": probe.number_at,
             "checksum_at": probe.checksum_at,
             "first": 0,
             "end": 0,
-            "skips": FROM_HOST | TO_HOST,
+            "skips": (0 if flow.over_sender_link else FROM_HOST)
+            | (0 if flow.over_receiver_link else TO_HOST),
         }
 
     def _port_of(self, host: Host) -> int:

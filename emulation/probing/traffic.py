@@ -17,25 +17,22 @@ import numpy as np
 
 from emulation.cables import QueueCounts
 from emulation.delay_line.protocol import FATES, OUTCOME
-from emulation.frames import Header
 from emulation.network import EmulatedNetwork
+from emulation.probing.headers import Flow
 from emulation.probing.probes import Prober
-from topologies.network import Host
 
 _OUTCOMES_AT_ONCE = 2**18
 
 
 @dataclass
 class Stream:
-    """One direction of a chain, or a part of its traffic that only some segments carry.
+    """One direction of one source's traffic, or a part of it that only some segments carry.
 
     Such a part passes the queues before segment `first` untouched, and ends at segment `end`.
     The fields from `sent` on are of the window, and those after it only of a `whole` stream.
     """
 
-    source: Host
-    destination: Host
-    header: Header
+    flow: Flow
     packets_per_s: float
     reply: bool = False
     first: int = 0
@@ -89,7 +86,7 @@ def run_traffic(
     """Fills `streams` in. `longest_ms` is the longest that a pilot took on the idle network."""
     longest_s = longest_ms / 1e3 * dilation
     described = [
-        prober.describe(s.source, s.destination, s.header, reply=s.reply, established=s.established)
+        prober.describe(s.flow, reply=s.reply, established=s.established)
         | {"packets_per_s": s.packets_per_s, "first": s.first, "end": s.end}
         for s in streams
     ]

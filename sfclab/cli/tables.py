@@ -4,10 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from sfclab.report.figures import (
-    figure,
-    route_text,
-)
+from sfclab.report.figures import entries, figure, route_text
 
 
 def print_json(document: object) -> None:
@@ -30,6 +27,7 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> No
 
 
 def print_chains(rows: Sequence[dict[str, Any]]) -> None:
+    """The latency is the one that the bound is for: that of the worst source."""
     accepted = [row for row in rows if row["accepted"]]
     states = ["state"] if any("state" in row for row in accepted) else []
     if accepted:
@@ -39,16 +37,33 @@ def print_chains(rows: Sequence[dict[str, Any]]) -> None:
                 [
                     row["name"],
                     *(row[key] for key in states),
-                    figure(row["latency_ms"], "infinite"),
+                    figure(row.get("worst_latency_ms", row["latency_ms"]), "infinite"),
                     figure(row["max_latency_ms"]),
-                    route_text(row),
+                    route_text(row, brief=True),
                 ]
                 for row in accepted
             ],
         )
+    if any(row.get("branches") for row in accepted):
+        print("With several sources, the latency is that of the worst.")
     print_reasons(rows)
     for row in rows:
         print_warnings([f"chain {row['name']}: {each}" for each in row.get("warnings", ())])
+
+
+def print_sources(row: dict[str, Any]) -> None:
+    """Of a chain whose `source` is a list or "*"."""
+    print_table(
+        ["source", "latency ms>", "route"],
+        [
+            [
+                each["source"],
+                figure(each["latency_ms"], "infinite"),
+                route_text(row | {"segments": [entry, *row["segments"][1:]], "branches": []}),
+            ]
+            for each, entry in zip(row["sources"], entries(row), strict=True)
+        ],
+    )
 
 
 def print_warnings(warnings: Sequence[str]) -> None:

@@ -5,18 +5,19 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from typing import get_args
 
 from emulation.frames import reply_header
 from emulation.probing.calibration import wires_ms
+from emulation.probing.headers import NoLeaseError
 from emulation.probing.probes import Prober, Series
 from emulation.probing.traffic import Offer, Stream, run_traffic, warm_up_s
 from placement.model.chain import Chain
-from placement.model.evaluator import evaluate
 from placement.model.footprint import queue_name
 from placement.model.occupancy import Occupancy
 from placement.model.result import Result, finite
 from sfclab.controlled_network import ControlledNetwork
+from sfclab.measuring.branches import Branch, predict, rate_limit_mbps
 from sfclab.measuring.losses import expected_loss, lost_on_links
 from sfclab.measuring.plan import MOST_DILATION, Plan, warn_of_unreserved_work
 from sfclab.measuring.results import (
@@ -24,13 +25,22 @@ from sfclab.measuring.results import (
     ChainMeasurement,
     Measurement,
     RunLoad,
-    rate_limit_mbps,
+    by_chain,
+    unmeasured,
 )
-from sfclab.measuring.survey import counters_in, efforts_of, function_names, take_survey
+from sfclab.measuring.survey import (
+    FunctionNames,
+    efforts_of,
+    function_names,
+    proxy_faults,
+    running_branches,
+    take_survey,
+    with_counters,
+)
 from sfclab.measuring.validity import machine_faults
 from sfclab.progress import Progress
-from topologies.network import Network
-from topologies.reading.errors import warn
+from topologies.network import Network, QueueModel
+from topologies.reading.errors import InputError, warn
 
 # Seconds of probing before the load starts: for each chain, and for each calibration chain.
 _PILOTS_S, _CALIBRATION_S = 0.05, 0.4
@@ -54,24 +64,27 @@ def measure_loaded(
     network, admitted = result.scenario.network, result.admitted
     duration_s = plan.duration_on(controlled.testbed.datapath.name)
     warn_of_unreserved_work(network, admitted)
-    survey = take_survey(controlled, prober, result, _PILOTS_S, _CALIBRATION_S, progress)
-    efforts = efforts_of(controlled, admitted, result.placements)
-    overheads_ms = {name: survey.calibration.overhead_ms(each) for name, each in efforts.items()}
-    streams = {c.name: list(_streams(prober, network, c, survey.series[c.name])) for c in admitted}
-    rates = {name: sum(each.packets_per_s for each in own) for name, own in streams.items()}
+    branches = running_branches(controlled, [chain.name for chain in admitted])
+    _require_leases(branches)
+    survey = take_survey(controlled, prober, branches, _PILOTS_S, _CALIBRATION_S, progress)
+    pilots = {branch: each for branch, each in survey.series.items() if isinstance(each, Series)}
+    efforts = efforts_of(controlled, branches)
+    overheads_ms = {b: survey.calibration.overhead_ms(each) for b, each in efforts.items()}
+    streams = {branch: list(_streams(prober, branch, pilots[branch])) for branch in branches}
+    rates = {branch: sum(each.packets_per_s for each in own) for branch, own in streams.items()}
     in_netem = controlled.testbed.back_ends.in_netem
     idle_ms = {
-        name: series.probes[0].held_ms + in_netem * wires_ms(network, result.placements[name])
-        for name, series in survey.series.items()
+        branch: series.probes[0].held_ms + in_netem * wires_ms(network, branch.segments)
+        for branch, series in pilots.items()
     }
     dilation = plan.dilation or least_dilation(
-        sum(rate * overheads_ms[name] / 1e3 for name, rate in rates.items()),
-        max(overheads_ms[name] / max(held_ms, 1e-9) for name, held_ms in idle_ms.items()),
+        sum(rate * overheads_ms[branch] / 1e3 for branch, rate in rates.items()),
+        max(overheads_ms[branch] / max(held_ms, 1e-9) for branch, held_ms in idle_ms.items()),
         len(os.sched_getaffinity(0)),
         on_trunk=controlled.testbed.datapath.on_trunk,
     )
     if dilation > 1:
-        _warn_of_limiters(admitted)
+        _warn_of_limiters(network, admitted)
 
     longest_ms = max(idle_ms.values())
     longest_s = longest_ms / 1e3 * dilation
@@ -89,48 +102,35 @@ def measure_loaded(
             on_percent=advance,
         )
 
-    expected = {n: expected_loss(network, p.segments) for n, p in result.placements.items()}
-    for name, own in streams.items():
+    for branch, own in streams.items():
+        expected = expected_loss(network, branch.segments)
         for stream in own:
-            stream.on_links = lost_on_links(
-                stream.fates, stream.sent, expected[name], in_netem=in_netem
-            )
-    overheads_ms = {name: value / dilation for name, value in overheads_ms.items()}
+            stream.on_links = lost_on_links(stream.fates, stream.sent, expected, in_netem=in_netem)
+    overheads_ms = {branch: value / dilation for branch, value in overheads_ms.items()}
     run = RunLoad(
         dilation=dilation,
         packets_per_s=sum(rates.values()) / dilation,
         switch_passes_per_s=sum(
-            rate * (efforts[name].switches + efforts[name].functions) / dilation
-            for name, rate in rates.items()
+            rate * (efforts[branch].switches + efforts[branch].functions) / dilation
+            for branch, rate in rates.items()
         ),
-        invalid_reasons=machine_faults(offer, streams, overheads_ms, in_netem=in_netem),
+        invalid_reasons=machine_faults(
+            offer,
+            {branch.label: own for branch, own in streams.items()},
+            {branch.label: value for branch, value in overheads_ms.items()},
+            in_netem=in_netem,
+        ),
         queues=_utilisations(result, offer),
     )
-    models, names = _queue_models(result), function_names(controlled.client.chains())
-    chains = {}
-    for chain in admitted:
-        name, own = chain.name, streams[chain.name]
-        forward, row = own[0], controlled.client.show(name)
-        model_ms = result.evaluation.chains[name].latency_ms
-        chains[name] = ChainMeasurement(
-            functions=tuple(row["functions"]),
-            header=forward.header,
-            sent=forward.sent,
-            latencies_ms=forward.latencies_ms,
-            visits=list(Counter({names(name, v): n for v, n in forward.visits.items()}).elements()),
-            furthest=max(
-                (names(name, v) for fate, v in forward.losses if fate != "lost"),
-                key=len,
-                default=(),
-            ),
-            model_ms=model_ms,
-            calibrated_model_ms=model_ms + overheads_ms[name],
-            counters=counters_in(row),
-            other_faults=tuple(_faults(own)),
-            load=_chain_load(network, chain, own, offer, models[name], in_netem=in_netem),
-            expected_loss=expected[name],
-            lost_on_links=forward.on_links,
-        )
+    names, figures = function_names(controlled.client.chains()), {}
+    models = {m: predict(replace(network, queue_model=m), branches) for m in get_args(QueueModel)}
+    for branch, own in streams.items():
+        models_ms = {m: finite(each[branch].latency_ms) for m, each in models.items()}
+        terms_ms = models[network.queue_model][branch].latency_terms_ms
+        model = unmeasured(branch, terms_ms, overheads_ms[branch])
+        load = _chain_load(branch, own, offer, models_ms, in_netem=in_netem)
+        figures[branch] = _figures(replace(model, load=load), branch, own, names)
+    chains = with_counters(controlled.client, by_chain(figures))
     return Measurement(result, duration_s, survey.calibration, chains, offer.queues.drops, load=run)
 
 
@@ -165,38 +165,57 @@ def layers(segment_mbps: Sequence[float]) -> Iterator[tuple[float, int, int]]:
     return above(0, 0, len(segment_mbps))
 
 
-def _streams(prober: Prober, network: Network, chain: Chain, pilots: Series) -> Iterator[Stream]:
+def _require_leases(branches: Sequence[Branch]) -> None:
+    """Without one source's traffic, no queue that it shares would be loaded as in the model."""
+    for branch in branches:
+        try:
+            branch.flows()
+        except NoLeaseError as error:
+            cause = f"the traffic of {branch.chain.name} cannot be sent: {error}"
+            raise InputError("--load", cause) from None
+
+
+def _streams(prober: Prober, branch: Branch, pilots: Series) -> Iterator[Stream]:
     """The first is the one measured. Replies answer a pilot, so that functions know them.
 
     That completes TCP's handshake too. A firewall forgets a half-open connection after a minute,
     however many packets it has, and then drops its replies.
     """
-    ends, count = (pilots.source, pilots.destination), len(chain.segment_mbps)
-    directions = [(ends, pilots.header, chain.segment_mbps)]
-    established = False
-    send = partial(prober.send_pilot, timeout_s=pilots.timeout_s)
-    if chain.symmetric and (arrived := send(*ends, pilots.header).arrived):
-        back = reply_header(pilots.header, arrived)
-        established = bool(send(*ends[::-1], back, reply=True).arrived)
-        directions.append((ends[::-1], back, chain.segment_mbps[::-1]))
-    for reply, ((source, destination), header, rates) in enumerate(directions):
+    forward, timeout_s, established = pilots.flow, pilots.timeout_s, False
+    directions = [(forward, branch.segment_mbps)]
+    if branch.chain.symmetric and (arrived := prober.send_pilot(forward, timeout_s).arrived):
+        back = forward.answered(reply_header(forward.header, arrived))
+        established = bool(prober.send_pilot(back, timeout_s, reply=True).arrived)
+        directions.append((back, branch.segment_mbps[::-1]))
+    for reply, (flow, rates) in enumerate(directions):
         for mbps, first, end in layers(rates):
-            packets_per_s = mbps / network.packet_kbit * 1e3
-            yield Stream(
-                source,
-                destination,
-                header,
-                packets_per_s,
-                bool(reply),
-                first,
-                end % count,
-                established,
-            )
+            packets_per_s = mbps / branch.network.packet_kbit * 1e3
+            yield Stream(flow, packets_per_s, bool(reply), first, end % len(rates), established)
 
 
-def _warn_of_limiters(chains: Sequence[Chain]) -> None:
+def _figures(
+    model: ChainMeasurement, branch: Branch, streams: list[Stream], names: FunctionNames
+) -> ChainMeasurement:
+    forward, name = streams[0], branch.chain.name
+    swallowed = [v for fate, v in forward.losses if fate == "function" and not forward.visits]
+    return replace(
+        model,
+        header=forward.flow.header,
+        sent=forward.sent,
+        latencies_ms=forward.latencies_ms,
+        visits=list(Counter({names(name, v): n for v, n in forward.visits.items()}).elements()),
+        furthest=max(
+            (names(name, v) for fate, v in forward.losses if fate != "lost"), key=len, default=()
+        ),
+        other_faults=(*_faults(streams), *proxy_faults(branch, swallowed)),
+        expected_loss=expected_loss(branch.network, branch.segments),
+        lost_on_links=forward.on_links,
+    )
+
+
+def _warn_of_limiters(network: Network, chains: Sequence[Chain]) -> None:
     for chain in chains:
-        for function, mbps in zip(chain.functions, chain.segment_mbps, strict=False):
+        for function, mbps in zip(chain.functions, chain.total_mbps(network), strict=False):
             if (rate_limit_mbps(function) or mbps) < mbps:
                 what = "keeps the machine's time, so it drops less than it would without dilation"
                 warn(f"{chain.name}/{function.name}", what)
@@ -211,14 +230,15 @@ def _faults(streams: list[Stream]) -> Iterator[str]:
 
 
 def _chain_load(
-    network: Network,
-    chain: Chain,
+    branch: Branch,
     streams: list[Stream],
     offer: Offer,
     models_ms: dict[str, float | None],
     *,
     in_netem: bool,
 ) -> ChainLoad:
+    network, chain = branch.network, branch.chain
+
     def offered_mbps(*, reply: bool) -> float:
         sent = sum(each.sent for each in streams if each.reply == reply and not each.first)
         return sent * network.packet_kbit / 1e3 * offer.dilation / offer.window_s if sent else 0.0
@@ -240,17 +260,6 @@ def _chain_load(
         },
         models_ms=models_ms,
     )
-
-
-def _queue_models(result: Result) -> dict[str, dict[str, float | None]]:
-    """By chain: the latency of the same placement under each queue model."""
-    models: dict[str, dict[str, float | None]] = {name: {} for name in result.placements}
-    for model in ("mm1", "md1"):
-        network = replace(result.scenario.network, queue_model=model)
-        scores = evaluate(replace(result.scenario, network=network), result.placements).chains
-        for name, score in scores.items():
-            models[name][model] = finite(score.latency_ms)
-    return models
 
 
 def _utilisations(result: Result, offer: Offer) -> dict[str, tuple[float, float]]:

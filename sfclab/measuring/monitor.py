@@ -5,13 +5,13 @@ import time
 from typing import Any, NoReturn
 
 from emulation.probing.calibration import Calibration
-from emulation.probing.probes import Prober
-from placement.model.chain import Chain, Placement
+from emulation.probing.probes import Prober, Series
+from placement.model.chain import Placement
 from sfclab.controlled_network import ControlledNetwork
+from sfclab.measuring.branches import branches_of, predict, with_leases
 from sfclab.measuring.reporting import report
-from sfclab.measuring.results import probe_interval_s
-from sfclab.measuring.survey import efforts_of, function_names, idle_figures, pilot
-from topologies.reading.schema import validate
+from sfclab.measuring.results import by_chain
+from sfclab.measuring.survey import efforts_of, function_names, idle_figures, paced_pilot
 
 _PROBING_S, _AGAIN_AFTER_S, _REST_S = 0.4, 15, 0.3
 
@@ -42,14 +42,16 @@ def _probe(
     rows: list[dict[str, Any]],
     calibration: Calibration | None,
 ) -> None:
-    network, name = controlled.testbed.network, row["name"]
-    chain, placement = validate(Chain, row["request"]), Placement.from_document(row)
-    effort = efforts_of(controlled, [chain], {name: placement})[name]
-    series = pilot(prober, network, chain, row, _PROBING_S)
-    series.interval_s = min(probe_interval_s(network, chain), _PROBING_S)
-    prober.interleave([series], lambda: None)
-    overhead_ms = calibration.overhead_ms(effort) if calibration else None
-    figures = idle_figures(
-        controlled, row, series, function_names(rows), row["idle_latency_ms"], overhead_ms
-    )
-    report(controlled.client, name, placement, figures)
+    """Its sources share the time."""
+    network = with_leases(controlled.testbed.network, controlled.client.network())
+    branches, names = branches_of(network, row), function_names(rows)
+    efforts = efforts_of(controlled, branches)
+    series = {each: paced_pilot(prober, each, _PROBING_S / len(branches)) for each in branches}
+    prober.interleave([each for each in series.values() if isinstance(each, Series)], lambda: None)
+    figures = {}
+    for branch, predicted in predict(network, branches).items():
+        overhead_ms = calibration.overhead_ms(efforts[branch]) if calibration else None
+        own, terms_ms = series[branch], predicted.idle_latency_terms_ms
+        figures[branch] = idle_figures(controlled, branch, own, names, terms_ms, overhead_ms)
+    for name, chain in by_chain(figures).items():
+        report(controlled.client, name, Placement.from_document(row), chain)

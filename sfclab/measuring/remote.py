@@ -7,7 +7,7 @@ import secrets
 import shlex
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from threading import Timer
@@ -56,17 +56,23 @@ class HostShell:
         return [w.replace("{ip}", str(host.ip)).replace("{host}", host.name) for w in self._words]
 
     def round_trips(
-        self, source: Host, destination: Host, header: Header, pace: Pace
+        self, source: Host, arrivals: Sequence[tuple[Host, Header]], header: Header, pace: Pace
     ) -> list[float | None]:
-        """In ms, with None for a lost probe. Empty if not even a pilot returned."""
+        """In ms, with None for a lost probe. Empty if not even a pilot returned.
+
+        `arrivals` has each host that the probes may reach, with their header as it is there.
+        """
         payload = max(pace.frame_bytes - (42 if header.dst.version == 4 else 62), 0)
         longest_s = pace.duration_s + 8 * (pace.timeout_s + pace.gap_s) + _LOGIN_S
-        shared: list[object] = [header.protocol, header.src, header.dst, secrets.token_hex(8)]
-        shared += [header.src_port, header.dst_port, header.dscp, payload]
+        mark = secrets.token_hex(8)
+
+        def shared(h: Header) -> list[object]:
+            return [h.protocol, h.src, h.dst, mark, h.src_port, h.dst_port, h.dscp, payload]
+
         with contextlib.ExitStack() as held:
-            if header.protocol == "udp":
-                held.enter_context(self._responding(destination, shared, longest_s))
-            arguments = ["probe", *shared, pace.duration_s, pace.gap_s, pace.timeout_s]
+            for host, arrived in arrivals if header.protocol == "udp" else ():
+                held.enter_context(self._responding(host, shared(arrived), longest_s))
+            arguments = ["probe", *shared(header), pace.duration_s, pace.gap_s, pace.timeout_s]
             said, _ = held.enter_context(self._running(source, arguments, longest_s))
             return list(json.loads(said))
 

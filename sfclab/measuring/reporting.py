@@ -1,5 +1,8 @@
 """Tells the controller what was measured, for the live view to show."""
 
+from typing import Any
+
+from controller_app.intent.readings import MOST_FAULTS
 from placement.model.chain import Placement
 from sfclab.client import ApiError, Client
 from sfclab.measuring.results import ChainMeasurement, Measurement
@@ -22,17 +25,25 @@ def report(
     round_trip: bool = False,
     faults: tuple[str, ...] = (),
 ) -> None:
-    row = chain.document()
-    reading = {
-        **{k: row["measured"][k] for k in ("sent", "received", "median_ms", "mean_ms", "p99_ms")},
-        **{k: row[k] for k in ("model_ms", "calibrated_model_ms")},
+    reading = _figures(chain) | {
         "load": "declared" if chain.load else "idle",
         "round_trip": round_trip,
-        "faults": [*faults, *row["faults"]],
+        "faults": [*faults, *chain.faults()][:MOST_FAULTS],
         "placement": placement.document(),
     }
+    if chain.sources:
+        reading["worst_source"] = chain.worst_source
+        reading["sources"] = [{"source": n} | _figures(own) for n, own in chain.sources.items()]
     try:
         client.report(name, reading)
     except ApiError as error:  # the measurement stands, whatever the controller makes of it
         if error.status != 404:  # the chain has gone, or the controller has no live view
             warn(name, f"the controller did not take its measurement: {error}")
+
+
+def _figures(chain: ChainMeasurement) -> dict[str, Any]:
+    row = chain.document()
+    return {
+        **{k: row["measured"][k] for k in ("sent", "received", "median_ms", "mean_ms", "p99_ms")},
+        **{k: row[k] for k in ("model_ms", "calibrated_model_ms")},
+    }

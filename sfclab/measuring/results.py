@@ -1,33 +1,19 @@
 """What a run measured, beside what the model says, and its JSON form."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from statistics import fmean, median
 from typing import Any
 
 import numpy as np
 
-from controller_app.functions.builtin.configs import RateLimiterConfig
 from emulation.frames import Header
 from emulation.probing.calibration import Calibration
 from placement.experiments.estimates import correlated_mean
-from placement.model.chain import Chain, Function
 from placement.model.result import Result, finite
+from sfclab.measuring.branches import Branch
 from topologies.brief import brief
-from topologies.network import Network
-
-
-def rate_limit_mbps(function: Function) -> float | None:
-    """As it is stated. A limiter that states none allows the declared bandwidth."""
-    if function.type != "rate-limiter":
-        return None
-    return RateLimiterConfig.model_validate(function.config).rate_mbps
-
-
-def probe_interval_s(network: Network, chain: Chain) -> float:
-    """Probes use at most half of the chain's bandwidth, and of any rate limit in it."""
-    rate_mbps = min([*chain.segment_mbps, *filter(None, map(rate_limit_mbps, chain.functions))])
-    return 2 * network.packet_kbit / rate_mbps / 1e3
 
 
 @dataclass(frozen=True)
@@ -67,11 +53,12 @@ class RunLoad:
 class ChainMeasurement:
     """`visits` has, for each probe that arrived, the functions that it was seen to pass.
 
-    Only the testbed can see that, and only it is calibrated.
+    Only the testbed can see that, and only it is calibrated. A chain whose `source` is a list or
+    "*" has a measurement for each of its `sources`, and its own figures are its `worst_source`'s.
     """
 
     functions: tuple[str, ...]
-    header: Header
+    header: Header | None
     sent: int
     latencies_ms: Sequence[float]
     visits: list[tuple[str, ...]] | None
@@ -83,6 +70,16 @@ class ChainMeasurement:
     load: ChainLoad | None = None
     expected_loss: float = 0  # the share that its links are declared to lose
     lost_on_links: int = 0  # the probes that this accounts for
+    model_terms_ms: Mapping[str, float] = field(default_factory=dict)  # one way
+    taps: tuple[str, ...] = ()  # no probe passes them, so they are not among `functions`
+    sources: Mapping[str, "ChainMeasurement"] = field(default_factory=dict)
+    worst_source: str | None = None
+
+    @property
+    def typical_ms(self) -> float | None:
+        """A queue formula gives a mean. With no queueing, the median is the steadier figure."""
+        average = median if self.load is None else fmean
+        return float(average(self.latencies_ms)) if len(self.latencies_ms) else None
 
     @property
     def visited(self) -> tuple[str, ...]:
@@ -93,6 +90,10 @@ class ChainMeasurement:
         return strays.most_common(1)[0][0] if strays else self.functions
 
     def faults(self) -> list[str]:
+        if self.sources:
+            return [
+                f"from {n}: {fault}" for n, own in self.sources.items() for fault in own.faults()
+            ]
         faults = list(self.other_faults)
         if self.sent and self.sent == self.lost_on_links:
             faults.append(f"its links' declared loss took all {self.sent} probes")
@@ -128,8 +129,7 @@ class ChainMeasurement:
             "expected_loss": self.expected_loss,
             "lost_on_links": self.lost_on_links,
         }
-        # A queue formula gives a mean. With no queueing, the median is the steadier figure.
-        typical_ms = measured["median_ms" if self.load is None else "mean_ms"]
+        typical_ms, header = self.typical_ms, self.header
 
         def error(model_ms: float | None) -> float | None:
             if typical_ms is None or not model_ms or finite(model_ms) is None:
@@ -154,10 +154,43 @@ class ChainMeasurement:
             "model_error": error(self.model_ms),
             "calibrated_error": error(self.calibrated_model_ms),
             "faults": self.faults(),
-            "probe": asdict(self.header)
-            | {"src": str(self.header.src), "dst": str(self.header.dst)},
-            "counters": self.counters,
+            "probe": header and asdict(header) | {"src": str(header.src), "dst": str(header.dst)},
+            "model_terms_ms": {term: finite(ms) for term, ms in self.model_terms_ms.items()},
         }
+
+
+def unmeasured(
+    branch: Branch, terms_ms: dict[str, float], overhead_ms: float | None = None
+) -> ChainMeasurement:
+    """The model's side alone."""
+    model_ms = sum(terms_ms.values())
+    return ChainMeasurement(
+        functions=tuple(each["name"] for each in branch.instances),
+        header=None,
+        sent=0,
+        latencies_ms=[],
+        visits=None,
+        furthest=(),
+        model_ms=model_ms,
+        calibrated_model_ms=None if overhead_ms is None else model_ms + overhead_ms,
+        counters={},
+        model_terms_ms=terms_ms,
+        taps=tuple(branch.row["functions"][index] for index in branch.taps),
+    )
+
+
+def by_chain(figures: Mapping[Branch, ChainMeasurement]) -> dict[str, ChainMeasurement]:
+    """The worst source is the slowest that was measured, or else the slowest in the model."""
+    chains: dict[str, ChainMeasurement] = {}
+    listed: dict[str, dict[str, ChainMeasurement]] = {}
+    for branch, own in figures.items():
+        chains[branch.chain.name] = own
+        if "sources" in branch.row:
+            listed.setdefault(branch.chain.name, {})[branch.source.name] = own
+    for name, sources in listed.items():
+        worst, own = max(sources.items(), key=lambda s: (s[1].typical_ms or 0, s[1].model_ms))
+        chains[name] = replace(own, sources=sources, worst_source=worst)
+    return chains
 
 
 @dataclass(frozen=True)
@@ -168,9 +201,10 @@ class Measurement:
 
     Attributes:
         result: The placement that was deployed.
-        duration_s: Of probing for each chain, or of the load.
+        duration_s: Of probing for each source of each chain, or of the load.
         calibration: The testbed's fitted overhead in ms.
         chains: For each admitted chain, by name: its `latencies_ms`, its `model_ms` and `faults()`.
+            With several sources, the figures are its `worst_source`'s, and `sources` has them all.
         drops: Frames that found a queue full, by queue.
         round_trip: Whether latencies are there and back, as on a lab network.
         load: What was offered, or None if the network was idle.
@@ -206,12 +240,18 @@ class Measurement:
         document = self.result.document()
         measured = [row for row in document["chains"] if row["name"] in self.chains]
         for row in measured:
-            row |= self.chains[row["name"]].document()
-            idle_terms_ms = self.result.evaluation.chains[row["name"]].idle_latency_terms_ms
-            row["model_terms_ms"] = row["latency_terms_ms"] if self.load else idle_terms_ms
+            chain, bound_ms = self.chains[row["name"]], row["max_latency_ms"]
+            row |= chain.document() | {"counters": chain.counters, "taps": list(chain.taps)}
+            typical_ms = None if self.round_trip else chain.typical_ms
+            row["within_bound"] = typical_ms <= bound_ms if typical_ms and bound_ms else None
+            if chain.sources:
+                row["worst_source"] = chain.worst_source
+                for source in row["sources"]:
+                    source |= chain.sources[source["source"]].document()
+        parts = [part for row in measured for part in row.get("sources", [row])]
 
         def spread(key: str) -> dict[str, float] | None:
-            errors = [abs(row[key]) for row in measured if row[key] is not None]
+            errors = [abs(part[key]) for part in parts if part[key] is not None]
             return {"median": float(np.median(errors)), "worst": max(errors)} if errors else None
 
         return document | {

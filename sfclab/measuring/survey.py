@@ -2,25 +2,23 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from emulation.frames import Header
 from emulation.machine import MachineError
 from emulation.probing.calibration import Calibration, Effort, effort, fit, observe, wires_ms
 from emulation.probing.calibration_chains import calibration_chains
-from emulation.probing.headers import candidate_headers, endpoints
+from emulation.probing.headers import Flow, NoLeaseError
 from emulation.probing.probes import Prober, Series
-from placement.model.chain import Chain, Placement
 from placement.model.result import Result
 from sfclab.client import ApiError, Client, UnreachableError
 from sfclab.controlled_network import ControlledNetwork
+from sfclab.measuring.branches import Branch, branches_of, may_be_proxy, predict, with_leases
 from sfclab.measuring.losses import expected_loss, lost_on_links
 from sfclab.measuring.plan import Plan
-from sfclab.measuring.results import ChainMeasurement, Measurement, probe_interval_s
+from sfclab.measuring.results import ChainMeasurement, Measurement, by_chain, unmeasured
 from sfclab.progress import Progress
-from topologies.network import Network
 
 _CALIBRATION_SHARE = 0.3  # of a chain's duration, for each calibration chain
 
@@ -29,110 +27,111 @@ FunctionNames = Callable[[str, Sequence[str]], tuple[str, ...]]
 
 @dataclass(frozen=True)
 class Survey:
-    """By the name of each of the result's admitted chains."""
+    """Where a branch cannot be probed, its series is the reason."""
 
-    series: dict[str, Series]
+    series: dict[Branch, Series | str]
     calibration: Calibration
-    efforts: dict[str, Effort]  # beside the calibration chains, which have ports too
+    efforts: dict[Branch, Effort]  # beside the calibration chains, which have ports too
+
+
+def running_branches(controlled: ControlledNetwork, names: Sequence[str]) -> list[Branch]:
+    network = with_leases(controlled.testbed.network, controlled.client.network())
+    rows = {row["name"]: row for row in controlled.client.chains()}
+    return [branch for name in names for branch in branches_of(network, rows[name])]
 
 
 def measure_idle(
     controlled: ControlledNetwork, prober: Prober, result: Result, plan: Plan, progress: Progress
 ) -> Measurement:
-    """Give each admitted chain the plan's duration of probing."""
+    """Give each source of each admitted chain the plan's duration of probing."""
     duration_s = plan.duration_on(controlled.testbed.datapath.name)
+    branches = running_branches(controlled, [chain.name for chain in result.admitted])
     controlled.testbed.count_queues()
-    survey = take_survey(
-        controlled,
-        prober,
-        result,
-        duration_s,
-        duration_s * _CALIBRATION_SHARE,
-        progress,
-        tidy=not plan.is_last,
-    )
+    seconds = duration_s, duration_s * _CALIBRATION_SHARE
+    survey = take_survey(controlled, prober, branches, *seconds, progress, tidy=not plan.is_last)
     names = function_names(controlled.client.chains())
-    chains = {}
-    for name, series in survey.series.items():
-        row, model_ms = controlled.client.show(name), result.evaluation.chains[name].idle_latency_ms
-        overhead_ms = survey.calibration.overhead_ms(survey.efforts[name])
-        figures = idle_figures(controlled, row, series, names, model_ms, overhead_ms)
-        chains[name] = replace(figures, counters=counters_in(row))
+    figures = {}
+    for branch, predicted in predict(result.scenario.network, branches).items():
+        overhead_ms = survey.calibration.overhead_ms(survey.efforts[branch])
+        series, terms_ms = survey.series[branch], predicted.idle_latency_terms_ms
+        figures[branch] = idle_figures(controlled, branch, series, names, terms_ms, overhead_ms)
+    chains = with_counters(controlled.client, by_chain(figures))
     drops = controlled.testbed.count_queues().drops
     return Measurement(result, duration_s, survey.calibration, chains, drops)
 
 
 def idle_figures(
     controlled: ControlledNetwork,
-    row: dict[str, Any],
-    series: Series,
+    branch: Branch,
+    series: Series | str,
     names: FunctionNames,
-    model_ms: float,
+    terms_ms: dict[str, float],
     overhead_ms: float | None,
 ) -> ChainMeasurement:
     """Without counters."""
+    figures, name = unmeasured(branch, terms_ms, overhead_ms), branch.chain.name
+    if isinstance(series, str):
+        return replace(figures, visits=[], other_faults=(series,))
     arrived = [probe for probe in series.probes if probe.latency_ms is not None]
     lost = [probe for probe in series.probes if probe.latency_ms is None]
-    expected, in_netem = (
-        expected_loss(controlled.testbed.network, row["segments"]),
-        controlled.testbed.back_ends.in_netem,
-    )
-    fates = Counter(probe.fate for probe in lost)
-    return ChainMeasurement(
-        functions=tuple(row["functions"]),
-        header=series.header,
+    expected = expected_loss(branch.network, branch.segments)
+    fates, in_netem = Counter(probe.fate for probe in lost), controlled.testbed.back_ends.in_netem
+    swallowed = [] if arrived else [probe.passed for probe in lost if probe.fate == "function"]
+    return replace(
+        figures,
+        header=series.flow.header,
         sent=len(series.probes),
         latencies_ms=[each.latency_ms for each in series.probes if each.latency_ms is not None],
-        visits=[names(row["name"], probe.passed) for probe in arrived],
+        visits=[names(name, probe.passed) for probe in arrived],
         furthest=max(
-            (names(row["name"], probe.passed) for probe in lost if probe.fate != "lost"),
+            (names(name, probe.passed) for probe in lost if probe.fate != "lost"),
             key=len,
             default=(),
         ),
-        model_ms=model_ms,
-        calibrated_model_ms=None if overhead_ms is None else model_ms + overhead_ms,
-        counters={},
+        other_faults=tuple(proxy_faults(branch, swallowed)),
         expected_loss=expected,
         lost_on_links=lost_on_links(fates, len(series.probes), expected, in_netem=in_netem),
     )
 
 
+def proxy_faults(branch: Branch, swallowed: Collection[Sequence[str]]) -> Iterator[str]:
+    """`swallowed` has what each probe had passed that went into a function and never came out."""
+    for index, instance in enumerate(branch.instances):
+        if may_be_proxy(instance) and any(len(passed) == index for passed in swallowed):
+            yield (
+                f"no probe came out of {instance['name']}. A proxy ends the connections that it "
+                "takes, so it cannot carry probes; time it with its own clients"
+            )
+
+
 def take_survey(
     controlled: ControlledNetwork,
     prober: Prober,
-    result: Result,
+    branches: Sequence[Branch],
     own_s: float,
     others_s: float,
     progress: Progress,
     *,
     tidy: bool = True,
 ) -> Survey:
-    """Each chain is probed for `own_s`, in turn with calibration chains, each for `others_s`."""
-    network, admitted = result.scenario.network, result.admitted
+    """Each branch is probed for `own_s`, in turn with calibration chains, each for `others_s`."""
+    count = len({branch.chain.name for branch in branches})
     with contextlib.ExitStack() as deployed:
         with progress.step("Deploying the calibration chains"):
-            extras = list(_deploy_calibration(controlled.client, result, deployed))
-        rows = {row["name"]: row for row in controlled.client.chains()}
-        with progress.step(f"Probing {len(admitted)} chains", 100) as advance:
-            series = {
-                chain.name: pilot(prober, network, chain, rows[chain.name], seconds)
-                for chains, seconds in ((admitted, own_s), (extras, others_s))
-                for chain in chains
-            }
-            for chain in admitted:
-                series[chain.name].interval_s = min(probe_interval_s(network, chain), own_s)
-            prober.interleave(list(series.values()), advance)
-        placements = {name: Placement.from_document(row) for name, row in rows.items()}
-        efforts = efforts_of(controlled, [*admitted, *extras], placements)
+            extras = list(_deploy_calibration(controlled.client, branches, deployed))
+        with progress.step(f"Probing {count} chains", 100) as advance:
+            series = {branch: paced_pilot(prober, branch, own_s) for branch in branches}
+            others = {branch: pilot(prober, branch, others_s) for branch in extras}
+            probed = [each for each in series.values() if isinstance(each, Series)]
+            prober.interleave([*probed, *others.values()], advance)
+        efforts = efforts_of(controlled, [*branches, *extras])
         if not tidy:
             deployed.pop_all()
 
     in_netem = controlled.testbed.back_ends.in_netem
     observed = (
-        observe(
-            efforts[name], series.pop(name).probes, in_netem * wires_ms(network, placements[name])
-        )
-        for name in [chain.name for chain in extras]
+        observe(efforts[b], own.probes, in_netem * wires_ms(b.network, b.segments))
+        for b, own in others.items()
     )
     observations = [each for each in observed if each is not None]
     if not observations:
@@ -140,30 +139,39 @@ def take_survey(
     return Survey(series, fit(observations), efforts)
 
 
-def efforts_of(
-    controlled: ControlledNetwork, chains: list[Chain], placements: Mapping[str, Placement]
-) -> dict[str, Effort]:
-    passed = {node for each in placements.values() for path in each.segments for node in path}
+def efforts_of(controlled: ControlledNetwork, branches: Sequence[Branch]) -> dict[Branch, Effort]:
+    passed = {node for branch in branches for path in branch.segments for node in path}
     switches, polled_ports = controlled.testbed.switches, controlled.testbed.datapath.polled_ports
     ports_at = {node: polled_ports(switches[node]) for node in passed & switches.keys()}
-    return {chain.name: effort(chain, placements[chain.name], ports_at) for chain in chains}
+    return {
+        branch: effort([each["type"] for each in branch.instances], branch.segments, ports_at)
+        for branch in branches
+    }
 
 
-def pilot(
-    prober: Prober, network: Network, chain: Chain, row: dict[str, Any], duration_s: float
-) -> Series:
-    """One pilot for each candidate header finds one that the chain carries. Pilots do not count."""
-    source, destination = endpoints(network, chain)
-    instances = [instance["id"] for instance in row["instances"]]
-    timeout_s = 1 + 3 * row["idle_latency_ms"] / 1e3
+def pilot(prober: Prober, branch: Branch, duration_s: float) -> Series:
+    """One pilot for each candidate header finds one that the chain carries. Pilots do not count.
 
-    def is_carried(header: Header) -> bool:
-        probe = prober.send_pilot(source, destination, header, timeout_s)
+    Raises `NoLeaseError`.
+    """
+    instances, flows = [instance["id"] for instance in branch.instances], branch.flows()
+    timeout_s = 1 + 3 * branch.idle_latency_ms / 1e3
+
+    def is_carried(flow: Flow) -> bool:
+        probe = prober.send_pilot(flow, timeout_s)
         return probe.latency_ms is not None and probe.passed == instances
 
-    headers = candidate_headers(chain, source, destination)
-    header = next(filter(is_carried, headers if row["state"] == "active" else ()), headers[0])
-    return Series(source, destination, header, timeout_s, duration_s)
+    flow = next(filter(is_carried, flows if branch.row["state"] == "active" else ()), flows[0])
+    return Series(flow, timeout_s, duration_s)
+
+
+def paced_pilot(prober: Prober, branch: Branch, duration_s: float) -> Series | str:
+    """A series that keeps within the chain's bandwidth, or the reason why there can be none."""
+    try:
+        series = pilot(prober, branch, duration_s)
+    except NoLeaseError as error:
+        return str(error)
+    return replace(series, interval_s=min(branch.probe_interval_s, duration_s))
 
 
 def function_names(rows: list[dict[str, Any]]) -> FunctionNames:
@@ -177,20 +185,32 @@ def function_names(rows: list[dict[str, Any]]) -> FunctionNames:
     )
 
 
-def counters_in(row: dict[str, Any]) -> dict[str, dict[str, int] | None]:
-    return {each["name"]: each["counters"] for each in row["instances"]}
+def with_counters(
+    client: Client, chains: dict[str, ChainMeasurement]
+) -> dict[str, ChainMeasurement]:
+    def counters(name: str) -> dict[str, dict[str, int] | None]:
+        return {each["name"]: each["counters"] for each in client.show(name)["instances"]}
+
+    return {name: replace(each, counters=counters(name)) for name, each in chains.items()}
 
 
 def _deploy_calibration(
-    client: Client, result: Result, deployed: contextlib.ExitStack
-) -> Iterator[Chain]:
+    client: Client, branches: Sequence[Branch], deployed: contextlib.ExitStack
+) -> Iterator[Branch]:
     """One that is refused, say because its link is full, is done without."""
-    in_use = {node for placement in result.placements.values() for node in placement.nodes}
-    for chain in calibration_chains(result.scenario.network, result.admitted, in_use):
+    network, chains = branches[0].network, {each.chain.name: each.chain for each in branches}
+    in_use = {node for branch in branches for node in branch.row["nodes"]}
+    unfit = {
+        each["type"]
+        for branch in branches
+        for each in branch.row["instances"]
+        if each["mode"] == "tap" or each["virtual_address"] or may_be_proxy(each)
+    }
+    for chain in calibration_chains(network, list(chains.values()), in_use, unfit):
         with contextlib.suppress(ApiError):
-            client.add(chain.document())
+            row = client.add(chain.document())
             deployed.callback(_remove, client, chain.name)
-            yield chain
+            yield from branches_of(network, row)
 
 
 def _remove(client: Client, name: str) -> None:

@@ -3,6 +3,7 @@
 from typing import Any
 
 _NOTABLY_STOLEN = 0.03
+_MOST_PATHS = 4
 
 
 def figure(value: float | None, absent: str = "-") -> str:
@@ -73,7 +74,7 @@ def weights_text(result: dict[str, Any]) -> str:
 
 
 def stops(row: dict[str, Any]) -> list[tuple[str, list[str]]]:
-    """Each node that a chain reaches, in order, with the functions that it passes there."""
+    """Each node that a chain's first source reaches, in order, with the functions passed there."""
     route: list[tuple[str, list[str]]] = [(row["segments"][0][0], [])]
     for index, path in enumerate(row["segments"]):
         route += [(node, []) for node in path[1:]]
@@ -81,7 +82,52 @@ def stops(row: dict[str, Any]) -> list[tuple[str, list[str]]]:
     return route
 
 
-def route_text(row: dict[str, Any]) -> str:
-    return " > ".join(
-        f"{node} [{', '.join(names)}]" if names else node for node, names in stops(row)
-    )
+def trunk(row: dict[str, Any]) -> list[tuple[str, list[str]]]:
+    """The `stops` from where all sources have met."""
+    return stops(row)[len(row["segments"][0]) - 1 :]
+
+
+def entries(row: dict[str, Any]) -> list[list[str]]:
+    """Each source's path to there."""
+    return [row["segments"][0], *row.get("branches", ())]
+
+
+def _stops_text(route: list[tuple[str, list[str]]]) -> str:
+    return " > ".join(f"{node} [{', '.join(names)}]" if names else node for node, names in route)
+
+
+def route_text(row: dict[str, Any], *, brief: bool = False) -> str:
+    """Several sources' paths stand in braces, up to where they meet. If `brief`, not many do."""
+    if not row.get("branches"):
+        return _stops_text(stops(row))
+    paths = list(dict.fromkeys(" > ".join(path[:-1] or path) for path in entries(row)))
+    if brief and len(paths) > _MOST_PATHS:
+        paths = [f"{len(entries(row))} sources"]
+    return f"{{{', '.join(paths)}}} > {_stops_text(trunk(row))}"
+
+
+def lines(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A measured chain's row, or else one like it for each of its sources. Each has a `label`."""
+
+    def label(row: dict[str, Any], source: str) -> str:
+        is_worst = source == row["worst_source"] and len(row["sources"]) > 1
+        return f"{row['name']} from {source}" + " (worst)" * is_worst
+
+    return [
+        row | part | {"label": label(row, part["source"]) if part else row["name"]}
+        for row in rows
+        for part in row.get("sources", [{}])
+    ]
+
+
+def remarks(row: dict[str, Any]) -> list[str]:
+    """What a reader needs in order to read a measured chain's figures. None is a fault."""
+    found = []
+    if row["taps"]:
+        found.append(
+            f"no packet waits for a tap, so the model here leaves out {', '.join(row['taps'])}"
+        )
+    if row["within_bound"] is False:
+        origin = f" from {row['worst_source']}" if "sources" in row else ""
+        found.append(f"its latency{origin} is over its bound of {row['max_latency_ms']:g} ms")
+    return found

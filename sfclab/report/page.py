@@ -18,6 +18,7 @@ _LANE = 3.5  # between routes on one link
 _FILTERS = (
     *("figure", "percent", "share_text", "interval_text"),
     *("pace_text", "invalid_text", "stolen_text", "weights_text", "overhead_text", "loss_text"),
+    *("stops", "trunk", "entries", "remarks"),
 )
 _TERMS = {
     "propagation": ("Propagation", "#4477aa"),
@@ -30,16 +31,17 @@ _TERMS = {
 
 def render_page(document: dict[str, Any], network: Network, title: str) -> str:
     drawing = lay_out(network)
-    rows = [row | {"stops": figures.stops(row)} for row in document["chains"] if row["accepted"]]
-    paths = _route_paths(drawing, [[node for node, _ in row["stops"]] for row in rows])
+    rows = [dict(row) for row in document["chains"] if row["accepted"]]
+    paths = _route_paths(drawing, list(map(_hops, rows)))
     hosting = Counter[str]()
     for index, (row, path) in enumerate(zip(rows, paths, strict=True)):
         rings = {node: hosting[node] for node in row["nodes"]}
         hosting.update(list(rings))
         row |= {"path": path, "colour": _COLOURS[index % len(_COLOURS)], "rings": rings}
-        row["overhead_ms"] = (
-            row["calibrated_model_ms"] and row["calibrated_model_ms"] - row["model_ms"]
-        )
+    lines = figures.lines(rows)
+    for line in lines:
+        calibrated_ms = line["calibrated_model_ms"]
+        line["overhead_ms"] = calibrated_ms and calibrated_ms - line["model_ms"]
     longest_ms = max(
         (
             max(
@@ -47,7 +49,7 @@ def render_page(document: dict[str, Any], network: Network, title: str) -> str:
                 row["measured"]["mean_ms"] or 0,
                 row["measured"]["p95_ms"] or 0,
             )
-            for row in rows
+            for row in lines
         ),
         default=1,
     )
@@ -61,6 +63,8 @@ def render_page(document: dict[str, Any], network: Network, title: str) -> str:
         title=title,
         run=document,
         rows=rows,
+        lines=lines,
+        zip=zip,
         refused=[row for row in document["chains"] if not row["accepted"]],
         network=network,
         drawing=drawing,
@@ -71,24 +75,32 @@ def render_page(document: dict[str, Any], network: Network, title: str) -> str:
     )
 
 
-def _route_paths(drawing: NetworkMap, routes: list[list[str]]) -> list[str]:
-    """An SVG path for each route. Crossings of one link lie side by side."""
-    crossings = Counter(frozenset(hop) for route in routes for hop in pairwise(route))
+def _hops(row: dict[str, Any]) -> list[tuple[str, str]]:
+    """A link that several sources take to their first stop is there once."""
+    first = dict.fromkeys(hop for path in figures.entries(row) for hop in pairwise(path))
+    return [*first, *(hop for path in row["segments"][1:] for hop in pairwise(path))]
+
+
+def _route_paths(drawing: NetworkMap, routes: list[list[tuple[str, str]]]) -> list[str]:
+    """An SVG path for each route's hops. Crossings of one link lie side by side."""
+    crossings = Counter(frozenset(hop) for route in routes for hop in route)
     drawn = Counter[frozenset[str]]()
     paths = []
     for route in routes:
-        corners = []
-        for hop in pairwise(route):
+        strokes, reached = [], None
+        for hop in route:
             link = frozenset(hop)
             lane = (drawn[link] - (crossings[link] - 1) / 2) * min(_LANE, 30 / crossings[link])
             drawn[link] += 1
             (x1, y1), (x2, y2) = (drawing.points[node] for node in sorted(hop))
             length = math.hypot(x2 - x1, y2 - y1) or 1
             dx, dy = lane * (y1 - y2) / length, lane * (x2 - x1) / length
-            corners += [
-                f"{drawing.points[n][0] + dx:.1f},{drawing.points[n][1] + dy:.1f}" for n in hop
-            ]
-        paths.append(f"M{' L'.join(corners)}" if corners else "")
+            start, end = (
+                f"{x + dx:.1f},{y + dy:.1f}" for x, y in map(drawing.points.__getitem__, hop)
+            )
+            strokes.append(f"{'L' if hop[0] == reached else 'M'}{start} L{end}")
+            reached = hop[1]
+        paths.append(" ".join(strokes))
     return paths
 
 

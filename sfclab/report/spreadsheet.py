@@ -1,4 +1,4 @@
-"""Results as CSV. A measurement's has one row for each chain."""
+"""Results as CSV. A measurement's has one row for each chain, of its worst source."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ MEASURED_COLUMNS = (
     *(f"{term}_ms" for term in LATENCY_TERMS),
     *("visited", "route", "reason"),
     *("mean_low_ms", "mean_high_ms", "loss", "declared_mbps", "offered_mbps", "mm1_ms", "md1_ms"),
-    *("valid", "expected_loss", "datapath"),
+    *("valid", "expected_loss", "datapath", "worst_source"),
 )
 
 

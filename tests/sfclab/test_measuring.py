@@ -56,7 +56,7 @@ def test_the_dilation_is_1_while_the_machine_keeps_up_and_less_where_overhead_is
 
 
 def faults(offer=OFFER, in_netem=False, **changes):
-    stream = Stream(None, None, None, 100, sent=1000, latencies_ms=array("d", [10] * 1000))
+    stream = Stream(None, 100, sent=1000, latencies_ms=array("d", [10] * 1000))
     stream = replace(stream, **{"held_ms": 9500} | changes)
     found = machine_faults(offer, {"web": [stream]}, {"web": 0.4}, in_netem=in_netem)
     return [fault.partition(":")[0] for fault in found]

@@ -9,6 +9,7 @@ from selenium.webdriver.common.by import By
 
 from emulation.frames import Header
 from emulation.probing.calibration import Effort, Observation, fit
+from placement.model.evaluator import LATENCY_TERMS
 from sfclab import load_scenario, place
 from sfclab.measuring.results import ChainLoad, ChainMeasurement, Measurement, RunLoad
 from sfclab.report import write_report
@@ -25,6 +26,7 @@ GOOD = ChainMeasurement(
     model_ms=5.5,
     calibrated_model_ms=6.0,
     counters={},
+    model_terms_ms=dict.fromkeys(LATENCY_TERMS, 1.1),
 )
 LOST = replace(GOOD, latencies_ms=[], visits=[], furthest=("firewall",))
 

@@ -9,7 +9,7 @@ import typer
 from controller_app.transport.address import DEFAULT_API
 from sfclab.cli.exits import MACHINE_LACKS, REFUSED, api_status, complain
 from sfclab.cli.options import Api, AsJson, DryRun, api_client
-from sfclab.cli.tables import print_chains, print_json, print_table
+from sfclab.cli.tables import print_chains, print_json, print_sources, print_table
 
 if TYPE_CHECKING:
     from sfclab.client import Client
@@ -146,6 +146,9 @@ def show(name: ChainName, api: Api = DEFAULT_API, as_json: AsJson = False) -> No
         print_json(row)
         return
     print_chains([row])
+    if "sources" in row:
+        print()
+        print_sources(row)
     print(f"\nclassified: {_counters_text(row['traffic'])}")
     if row["instances"]:
         print()
@@ -154,7 +157,7 @@ def show(name: ChainName, api: Api = DEFAULT_API, as_json: AsJson = False) -> No
             [
                 [
                     each["name"],
-                    each["type"],
+                    _type_text(each),
                     each["appliance"] or each["node"],
                     _counters_text(each["counters"]),
                 ]
@@ -168,6 +171,11 @@ def rm(name: ChainName, api: Api = DEFAULT_API) -> None:
     """Remove a chain with its rules and functions."""
     api_client(api).remove(name)
     print(f"removed {name}")
+
+
+def _type_text(instance: dict[str, Any]) -> str:
+    remark = "tap" if instance.get("mode") == "tap" else instance.get("virtual_address")
+    return f"{instance['type']} ({remark})" if remark else str(instance["type"])
 
 
 def _counters_text(counters: dict[str, int] | None) -> str:

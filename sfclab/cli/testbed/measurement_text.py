@@ -7,10 +7,12 @@ from sfclab.report.figures import (
     figure,
     interval_text,
     invalid_text,
+    lines,
     loss_text,
     overhead_text,
     pace_text,
     percent,
+    remarks,
     share_text,
     stolen_text,
 )
@@ -19,7 +21,7 @@ from sfclab.report.figures import (
 def print_measurement(document: dict[str, Any]) -> None:
     rows = [row for row in document["chains"] if row["accepted"]]
     if rows and document["load"] == "declared":
-        _print_loaded(document, rows)
+        _print_loaded(document, lines(rows))
     elif rows:
         kind = "Round-trip" if document["round_trip"] else "One-way"
         print(f"{kind} latency in ms, and the median's error against each model:\n")
@@ -30,7 +32,7 @@ def print_measurement(document: dict[str, Any]) -> None:
             ],
             [
                 [
-                    row["name"],
+                    row["label"],
                     len(row["functions"]),
                     figure(row["model_ms"]),
                     figure(row["measured"]["median_ms"]),
@@ -40,7 +42,7 @@ def print_measurement(document: dict[str, Any]) -> None:
                     figure(row["calibrated_model_ms"]),
                     percent(row["calibrated_error"]),
                 ]
-                for row in rows
+                for row in lines(rows)
             ],
         )
         print()
@@ -60,9 +62,12 @@ def print_measurement(document: dict[str, Any]) -> None:
         fine = (
             "returned" if document["round_trip"] else "arrived, and passed its functions in order"
         )
-        lossy = [row for row in rows if row["measured"]["expected_loss"]]
+        for row in rows:
+            for remark in remarks(row):
+                print(f"{row['name']}: {remark}")
+        lossy = [row for row in lines(rows) if row["measured"]["expected_loss"]]
         for row in lossy:
-            print(f"{row['name']}: {loss_text(row['measured'])}")
+            print(f"{row['label']}: {loss_text(row['measured'])}")
         print("\n".join(faults) or f"Every {'other ' * bool(lossy)}probe {fine}.")
     for queue, count in document["queue_drops"].items():
         print(f"{queue} dropped {count} frames")
@@ -82,7 +87,7 @@ def _print_loaded(document: dict[str, Any], rows: list[dict[str, Any]]) -> None:
         ],
         [
             [
-                row["name"],
+                row["label"],
                 f"{row['measured']['declared_mbps']:g}",
                 figure(row["measured"]["offered_mbps"]),
                 share_text(row["measured"]["loss"]),
