@@ -14,7 +14,8 @@ from typing import Any
 from waitress.server import create_server
 
 from controller_app.functions.agent import remote_drivers
-from controller_app.functions.catalogue import load_catalogue
+from controller_app.functions.catalogue import Catalogue, load_catalogue
+from controller_app.functions.driver import FunctionDriver
 from controller_app.intent.store import Store
 from controller_app.openflow import framework
 from controller_app.openflow.events import serve_openflow
@@ -26,10 +27,11 @@ from controller_app.transport.listening import accept_each, listen, open_listene
 from controller_app.transport.tls import client_context, handshake, relay, server_context
 from controller_app.transport.tokens import require_token, token_from_environment
 from placement.budget import DEFAULT_TIME_LIMIT_S
-from placement.model.scenario import load_scenario
+from placement.model.scenario import Scenario, load_scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
 from placement.warm_up import warm_up
+from topologies.network import Network
 from topologies.reading.errors import InputError, quoted
 
 _LOG = logging.getLogger(__name__)
@@ -37,10 +39,15 @@ _LOG = logging.getLogger(__name__)
 _API_THREADS = MOST_WAITING + 16
 _LETTING_GO_S = 5
 
+# Runs agents, by node, for as long as the controller whose OpenFlow address it is given.
+StartAgents = Callable[
+    [Network, Catalogue, Address], contextlib.AbstractContextManager[dict[str, FunctionDriver]]
+]
+
 
 @dataclass(frozen=True)
 class ServiceSettings:
-    scenario: Path
+    scenario: Scenario | Path
     api: Address
     openflow: Address | None = None  # None if a manager listens for the switches
     state: Path | None = None
@@ -53,6 +60,7 @@ class ServiceSettings:
     openflow_tls: ssl.SSLContext | None = None
     agent_ca: Path | None = None
     calm_watch_s: float = 0
+    start_agents: StartAgents | None = None
 
 
 @dataclass(frozen=True)
@@ -74,7 +82,8 @@ def running(settings: ServiceSettings) -> Iterator[Service]:
         raise InputError(
             "--watch", f"should be 0, or from 0.05 to 3600 s, not {settings.watch_s:g}"
         )
-    scenario, catalogue = load_scenario(settings.scenario), load_catalogue(settings.config)
+    given, catalogue = settings.scenario, load_catalogue(settings.config)
+    scenario = given if isinstance(given, Scenario) else load_scenario(given)
     first = scenario.chains if settings.chains else ()
     check_all_deployable(scenario.network, catalogue, first)
     token = token_from_environment()
@@ -89,6 +98,9 @@ def running(settings: ServiceSettings) -> Iterator[Service]:
         openflow = settings.openflow and held.enter_context(listen(settings.openflow, "--openflow"))
         for solver in {settings.solver, "auto"}:  # `auto` does the repairs
             warm_up(solver, scenario)
+        if settings.start_agents and openflow:
+            own = settings.start_agents(scenario.network, catalogue, Address.of(openflow))
+            agents |= held.enter_context(own)
         controller = Controller(
             scenario,
             Store(settings.state),

@@ -1,6 +1,7 @@
 """Turns a `NetworkSpec` into a `Network`: the topology, then overrides, then defaults."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
@@ -12,6 +13,7 @@ from topologies.appliances import with_appliances
 from topologies.formats import read_topology
 from topologies.geography import Place, estimate_places, great_circle_km
 from topologies.hosts import build_hosts
+from topologies.mininet.reader import read_mininet
 from topologies.network import Host, Link, Network, Node, Server, SharedType
 from topologies.reading.errors import (
     InputError,
@@ -23,7 +25,7 @@ from topologies.reading.errors import (
     warn,
 )
 from topologies.reading.schema import Schema, require_unique
-from topologies.spec import Defaults, HostSpec, NetworkSpec
+from topologies.spec import Defaults, HostEntry, HostSpec, NetworkSpec
 from topologies.topology import FIBRE_KM_PER_MS, Topology
 from topologies.wiring import wiring_of
 
@@ -31,14 +33,22 @@ LINK_FIGURES = ("bandwidth_mbps", "delay_ms")
 _SAME_PLACE_KM = 1
 # A sweep knows its finished cells by their description, so these are left out at their defaults.
 _UNSAID = {"protection": "none", "unchained": "forward", "routes": (), "dhcp_server": False}
+_DERIVED = ("left_to_appliances", "from_mininet")
+_MININET_DEFAULTS: dict[str, dict[str, float]] = {
+    "server": {"cpu": 8},
+    "link": {"bandwidth_mbps": 1000, "delay_ms": 0.05},
+}
 
 
 def build_network(spec: NetworkSpec, folder: Path = Path(), *, complete: bool = True) -> Network:
     """A topology file is found from `folder`. Unless `complete`, an unknown figure is NaN."""
-    base = Topology([], [])
+    base, defaults = Topology([], []), spec.defaults or Defaults()
+    if spec.mininet is not None and spec.topology is not None:
+        raise InputError("network.mininet", "goes without network.topology; give one of them")
+    if spec.mininet is not None:
+        base, defaults = read_mininet(spec.mininet, folder), _mininet_defaults(defaults)
     if spec.topology is not None:
         base = read_topology(spec.topology, "network.topology", folder)
-    defaults = spec.defaults or Defaults()
     nodes = _nodes(spec, base, defaults)
     links = _links(spec, base, defaults, nodes)
     if base.imported:
@@ -48,7 +58,7 @@ def build_network(spec: NetworkSpec, folder: Path = Path(), *, complete: bool = 
     _check_jitter(links)
     shared = tuple(SharedType(**each.model_dump()) for each in spec.shared_instances)
     require_unique([each.type for each in shared], "network.shared_instances", "type")
-    is_lab = any(node.datapath_id is not None for node in nodes.values())
+    is_lab = not spec.mininet and any(node.datapath_id is not None for node in nodes.values())
     network = Network(
         nodes=tuple(nodes.values()),
         links=tuple(link for _, link in links),
@@ -62,6 +72,7 @@ def build_network(spec: NetworkSpec, folder: Path = Path(), *, complete: bool = 
         masked_ports=not is_lab if spec.masked_ports is None else spec.masked_ports,
         protection=spec.protection,
         unchained=spec.unchained,
+        from_mininet=spec.mininet is not None,
     )
     network = with_appliances(network, spec.appliances)
     wiring_of(network)  # refuses a number that is given twice
@@ -78,7 +89,7 @@ def describe_network(network: Network) -> dict[str, Any]:
         described: dict[str, Any] = {
             key: str(value) if isinstance(value, IPv4Address | IPv6Address) else value
             for key, value in items
-            if value not in (None, _UNSAID.get(key)) and key != "left_to_appliances"
+            if value not in (None, _UNSAID.get(key)) and key not in _DERIVED
         }
         for address in described.pop("more_addresses", ()):
             key = "ip" if address.version == 4 else "ip6"
@@ -99,6 +110,17 @@ def _stated(spec: Schema | None) -> dict[str, Any]:
     return {} if spec is None else spec.model_dump(exclude_unset=True)
 
 
+def _mininet_defaults(given: Defaults) -> Defaults:
+    """A `Topo` has no servers and often no figures, and is to work with no scenario."""
+    stated = _stated(given)
+    merged = {
+        key: usual | stated.get(key, {})
+        for key, usual in _MININET_DEFAULTS.items()
+        if stated.get(key, usual) is not None
+    }
+    return Defaults.model_validate(merged)
+
+
 def _nodes(spec: NetworkSpec, base: Topology, defaults: Defaults) -> dict[str, Node]:
     require_unique([node.name for node in spec.nodes], "network.nodes")
     entries = {node["name"]: ("network.defaults", node) for node in base.nodes}
@@ -109,8 +131,8 @@ def _nodes(spec: NetworkSpec, base: Topology, defaults: Defaults) -> dict[str, N
         if known and node.name not in known and node.name not in linked:
             raise InputError(
                 f"{place}.name",
-                f"no node {quoted(node.name)} in {spec.topology}, and no link joins it as a new "
-                f"one{suggestion(node.name, known)}",
+                f"no node {quoted(node.name)} in {spec.topology or 'the Mininet topology'}, and no "
+                f"link joins it as a new one{suggestion(node.name, known)}",
             )
         _, inherited = entries.get(node.name, ("", {}))
         stated = _stated(node)
@@ -142,7 +164,8 @@ def _links(
     spec: NetworkSpec, base: Topology, defaults: Defaults, nodes: dict[str, Node]
 ) -> list[tuple[str, Link]]:
     """Each with its place in the file."""
-    entries = {frozenset((link["a"], link["b"])): ("network.topology", link) for link in base.links}
+    origin = "network.mininet" if spec.mininet else "network.topology"
+    entries = {frozenset((link["a"], link["b"])): (origin, link) for link in base.links}
     for index, link in enumerate(spec.links):
         place = f"network.links[{index}]"
         require_known("node", link.a, nodes, f"{place}.a")
@@ -153,6 +176,8 @@ def _links(
         earlier, inherited = entries.get(ends, ("", {}))
         if earlier.startswith("network.links"):
             raise InputError(place, f"joins the same nodes as {earlier}; make them one link")
+        if inherited and inherited["a"] != link.a and "a_port" in inherited:
+            inherited = inherited | {"a_port": inherited["b_port"], "b_port": inherited["a_port"]}
         if link.length_km is not None:
             inherited = {key: value for key, value in inherited.items() if key != "delay_ms"}
         if link.length_km is not None or link.delay_ms is not None:  # it may exceed the new delay
@@ -226,7 +251,9 @@ def _check_jitter(links: list[tuple[str, Link]]) -> None:
 
 
 def _hosts(spec: NetworkSpec, base: Topology, nodes: dict[str, Node]) -> tuple[Host, ...]:
-    listed = spec.hosts
+    if spec.mininet:
+        return _mininet_hosts(spec.hosts or (), base, nodes)
+    listed = None if spec.hosts is None else _completed(spec.hosts, {})
     if listed is None and base.hosts:
         listed = tuple(HostSpec(**host) for host in base.hosts)
     if listed is None:
@@ -235,3 +262,37 @@ def _hosts(spec: NetworkSpec, base: Topology, nodes: dict[str, Node]) -> tuple[H
             for number, node in enumerate(nodes, start=1)
         )
     return build_hosts(listed, nodes)
+
+
+def _completed(
+    entries: Sequence[HostEntry], inherited: Mapping[str, dict[str, Any]]
+) -> tuple[HostSpec, ...]:
+    hosts = []
+    for index, entry in enumerate(entries):
+        place = f"network.hosts[{index}]"
+        if inherited and entry.node is None:
+            require_known("host", entry.name, inherited, f"{place}.name")
+        stated = {key: getattr(entry, key) for key in entry.model_fields_set}
+        earlier = dict(HostSpec(**inherited[entry.name])) if entry.name in inherited else {}
+        if (earlier | stated).get("node") is None:
+            raise InputError(f"{place}.node", "is required")
+        hosts.append(HostSpec.model_construct(**earlier | stated))
+    return tuple(hosts)
+
+
+def _mininet_hosts(
+    entries: Sequence[HostEntry], base: Topology, nodes: dict[str, Node]
+) -> tuple[Host, ...]:
+    """The scenario's entries override Mininet's hosts by name, and may add others."""
+    inherited = {host["name"]: host for host in base.hosts}
+    listed, tally = list(_completed(entries, inherited)), Tally("network.mininet")
+    named, has_dhcp = {x.name for x in listed}, any(x.dhcp_server for x in listed)
+    for name in (name for name in inherited if name not in named):
+        if inherited[name]["ip"] or has_dhcp:
+            listed.append(HostSpec(**inherited[name]))
+        else:
+            tally.add("hosts with no address are left out, as no host is a dhcp_server", name)
+    tally.report()
+    position = {name: index for index, name in enumerate(inherited)}
+    hosts = build_hosts(listed, nodes)
+    return tuple(sorted(hosts, key=lambda host: position.get(host.name, len(position))))

@@ -5,7 +5,7 @@ every solver chooses among appliances as it does among servers.
 """
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import TYPE_CHECKING, Literal
@@ -148,6 +148,8 @@ class Network:
     queue_model: QueueModel = "mm1"
     protection: Protection = "none"
     unchained: Unchained = "forward"
+    # It was read as `mn` reads it, so the user may have it running on this machine.
+    from_mininet: bool = field(default=False, compare=False)
 
     @property
     def packet_kbit(self) -> float:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field, StrictBool
 
 from topologies.addresses import AgentAddress, DatapathId, Mac, Port, Route, unicast
+from topologies.mininet_options import MininetSpec
 from topologies.network import Duplex, Protection, QueueModel, Unchained
 from topologies.reading.schema import (
     NUMBER,
@@ -66,9 +67,11 @@ class LinkSpec(LinkFigures):
     b_port: Port | None = None
 
 
-class HostSpec(Schema):
+class HostEntry(Schema):
+    """With `mininet`, one that names a host of that topology needs no `node`."""
+
     name: Name
-    node: Name
+    node: Name | None = None
     ip: Annotated[tuple[_HostIPv4, ...], _ADDRESSES, ONE_OR_MORE] | None = None
     ip6: Annotated[tuple[_HostIPv6, ...], _ADDRESSES, ONE_OR_MORE] | None = None
     mac: Mac | None = None
@@ -77,6 +80,10 @@ class HostSpec(Schema):
     dhcp_server: StrictBool = False
     delay_ms: Amount | None = None
     bandwidth_mbps: Positive | None = None
+
+
+class HostSpec(HostEntry):
+    node: Name
 
 
 class ApplianceSpec(Schema):
@@ -110,10 +117,11 @@ class Defaults(Schema):
 
 class NetworkSpec(Schema):
     topology: Any = None  # a name, a file, or from Python an object
+    mininet: MininetSpec | None = None
     defaults: Defaults | None = None
     nodes: tuple[NodeSpec, ...] = ()
     links: tuple[LinkSpec, ...] = ()
-    hosts: tuple[HostSpec, ...] | None = None
+    hosts: tuple[HostEntry, ...] | None = None
     duplex: Duplex = "full"
     packet_bytes: Annotated[int, Field(ge=1, le=65535), NUMBER] = 1000
     queue_model: QueueModel = "mm1"

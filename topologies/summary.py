@@ -104,16 +104,19 @@ def load_topology(source: object) -> TopologySummary:
     >>> sfclab.load_topology("sndlib/geant").missing()
     {'network.defaults.link.bandwidth_mbps': 36, 'network.defaults.server.cpu': 22}
     """
+    try:
+        return summarise_network({"topology": source}, Path())
+    except ScenarioGivenError:
+        assert isinstance(source, str | PathLike)
+    path = Path(os.path.expanduser(source))
+    data = read_document(path)
+    if not isinstance(data, Mapping) or "network" not in data:
+        raise InputError(str(source), "has no `network`")
+    return summarise_network(data["network"], path.parent)
+
+
+def summarise_network(section: object, folder: Path) -> TopologySummary:
+    """Of a scenario's `network`, whose files are found from `folder`."""
     with collected() as warnings:
-        try:
-            network = build_network(NetworkSpec(topology=source), complete=False)
-        except ScenarioGivenError:
-            assert isinstance(source, str | PathLike)
-            warnings.clear()
-            path = Path(os.path.expanduser(source))
-            data = read_document(path)
-            if not isinstance(data, Mapping) or "network" not in data:
-                raise InputError(str(source), "has no `network`") from None
-            spec = validate(NetworkSpec, data["network"], "network")
-            network = build_network(spec, path.parent, complete=False)
+        network = build_network(validate(NetworkSpec, section, "network"), folder, complete=False)
     return TopologySummary(network, tuple(warnings))

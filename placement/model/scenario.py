@@ -14,7 +14,7 @@ from placement.model.scales import resolve_objective
 from placement.model.workload import Workload
 from topologies.brief import brief
 from topologies.build import build_network, describe_network
-from topologies.formats import SUFFIXES
+from topologies.formats import SUFFIXES, refuse_python
 from topologies.network import Network
 from topologies.reading.documents import read_document
 from topologies.reading.errors import InputError, join_place, quoted
@@ -67,7 +67,8 @@ def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
 
     Args:
         source: A YAML or JSON file, or the same data as a mapping. A topology or a file of chains
-            that it names is found from the file's folder, or from the current one.
+            that it names is found from the file's folder, or from the current one. A file that
+            `network.mininet.custom` names is run, in another process.
 
     Raises `InputError`, which names the place and the cause of each fault.
 
@@ -80,6 +81,11 @@ def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
     """
     if isinstance(source, Mapping):
         return scenario_from(source, Path())
+    return scenario_from(read_scenario(source), Path(source).parent)
+
+
+def read_scenario(source: str | PathLike[str]) -> Mapping[str, Any]:
+    """A scenario file's data, not yet checked."""
     path = Path(source)
     try:
         data = read_document(path)
@@ -88,6 +94,7 @@ def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
                 str(source), "should be a mapping with the keys `network` and `chains`"
             )
     except InputError:
+        refuse_python(path, "")
         if (
             path.suffix.lower() not in SUFFIXES
             or path.suffix.lower() == ".txt"
@@ -96,7 +103,7 @@ def load_scenario(source: str | PathLike[str] | Mapping[str, Any]) -> Scenario:
             raise
         advice = "name it as network.topology in one, or use `sfclab topology show --export`"
         raise InputError(str(source), f"is not a scenario; if it is a topology, {advice}") from None
-    return scenario_from(data, path.parent)
+    return data
 
 
 def scenario_from(data: Mapping[str, Any], folder: Path) -> Scenario:

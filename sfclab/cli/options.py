@@ -19,9 +19,6 @@ def file_option(text: str) -> Any:
     return typer.Option(metavar="FILE", help=text, readable=False)
 
 
-ScenarioFile = Annotated[
-    Path, typer.Argument(metavar="SCENARIO", help="A scenario, in YAML or JSON.", readable=False)
-]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone to standard output.")]
 Solver = Annotated[str, typer.Option(metavar="NAME", help="`sfclab solvers` lists them.")]
 Options = Annotated[

@@ -15,6 +15,11 @@ CHANGED_DEFAULTS = {
     "sfclab emulate --datapath = userspace",
     "sfclab measure --datapath = userspace",
 }
+# `--topo` can now stand in for the file.
+NO_LONGER_REQUIRED = {"sfclab topology show requires source"} | {
+    f"sfclab {name} requires scenario"
+    for name in ("place", "pareto", "simulate", "measure", "emulate", "serve")
+}
 
 
 @pytest.mark.parametrize(
@@ -23,4 +28,4 @@ CHANGED_DEFAULTS = {
 def test_nothing_that_was_released_is_gone(part, tmp_path):
     released = {fact for path in RELEASES for fact in json.loads(path.read_text())[part]}
     assert released
-    assert released - CHANGED_DEFAULTS - set(PARTS[part](tmp_path)) == set()
+    assert released - CHANGED_DEFAULTS - NO_LONGER_REQUIRED - set(PARTS[part](tmp_path)) == set()

@@ -23,7 +23,7 @@ from topologies.reading.errors import InputError, quoted
 from topologies.reading.tables import TABLE_SUFFIXES, parse_table
 from topologies.topology import Topology
 
-__all__ = ["SUFFIXES", "ScenarioGivenError", "is_file", "read_topology"]
+__all__ = ["SUFFIXES", "ScenarioGivenError", "is_file", "read_topology", "refuse_python"]
 
 MAX_BYTES = 64 * 2**20
 SUFFIXES = (".graphml", ".gml", ".xml", ".txt", ".mn", *TABLE_SUFFIXES)
@@ -38,10 +38,19 @@ def read_topology(given: object, place: str, folder: Path = Path()) -> Topology:
     if not isinstance(given, str | PathLike):
         return interpret(objects.read(given, place))
     given = given.strip() if isinstance(given, str) else given
+    refuse_python(given, place)
     if not is_file(given, folder):
         return named_topology(str(given), place)
     path = folder / os.path.expanduser(given)
     return interpret(_parse(read_text(path, MAX_BYTES), path))
+
+
+def refuse_python(given: str | PathLike[str], place: str) -> None:
+    """A file's ending is no request to run it."""
+    if os.fspath(given).lower().endswith(".py"):
+        ways = "--custom FILE --topo NAME, or network.mininet: {custom: FILE, topo: NAME}"
+        cause = f"{quoted(Path(given).name)} is Python, which is run only if you ask"
+        raise InputError(place, f"{cause}; for a Mininet topology, use {ways}")
 
 
 def is_file(given: str | PathLike[str], folder: Path = Path()) -> bool:

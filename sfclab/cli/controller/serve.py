@@ -30,13 +30,13 @@ from sfclab.cli.options import (
     OpenFlowCert,
     OpenFlowKey,
     Options,
-    ScenarioFile,
     Seed,
     Solver,
     TimeLimit,
     file_option,
     parse_options,
 )
+from sfclab.cli.scenario_input import Custom, IpBase, Link, ScenarioFile, ScenarioInput, Topo
 
 _LOG = logging.getLogger("sfclab")
 Ready = Annotated[
@@ -45,7 +45,11 @@ Ready = Annotated[
 
 
 def serve(
-    scenario: ScenarioFile,
+    scenario: ScenarioFile = None,
+    custom: Custom = None,
+    topo: Topo = None,
+    ipbase: IpBase = None,
+    link: Link = None,
     api: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="Beyond loopback it needs SFCLAB_TOKEN.")
     ] = DEFAULT_API,
@@ -79,14 +83,19 @@ def serve(
     iterations: Iterations = None,
     as_json: Ready = False,
 ) -> None:
-    """Run the controller alone, for a scenario or a lab file. Port 0 takes any free port."""
+    """Run the controller alone, for a scenario or a lab file. Port 0 takes any free port.
+
+    With a Mininet topology it also starts the functions on that Mininet's switches, as root.
+    """
     prepare_framework(framework)
     from controller_app.service import ServiceSettings, running
     from controller_app.transport.tls import server_context
     from placement.solvers.interface import SolverOptions
+    from sfclab.own_mininet.launch import attending
 
+    loaded = ScenarioInput(scenario, custom, topo, ipbase, link).load()
     settings = ServiceSettings(
-        scenario,
+        loaded,
         parse_address(api, "--api"),
         parse_address(openflow, "--openflow"),
         state,
@@ -99,6 +108,7 @@ def serve(
         server_context(openflow_cert, openflow_key, openflow_ca, "--openflow-cert"),
         agent_ca,
         calm_watch,
+        attending if loaded.network.from_mininet else None,
     )
     _start_logging()
     with running(settings) as service:

@@ -12,7 +12,6 @@ from sfclab.cli.options import (
     AsJson,
     Iterations,
     Options,
-    ScenarioFile,
     Seed,
     Solver,
     TimeLimit,
@@ -20,13 +19,18 @@ from sfclab.cli.options import (
     parse_figures,
     parse_options,
 )
+from sfclab.cli.scenario_input import Custom, IpBase, Link, ScenarioFile, ScenarioInput, Topo
 from sfclab.cli.tables import print_json, print_table
 from sfclab.progress import TerminalProgress
 from sfclab.report.figures import figure
 
 
 def pareto(
-    scenario: ScenarioFile,
+    scenario: ScenarioFile = None,
+    custom: Custom = None,
+    topo: Topo = None,
+    ipbase: IpBase = None,
+    link: Link = None,
     alphas: Annotated[
         str | None, typer.Option(metavar="A,B,...", help="The default is 0, 0.1, ..., 1.")
     ] = None,
@@ -43,12 +47,12 @@ def pareto(
 ) -> None:
     """Sweep alpha, and plot the front of cost against latency with its knee."""
     from placement.experiments import pareto as sweeping
-    from placement.model.scenario import load_scenario
     from sfclab.report.folder import check_folder, write_files
     from sfclab.report.front import FILES, render_front
 
     weights = parse_figures(alphas, "--alphas") or DEFAULT_ALPHAS
-    loaded = load_scenario(scenario)
+    given = ScenarioInput(scenario, custom, topo, ipbase, link)
+    loaded = given.load()
     check_folder(out, FILES, keep=scenario)
     with TerminalProgress().step("Sweeping alpha", len(set(weights))) as advance:
         front = sweeping.pareto(
@@ -63,7 +67,7 @@ def pareto(
         )
     document = front.document()
     (print_json if as_json else _print_front)(document)
-    plot = write_files(out, FILES, render_front(document, scenario.name))
+    plot = write_files(out, FILES, render_front(document, given.title))
     print(f"Plot: {plot}", file=sys.stderr if as_json else sys.stdout)
     if any(result.refusals for result in front.results):
         raise typer.Exit(REFUSED)
@@ -88,7 +92,11 @@ def _print_front(document: dict[str, Any]) -> None:
 
 
 def simulate(
-    scenario: ScenarioFile,
+    scenario: ScenarioFile = None,
+    custom: Custom = None,
+    topo: Topo = None,
+    ipbase: IpBase = None,
+    link: Link = None,
     requests: Annotated[
         int, typer.Option(metavar="N", help="How many count, after the warm-up.")
     ] = DEFAULT_REQUESTS,
@@ -115,10 +123,9 @@ def simulate(
     Requests follow the scenario's `workload`, or are copies of its chains.
     """
     from placement.experiments import simulation
-    from placement.model.scenario import load_scenario
 
     span = parse_figures(lifetime, "--lifetime")
-    loaded = load_scenario(scenario)
+    loaded = ScenarioInput(scenario, custom, topo, ipbase, link).load()
     with TerminalProgress().step("Simulating", requests) as advance:
         document = simulation.simulate(
             loaded,

@@ -10,19 +10,23 @@ from sfclab.cli.options import (
     AsJson,
     Iterations,
     Options,
-    ScenarioFile,
     Seed,
     Solver,
     TotalTimeLimit,
     parse_options,
 )
+from sfclab.cli.scenario_input import Custom, IpBase, Link, ScenarioFile, ScenarioInput, Topo
 from sfclab.cli.tables import print_chains, print_json
 from sfclab.progress import TerminalProgress
 from sfclab.report.figures import figure, gap_text, weights_text
 
 
 def place(
-    scenario: ScenarioFile,
+    scenario: ScenarioFile = None,
+    custom: Custom = None,
+    topo: Topo = None,
+    ipbase: IpBase = None,
+    link: Link = None,
     solver: Solver = "auto",
     option: Options = None,
     seed: Seed = 0,
@@ -32,10 +36,9 @@ def place(
 ) -> None:
     """Place a scenario's chains offline, and say how good the placement is."""
     from placement import batch
-    from placement.model.scenario import load_scenario
     from placement.solvers import SOLVERS
 
-    loaded = load_scenario(scenario)
+    loaded = ScenarioInput(scenario, custom, topo, ipbase, link).load()
     turns = None if SOLVERS.find(solver).joint else len(loaded.chains)
     with TerminalProgress().step(
         "Placing (a first run also compiles the solver)", turns

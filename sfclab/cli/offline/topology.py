@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sfclab.cli.options import AsJson, file_option
+from sfclab.cli.scenario_input import Custom, IpBase, Link, ScenarioInput, Topo
 from sfclab.cli.tables import print_json
 from topologies.reading.errors import InputError, quoted, suggestion
 
@@ -51,8 +52,13 @@ def list_topologies(
 )
 def show(
     source: Annotated[
-        str, typer.Argument(metavar="NAME_OR_FILE", help="A name, a topology file or a scenario.")
-    ],
+        str | None,
+        typer.Argument(metavar="[NAME_OR_FILE]", help="A name, a topology file or a scenario."),
+    ] = None,
+    custom: Custom = None,
+    topo: Topo = None,
+    ipbase: IpBase = None,
+    link: Link = None,
     draw: Annotated[Path | None, file_option("Write a picture: .svg, .png or .pdf.")] = None,
     export: Annotated[
         Path | None, file_option("Write it as a new scenario to edit, in YAML.")
@@ -62,7 +68,7 @@ def show(
     """Summarise and draw a network, and say what was merged, dropped or assumed in reading it."""
     from sfclab.report.drawing import picture, sketch
     from sfclab.report.folder import check_folder, write_files
-    from topologies.summary import load_topology
+    from topologies.summary import load_topology, summarise_network
 
     if draw is not None and draw.suffix.lower() not in _PICTURES:
         raise InputError("--draw", f"should end in one of {', '.join(_PICTURES)}")
@@ -75,7 +81,13 @@ def show(
     for option, path in (("--draw", draw), ("--export", export)):
         if path is not None:
             check_folder(path.parent, [path.name], option)
-    summary = load_topology(source)
+    given = ScenarioInput(None if source is None else Path(source), custom, topo, ipbase, link)
+    if source is None or given.options:
+        with given.naming_options():
+            data, folder = given.document()
+            summary = summarise_network(data["network"], folder)
+    else:
+        summary = load_topology(source)
     if export is not None:
         text = summary.scenario_text().encode(errors="backslashreplace")
         write_files(export.parent, [export.name], [text], "--export")

@@ -16,12 +16,12 @@ from sfclab.cli.options import (
     Links,
     Options,
     PlacementFile,
-    ScenarioFile,
     Seed,
     Solver,
     TimeLimit,
     parse_options,
 )
+from sfclab.cli.scenario_input import Custom, IpBase, Link, ScenarioFile, ScenarioInput, Topo
 from sfclab.cli.tables import print_chains, print_table
 from sfclab.progress import TerminalProgress
 from topologies.reading.errors import InputError
@@ -32,7 +32,11 @@ if TYPE_CHECKING:
 
 
 def emulate(
-    scenario: ScenarioFile,
+    scenario: ScenarioFile = None,
+    custom: Custom = None,
+    topo: Topo = None,
+    ipbase: IpBase = None,
+    link: Link = None,
     controller: Annotated[
         str | None,
         typer.Option(metavar="HOST:PORT", help="A running controller's OpenFlow address."),
@@ -59,7 +63,6 @@ def emulate(
     """
     from emulation.network import EmulatedNetwork
     from placement.model.result import load_placements
-    from placement.model.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
     from sfclab.controlled_network import (
         ControllerSettings,
@@ -69,7 +72,10 @@ def emulate(
         open_controlled_network,
     )
 
-    loaded, progress = load_scenario(scenario), TerminalProgress()
+    loaded, progress = (
+        ScenarioInput(scenario, custom, topo, ipbase, link).load(),
+        TerminalProgress(),
+    )
     back_ends = BackEnds(links, datapath)
     placed = None if placement is None else load_placements(placement)
     check_placed(loaded, placed)

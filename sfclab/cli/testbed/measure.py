@@ -1,6 +1,7 @@
 """`sfclab measure`, and `sfclab demo`, which is that on the bundled scenario."""
 
 import contextlib
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
-from controller_app.transport.address import parse_address
+from controller_app.transport.address import DEFAULT_API, parse_address
 from controller_app.transport.listening import listen as listen_on
 from controller_app.transport.tokens import token_from_environment
 from emulation.machine import BackEnds
@@ -22,13 +23,13 @@ from sfclab.cli.options import (
     Links,
     Options,
     PlacementFile,
-    ScenarioFile,
     Seed,
     Solver,
     TimeLimit,
     api_client,
     parse_options,
 )
+from sfclab.cli.scenario_input import Custom, IpBase, Link, ScenarioFile, ScenarioInput, Topo
 from sfclab.cli.tables import print_json
 from sfclab.cli.testbed.measurement_text import print_measurement
 from sfclab.progress import TerminalProgress
@@ -90,7 +91,11 @@ def demo(
 
 
 def measure(
-    scenario: ScenarioFile,
+    scenario: ScenarioFile = None,
+    custom: Custom = None,
+    topo: Topo = None,
+    ipbase: IpBase = None,
+    link: Link = None,
     load: Load = "idle",
     duration: Duration = None,
     dilation: Annotated[
@@ -124,20 +129,22 @@ def measure(
 ) -> None:
     """Deploy a scenario's chains in the testbed, and measure them against the model. Needs root.
 
-    With --api and --run, it measures round trips on a lab network instead.
+    With --api and --run, it measures round trips on a lab network instead. So it does, with
+    neither, on a Mininet of yours that runs the topology.
     """
     from placement.model.result import load_placements
-    from placement.model.scenario import load_scenario
     from placement.solvers.interface import SolverOptions
     from sfclab.controlled_network import ControllerSettings
     from sfclab.measuring.lab_network import measure_on_lab_network
     from sfclab.measuring.plan import plan_for
     from sfclab.measuring.remote import HostShell
+    from sfclab.own_mininet.shell import mininet_shell, running_switches
     from sfclab.report import FILES, write_report
     from sfclab.report.folder import check_folder
     from sfclab.testbed import measured_network
 
-    plan, loaded = plan_for(load, duration, dilation), load_scenario(scenario)
+    given = ScenarioInput(scenario, custom, topo, ipbase, link)
+    plan, loaded = plan_for(load, duration, dilation), given.load()
     check_folder(out, FILES, keep=scenario)
     progress = TerminalProgress()
     solving = SolverOptions(time_limit, seed, iterations, parse_options(option))
@@ -148,10 +155,17 @@ def measure(
     def publish(measured: "Measurement") -> None:
         document = measured.document()
         (print_json if as_json else print_measurement)(document)
-        page = write_report(document, loaded.network, scenario.name, out)
+        page = write_report(document, loaded.network, given.title, out)
         print(f"Report: {page}", file=notes)
 
     notes = sys.stderr if as_json else sys.stdout
+    for_testbed = (load, placement, live) != ("idle", None, False) or back_ends != BackEnds()
+    for_own_controller = settings != ControllerSettings(token=settings.token)
+    if loaded.network.from_mininet and api is None and run is None:
+        if not (for_testbed or for_own_controller) and running_switches(loaded.network):
+            api = os.environ.get("SFCLAB_API") or DEFAULT_API
+        where = f"the running Mininet, with the controller at {api}" if api else "sfclab's testbed"
+        print(f"Measuring on {where}.", file=sys.stderr)
     if api is None and run is None:
         placed = None if placement is None else load_placements(placement)
         plan = replace(plan, is_last=not live)
@@ -163,9 +177,9 @@ def measure(
             publish(measured)
             if live:
                 _stay_live(controlled, measured, notes)
-    elif api is None or run is None:
-        raise InputError("--api", 'goes with --run, such as --run "ssh {host}"')
-    elif settings != ControllerSettings(token=settings.token):
+    elif api is None:
+        raise InputError("--api", "goes with --run, to name the controller of those hosts")
+    elif for_own_controller:
         raise InputError(
             "--api", "goes without --config and the solver's options; give those to `serve`"
         )
@@ -173,10 +187,15 @@ def measure(
         cause = "goes without --load declared, --placement, --links, --datapath and --live"
         raise InputError("--api", f"{cause}, which are for the testbed")
     else:
-        client, shell = api_client(api), HostShell(run)
-        measured = measure_on_lab_network(
-            loaded, client, shell, duration_s=plan.duration_on(None), progress=progress
-        )
+        client = api_client(api)
+        if run is None and not (loaded.network.from_mininet or running_switches(loaded.network)):
+            raise InputError("--api", 'goes with --run, such as --run "ssh {host}"')
+        with (
+            mininet_shell(loaded.network) if run is None else contextlib.nullcontext(HostShell(run))
+        ) as shell:
+            measured = measure_on_lab_network(
+                loaded, client, shell, duration_s=plan.duration_on(None), progress=progress
+            )
         publish(measured)
     if not measured.passed:
         raise typer.Exit(REFUSED)
