@@ -75,6 +75,10 @@ class Client:
     def chains(self) -> list[dict[str, Any]]:
         return list(self._call("GET", "/v1/chains")["chains"])
 
+    def logs(self, chain: str, function: str, lines: int = 100) -> dict[str, Any]:
+        path = f"{_path(chain)}/functions/{quote(function, safe='')}/logs"
+        return self._call("GET", f"{path}?lines={lines}")
+
     def report(self, name: str, reading: dict[str, Any]) -> None:
         self._call("PUT", f"{_path(name)}/measurement", reading)
 

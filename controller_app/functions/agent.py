@@ -21,7 +21,13 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from controller_app.functions.driver import FunctionDriver, FunctionError, Instance, ServerReport
+from controller_app.functions.driver import (
+    FunctionDriver,
+    FunctionError,
+    Instance,
+    Output,
+    ServerReport,
+)
 from controller_app.functions.link_control import LinkControl
 from controller_app.transport.listening import accept_each
 from controller_app.transport.tls import handshake
@@ -31,7 +37,7 @@ from topologies.network import Network
 _ADVERT = "sfclab-agent=unix:"
 _QUICK_S, _ASK_AFTER_S, _LAST_LOOK_S = 3, 1, 0.01
 _TIMEOUTS_S = {"start": 45, "stop": 20, "counters": 25, "running": _QUICK_S}
-_TIMEOUTS_S |= {"set_link": 20, "revalidate": 20}
+_TIMEOUTS_S |= {"set_link": 20, "revalidate": 20, "logs": 20}
 _REQUEST_TIMEOUT_S = 10
 _MAX_LINE_BYTES = 4 * 2**20
 
@@ -114,6 +120,8 @@ def _dispatch(
         return driver.stop(argument)
     if call == "counters":
         return driver.counters(argument)
+    if call == "logs":
+        return driver.logs(argument["id"], max(int(argument["lines"]), 1))._asdict()
     if call == "set_link" and link_control is not None:
         return link_control.set_link(**argument)
     if call == "revalidate" and link_control is not None:
@@ -130,7 +138,8 @@ class AgentClient:
         self._where, self._connect, self._token = where, connect, token
 
     def start(self, instance: Instance) -> None:
-        self._call("start", instance.model_dump(mode="json"))
+        # An older agent refuses a key that it does not know, so only those in use are sent.
+        self._call("start", instance.model_dump(mode="json", exclude_defaults=True))
 
     def stop(self, instance_id: str) -> None:
         self._call("stop", instance_id)
@@ -142,6 +151,10 @@ class AgentClient:
 
     def counters(self, instance_id: str) -> dict[str, int]:
         return dict(self._call("counters", instance_id))
+
+    def logs(self, instance_id: str, most_lines: int) -> Output:
+        found = self._call("logs", {"id": instance_id, "lines": most_lines})
+        return Output(found["lines"], found["folder"])
 
     def _call(self, call: str, argument: Any) -> Any:
         return self._ask(call, argument)["result"]

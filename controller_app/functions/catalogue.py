@@ -1,6 +1,7 @@
 """The function types that one controller can start: the built-in ones and the operator's own."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from pydantic import Field, field_validator
 from controller_app.functions.backends import balanced
 from controller_app.functions.builtin.configs import BUILTIN_TYPES, MAX_RATE_MBPS, NatConfig
 from controller_app.functions.driver import Command
+from controller_app.functions.placeholders import check_placeholders, needs_port
 from placement.model.chain import Chain, Function
 from topologies.network import Network
 from topologies.reading.documents import read_document
@@ -30,10 +32,11 @@ class Catalogue(Schema):
 
     @field_validator("function_types")
     @classmethod
-    def _new_names(cls, types: dict[str, Command]) -> dict[str, Command]:
-        for name in types:
+    def _usable(cls, types: dict[str, Command]) -> dict[str, Command]:
+        for name, program in types.items():
             if name in BUILTIN_TYPES and name not in _REPLACEABLE_TYPES:
                 raise InputError(name, "is a built-in type; choose another name")
+            check_placeholders(program, name)
         return types
 
     def type_names(self, network: Network) -> list[str]:
@@ -53,7 +56,7 @@ class Catalogue(Schema):
         return [
             self._config(network, chain, function, mbps, join_place(place, "functions", index))
             for index, (function, mbps) in enumerate(
-                zip(chain.functions, chain.segment_mbps, strict=False)
+                zip(chain.functions, chain.total_mbps(network), strict=False)
             )
         ]
 
@@ -77,6 +80,9 @@ class Catalogue(Schema):
                 config = config | stated.model_dump(mode="json")
             if self.translates_destination(function):
                 config = balanced(network, chain, config, config_place)
+                if "port" not in config and needs_port(self.function_types[function.type]):
+                    cause = f"is required, since {quoted(function.type)} uses the back ends' port"
+                    raise InputError(f"{config_place}.port", cause)
             return config
         if function.type not in BUILTIN_TYPES:
             raise InputError(
@@ -100,4 +106,14 @@ def load_catalogue(path: Path | None) -> Catalogue:
     if not isinstance(data, dict):
         raise InputError(str(path), "should be a mapping with the key `function_types`")
     require_version(data, FORMAT_VERSION)
-    return validate(Catalogue, data)
+    catalogue = validate(Catalogue, data)
+    types = {name: _located(each, path.parent) for name, each in catalogue.function_types.items()}
+    return catalogue.model_copy(update={"function_types": types})
+
+
+def _located(program: Command, folder: Path) -> Command:
+    """A relative `keep_in` starts at the file that gives it."""
+    if program.keep_in is None:
+        return program
+    kept = os.path.abspath(folder / os.path.expanduser(program.keep_in))
+    return program.model_copy(update={"keep_in": kept})

@@ -1,11 +1,13 @@
 """What the controller asks of whatever starts functions on a server."""
 
 import hashlib
+import re
 from typing import Annotated, Any, Literal, NamedTuple, Protocol
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from topologies.network import Appliance
+from topologies.reading.errors import InputError, quoted
 from topologies.reading.schema import Amount, Name, Schema
 
 # The names of an instance's two interfaces. The first faces the chain's source.
@@ -31,6 +33,29 @@ class Command(Schema):
     translates_destination: bool = Field(
         default=False, description="It takes packets for `virtual_address` in its config."
     )
+    files: dict[str, Annotated[str, Field(max_length=100_000)]] = Field(
+        default_factory=dict, max_length=20, description="Text to write into its folder, by name."
+    )
+    keep_in: Annotated[str, Field(min_length=1)] | None = Field(
+        default=None, description="Where on its server each instance's folder is made, and stays."
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Command":
+        for key in ("translates_source", "translates_destination"):
+            if self.mode == "tap" and getattr(self, key):
+                raise InputError(key, "a tap gets only a copy, and cannot translate; use `routed`")
+        for name in self.files:
+            if not re.fullmatch(r"\w[\w.+-]{0,99}", name, re.ASCII):
+                raise InputError(
+                    "files", f"{quoted(name)} should be a plain name, as nginx.conf is"
+                )
+        return self
+
+    @property
+    def is_bare(self) -> bool:
+        """Such a command runs in the agent's working directory, where it may name files."""
+        return self.mode == "wire" and not self.files and not self.keep_in
 
 
 class Instance(Schema):
@@ -51,6 +76,7 @@ class Instance(Schema):
     program: Command | None = Field(default=None, description="Set if the type is not built in.")
     shared: bool = Field(default=False, description="Several chains may pass it.")
     appliance: Name | None = Field(default=None, description="Set if sfclab does not start it.")
+    label: str | None = Field(default=None, description="Names a folder that is kept.")
 
     @property
     def is_tap(self) -> bool:
@@ -79,6 +105,11 @@ class ServerReport(NamedTuple):
     fail_mode: str | None = None  # of the node's switch: `secure` or `standalone`, if known
 
 
+class Output(NamedTuple):
+    lines: list[str]
+    folder: str | None  # of the instance's own files, on its server, if that is still there
+
+
 class FunctionDriver(Protocol):
     """Every method raises `FunctionError` on failure."""
 
@@ -92,3 +123,6 @@ class FunctionDriver(Protocol):
         """It answers at once, even during a `start`."""
 
     def counters(self, instance_id: str) -> dict[str, int]: ...
+
+    def logs(self, instance_id: str, most_lines: int) -> Output:
+        """The end of its output, also once it has failed or gone. An unknown id has none."""

@@ -14,6 +14,7 @@ from controller_app.functions.running.runner import FunctionRunner
 from topologies.reading.errors import InputError, quoted, require_known
 
 _LOG = logging.getLogger(__name__)
+_STEERED_BY = ("mode", "translates_destination")
 
 
 class _OwnCommands(FunctionRunner):
@@ -25,8 +26,15 @@ class _OwnCommands(FunctionRunner):
 
     def start(self, instance: Instance) -> None:
         program = self._catalogue.function_types.get(instance.type)
-        if program is None and instance.type not in BUILTIN_TYPES:
+        if program is None and (instance.program or instance.type not in BUILTIN_TYPES):
             raise FunctionError(f"the agent's --config has no type {quoted(instance.type)}")
+        if program is not None and instance.program is None and instance.type in BUILTIN_TYPES:
+            raise FunctionError(f"only the agent's --config defines {quoted(instance.type)}")
+        for key in _STEERED_BY if program and instance.program else ():
+            if getattr(program, key) != getattr(instance.program, key):
+                raise FunctionError(
+                    f"the agent's --config and the controller's differ in {instance.type}.{key}"
+                )
         super().start(instance.model_copy(update={"program": program}))
         _LOG.info("started %s %s", instance.type, instance.id)
 

@@ -3,10 +3,12 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 
 from controller_app.functions.driver import FunctionDriver, FunctionError, Instance, ServerReport
+from controller_app.intent.outputs import Outputs
+from controller_app.intent.taps import Taps
 from controller_app.openflow.flow_tables import FlowTables
 from controller_app.openflow.switch import port_fault
 from controller_app.steering.deployment import Deployment
@@ -29,7 +31,7 @@ class Instances:
     Where no agent can be asked, an instance is taken to run as long as its ports are up.
     """
 
-    def __init__(self, tables: FlowTables) -> None:
+    def __init__(self, tables: FlowTables, clock: Callable[[], float]) -> None:
         self._tables = tables
         self._by_chain: dict[str, list[Instance]] = {}
         self._holders = Counter[str]()
@@ -40,8 +42,11 @@ class Instances:
         self.reports: dict[str, ServerReport] = {}  # the latest, by node
         self.unreachable: dict[str, str] = {}  # why, by node
         self.suspects: set[str] = set()  # nodes whose agent should be asked again
+        self.outputs = Outputs(self._driver)
+        self._taps = Taps(self._runs, self._restart_tap, clock)
 
     def want(self, name: str, deployment: Deployment | None) -> None:
+        self.outputs.note(name, deployment)
         for instance in self._by_chain.pop(name, ()):
             self._holders[instance.id] -= 1
             if not self._holders[instance.id]:
@@ -53,6 +58,14 @@ class Instances:
                 self._holders[instance.id] += 1
                 self._instances[instance.id] = instance
                 self._unwanted.discard(instance.id)
+            for index, instance in enumerate(deployment.instances):
+                if instance.is_tap:
+                    self._taps.add(_labelled(deployment, index))
+
+    def warning(self, instance: Instance) -> str | None:
+        """What is amiss with it, as words after its name."""
+        report = self.reports.get(instance.node)
+        return self._taps.warning(instance.id) or (report and report.warnings.get(instance.id))
 
     def believed(self, node: str) -> set[str]:
         return set(self._running.get(node, ()))
@@ -86,17 +99,23 @@ class Instances:
         lost = set()
         for node, running in list(self._running.items()):
             if self._tables.switch(node) is not None:
-                for key in [key for key in running if self._port_fault(self._instances[key])]:
-                    self._stop(self._instances[key])
-                    lost.add(key)
+                for instance in filter(None, map(self._instances.get, list(running))):
+                    if self._port_fault(instance):
+                        self._stop(instance)
+                        lost.add(instance.id)
         return self._users(lost)
 
-    def start(self, deployment: Deployment) -> None:
-        """Start the chain's instances that are not running. Raises `StartError`."""
+    def start(self, deployment: Deployment, *, on_trial: bool) -> None:
+        """Start the chain's instances that are not running. Raises `StartError`.
+
+        Taps are left to `revive_taps`, but for the new ones of a change that can still be undone.
+        """
         for index, instance in enumerate(deployment.instances):
+            if instance.is_tap and (not on_trial or self._taps.is_in_hand(instance.id)):
+                continue
             try:
                 if not instance.appliance and not self._runs(instance):
-                    self._driver(instance.node).start(instance)
+                    self._driver(instance.node).start(_labelled(deployment, index))
                     self._running[instance.node].add(instance.id)
                     self._await_ports(instance)
             except FunctionError as error:
@@ -108,7 +127,24 @@ class Instances:
 
     def stop_unwanted(self) -> None:
         while self._unwanted:
-            self._stop(self._instances.pop(self._unwanted.pop()))
+            self._taps.discard(key := self._unwanted.pop())
+            self._stop(self._instances.pop(key))
+
+    def revive_taps(self) -> None:
+        self._taps.revive(lambda node: self._tables.switch(node) is not None)
+
+    def _restart_tap(self, instance: Instance) -> None:
+        """It runs beside the controller's passes. The next one asks the agent what came of it."""
+        driver = self._driver(instance.node)
+        driver.start(instance)
+        try:
+            self._await_ports(instance)
+        except FunctionError:
+            driver.stop(instance.id)
+            raise
+        finally:
+            self.suspects.add(instance.node)
+        self._running.get(instance.node, set()).add(instance.id)
 
     def _runs(self, instance: Instance) -> bool:
         try:
@@ -133,6 +169,7 @@ class Instances:
     def _users(self, lost: set[str]) -> list[str]:
         for instance in (self._instances[key] for key in lost & self._holders.keys()):
             _LOG.warning("function %s on %s has died or hung", instance.type, instance.node)
+            self._taps.note_lost(instance.id)
         return [
             name
             for name, instances in (self._by_chain.items() if lost else ())
@@ -180,3 +217,11 @@ class Instances:
         if driver is None or node in self.unreachable:
             raise FunctionError(self.unreachable.get(node, NO_AGENT))
         return driver
+
+
+def _labelled(deployment: Deployment, index: int) -> Instance:
+    """A folder that is kept is named after its chain and function."""
+    instance, chain = deployment.instances[index], deployment.chain
+    if instance.program is None or instance.program.keep_in is None:
+        return instance
+    return instance.model_copy(update={"label": f"{chain.name}-{chain.functions[index].name}"})

@@ -66,7 +66,7 @@ class Reconciler:
         self._metrics, self._clock = metrics, clock
         self.plain, self.protection = PlainForwarding(network, wiring), Protection(network, wiring)
         self.tables = FlowTables(agents, metrics.repairs.labels("table").inc)
-        self.instances = Instances(self.tables)
+        self.instances = Instances(self.tables, clock)
         self._chains: dict[str, _Chain] = {}
         self._unsettled: dict[str, None] = {}  # the chains that the next pass looks at, in order
         self._retry_at: dict[str, float] = {}
@@ -254,6 +254,7 @@ class Reconciler:
                 tables.remove_stale([Stage.TRANSIT, Stage.RETURN])
                 tables.await_changes()
             self.instances.stop_unwanted()
+            self.instances.revive_taps()
         return timing
 
     def _prepare(self, name: str, on_trial: Collection[str]) -> bool:
@@ -271,7 +272,7 @@ class Reconciler:
             self._hold(name, absent, drop=False)
         else:
             try:
-                self.instances.start(chain.deployment)
+                self.instances.start(chain.deployment, on_trial=name in on_trial)
             except StartError as error:
                 self._fail(name, str(error), on_trial)
                 self.troubled[name] = Fault("function", str(error))

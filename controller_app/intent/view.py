@@ -24,7 +24,7 @@ from topologies.wiring import Wiring
 
 _LEAVING = Status("pending", "it is being deleted")
 _COUNTERS_TIMEOUT_S = 5
-_NOT_SHOWN = {"config", "symmetric", "work_ms", "program"}  # of an instance
+_NOT_SHOWN = {"config", "symmetric", "work_ms", "program", "label"}  # of an instance
 
 
 def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict[str, Any]:
@@ -62,7 +62,7 @@ class View:
         self, network: Network, wiring: Wiring, reconciler: Reconciler, warnings: WarningSource
     ) -> None:
         self._reconciler, self._warnings = reconciler, warnings
-        self._precedence = Precedence(network)
+        self._precedence, self.outputs = Precedence(network), reconciler.instances.outputs
         self._deployments: dict[str, Deployment] = {}
         self._readings: dict[str, FiledReading] = {}
         self._occupancy = Occupancy(network)

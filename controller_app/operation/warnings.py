@@ -118,7 +118,6 @@ class Warnings:
 
     def _of_functions(self, deployment: Deployment) -> Iterator[str]:
         for function, each in zip(deployment.chain.functions, deployment.instances, strict=True):
-            report = self._instances.reports.get(each.node)
             if each.appliance:
                 if packets := self._censuses.swallowed(each.appliance):
                     yield (
@@ -127,8 +126,8 @@ class Warnings:
                     )
             elif reason := self._reconciler.faults.servers.get(each.node):
                 yield f"its functions on {each.node} cannot be watched or restarted: {reason}"
-            elif report and each.id in report.warnings:
-                yield f"function {function.name} on {each.node} {report.warnings[each.id]}"
+            elif warning := self._instances.warning(each):
+                yield f"function {function.name} on {each.node} {warning}"
 
     def _of_fail_mode(self, node: str) -> Iterator[str]:
         report = self._instances.reports.get(node)

@@ -49,6 +49,15 @@ class InstanceRow(_Answer):
     counters: dict[str, int] | None = _OPTIONAL
 
 
+class Logs(_Answer):
+    """The end of a function's output. Its latest instance has its files in `folder`, at `node`."""
+
+    instance: str
+    node: str
+    folder: str | None
+    lines: list[str]
+
+
 class _Measured(_Answer):
     sent: int
     received: int

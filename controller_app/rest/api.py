@@ -15,6 +15,7 @@ from pydantic import Field, StrictBool
 from controller_app.functions.driver import FunctionError
 from controller_app.functions.link_control import LinkSetting
 from controller_app.intent.metrics import Timing
+from controller_app.intent.outputs import NoOutputError
 from controller_app.intent.readings import Reading
 from controller_app.operation.chain_set import apply_set, rehearse
 from controller_app.operation.controller import Controller
@@ -32,6 +33,7 @@ from topologies.reading.schema import Schema, SchemaT, validate
 MAX_BODY_BYTES = 2**20
 MAX_SET_BYTES = 16 * 2**20  # for a body that lists chains
 MOST_WAITING = 200
+MOST_LOG_LINES = 10_000
 
 _Document = dict[str, Any]
 _FOUND, _NO_CHAIN = {200: "It"}, {404: "No such chain"}
@@ -39,6 +41,7 @@ _MOVED = {200: "The moves, made or planned"}
 _DRAINED = _MOVED | {202: "Drained, but some chains could not leave yet"}
 _LINK_SET = {204: "Done", 409: "This is no testbed"}
 _FILED = {204: "Kept, in memory"} | _NO_CHAIN
+_LOGS = _FOUND | {404: "No such function, or an appliance", 502: "Its agent does not answer"}
 _SUBMITTED = {
     200: "A dry run's plan, or a replaced chain that is active",
     201: "Active: every switch has confirmed its rules",
@@ -74,6 +77,10 @@ class _Trial(Schema):
 
 class _SetOptions(_Trial):
     prune: bool = Field(default=True, description="Delete the chains that are not listed.")
+
+
+class _Tail(Schema):
+    lines: int = Field(default=100, ge=1, le=MOST_LOG_LINES, description="How many, from the end.")
 
 
 def create_api(controller: Controller, token: str | None = None) -> Flask:
@@ -186,6 +193,19 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
         except KeyError:
             unknown(name)
 
+    @routes.add(
+        "GET /v1/chains/<name>/functions/<path:function>/logs", answers.Logs, _LOGS, query=_Tail
+    )
+    def show_logs(name: str, function: str) -> _Document:
+        """Show the end of a function's output"""
+        wanted = validate(_Tail, request.args.to_dict())
+        try:
+            return view.outputs.tail(name, function, wanted.lines)
+        except NoOutputError as error:
+            abort(404, str(error))
+        except FunctionError as error:
+            abort(502, f"the output of {function} cannot be read: {error}")
+
     @routes.add("PUT /v1/testbed/link", None, _LINK_SET, body=LinkSetting)
     def set_link() -> None:
         """Cut or restore a link of the testbed"""
@@ -263,8 +283,9 @@ def create_api(controller: Controller, token: str | None = None) -> Flask:
 
 def _compose_name(endpoint: str | None, values: dict[str, Any] | None) -> None:
     """As a name in a body is."""
-    if values and "name" in values:
-        values["name"] = unicodedata.normalize("NFC", values["name"])
+    if values:
+        for key in values.keys() & {"name", "function"}:
+            values[key] = unicodedata.normalize("NFC", values[key])
 
 
 def _body(what: str = "one chain") -> _Document:

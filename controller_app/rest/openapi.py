@@ -17,7 +17,8 @@ from topologies.reading.errors import InputError
 
 _Handler = Callable[..., Any]
 _REF = "#/components/schemas/{model}"
-_NAME = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
+_VARIABLE = re.compile(r"<(?:path:)?(\w+)>")
+_IN_PATH = {"in": "path", "required": True, "schema": {"type": "string"}}
 _PLAIN_CONTENT = {
     str: {"text/plain": {"schema": {"type": "string"}}},
     dict: {"application/json": {"schema": {"type": "object"}}},
@@ -51,8 +52,9 @@ class Routes:
             operation["requestBody"] = {"required": True, "content": self._content(body)}
         if query is not None:
             operation["parameters"] = _parameters(query)
-        template, named = re.subn("<(path:)?name>", "{name}", rule)
-        path = self._paths.setdefault(template, {"parameters": [_NAME]} if named else {})
+        named = [{"name": name} | _IN_PATH for name in _VARIABLE.findall(rule)]
+        template = _VARIABLE.sub(r"{\1}", rule)
+        path = self._paths.setdefault(template, {"parameters": named} if named else {})
 
         def declare(handler: _Handler) -> None:
             def checked(**variables: str) -> Any:

@@ -16,7 +16,7 @@ import typer
 
 from controller_app.openflow.preparation import prepare_framework
 from placement.budget import LEFT_RUNNING
-from sfclab.cli.controller import chain, discover, operate, serve
+from sfclab.cli.controller import chain, discover, function, operate, serve
 from sfclab.cli.exits import reporting_errors
 from sfclab.cli.offline import (
     assign,
@@ -66,6 +66,7 @@ for _command, _example in (
 ):
     app.command(epilog=f"Example: {_example}")(_command)
 app.add_typer(chain.app, name="chain")
+app.add_typer(function.app, name="function")
 app.add_typer(topology.app, name="topology")
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from ipaddress import ip_address
 
 from controller_app.functions.catalogue import Catalogue
-from controller_app.functions.driver import FunctionError, ServerReport, appliance_instance
+from controller_app.functions.driver import FunctionError, Output, ServerReport, appliance_instance
 from controller_app.intent.store import Store
 from controller_app.openflow.framework import arp, build_frame
 from controller_app.openflow.rules import ARP, CONTROLLER_PORT, IN_PORT, LLDP, TAG_PRESENT, is_group
@@ -51,6 +51,9 @@ class FakeDriver:
 
     def counters(self, instance_id):
         return {"packets_in": 7}
+
+    def logs(self, instance_id, most_lines):
+        return Output([f"{instance_id} says {number}" for number in range(3)][-most_lines:], None)
 
     def at(self, node, port, others=()):
         for instance in (*self.instances.values(), *others):

@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 from controller_app.functions.catalogue import load_catalogue
-from tests.samples import ROOT, block, sfclab
+from tests.samples import ROOT, block, blocks, sfclab
 
 
 def test_the_examples_run(tmp_path):
@@ -17,7 +17,7 @@ def test_the_examples_run(tmp_path):
     assert violations == "()"
     assert float(ratio) > 1
 
-    (tmp_path / "types.yaml").write_text(block("docs/functions.md", "yaml"))
+    (tmp_path / "types.yaml").write_text(blocks("docs/functions.md", "yaml")[1])
     assert list(load_catalogue(tmp_path / "types.yaml").function_types) == ["dpi"]
 
 

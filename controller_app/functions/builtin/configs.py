@@ -1,7 +1,8 @@
 """The built-in function types and their `config`."""
 
+from collections.abc import Mapping
 from ipaddress import IPv4Address
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
@@ -50,6 +51,18 @@ class LoadBalancerConfig(Schema):
         | None
     ) = None
     port: Annotated[int, Field(ge=1, le=65535), NUMBER] | None = None
+
+
+def checked_balancing(
+    config: Mapping[str, Any],
+) -> tuple[IPv4Address, list[IPv4Address], int | None]:
+    """The virtual address, back ends and port of an instance. Raises `ValueError`."""
+    checked = LoadBalancerConfig(
+        **{key: config.get(key) for key in LoadBalancerConfig.model_fields}
+    )
+    if not checked.backends:
+        raise ValueError("its config has no backends")
+    return checked.virtual_address, list(map(IPv4Address, checked.backends)), checked.port
 
 
 class IdsConfig(Schema):

@@ -6,14 +6,25 @@ Only checked numbers, addresses and fixed words are written into a ruleset; no t
 import math
 from collections.abc import Callable, Iterator
 
-from controller_app.functions.builtin.configs import FirewallConfig, NatConfig, RateLimiterConfig
+from controller_app.functions.builtin.configs import (
+    FirewallConfig,
+    NatConfig,
+    RateLimiterConfig,
+    checked_balancing,
+)
 from controller_app.functions.driver import INSIDE, OUTSIDE, Instance
 from placement.model.match import ICMPV6, Match, protocol_number
 
 TABLE = "sfclab"
 # Connection tracking needs the IP stack, so these types route packets. The others pass frames on.
-ROUTED_TYPES = ("firewall", "nat")
-IPV4_ONLY_TYPES = ("nat",)
+_ROUTED_TYPES = ("firewall", "nat", "load-balancer")
+# A routed function's packets are marked with the port that they came in by.
+MARKS = {INSIDE: 0x1000_0000, OUTSIDE: 0x2000_0000}
+
+
+def is_routed(instance: Instance) -> bool:
+    program = instance.program
+    return program.mode == "routed" if program else instance.type in _ROUTED_TYPES
 
 
 def _firewall(instance: Instance) -> str:
@@ -25,13 +36,12 @@ def _firewall(instance: Instance) -> str:
         # A firewall that sees one direction only would find most of a TCP connection invalid.
         *([f"ct state invalid {outcome['drop']}"] if instance.symmetric else []),
         *(f"{each} {outcome['drop']}" for match in config.deny for each in _expressions(match)),
+        f"ct state related {outcome['accept']}",  # the ICMP errors of connections that it let by
         *(f"{each} {outcome['accept']}" for match in config.allow for each in _expressions(match)),
         outcome[config.default],
     ]
     forward = _chain("screen", "filter hook forward priority 0", rules)
-    # An IPv6 router announces its multicast groups, and that would enter the chain.
-    quiet = _chain("quiet", "filter hook output priority 0", ["meta nfproto ipv6 drop"])
-    return _take_frames() + _table("inet", ["accepted", "dropped"], forward + quiet)
+    return take_frames() + _table("inet", ["accepted", "dropped"], forward)
 
 
 def _nat(instance: Instance) -> str:
@@ -41,7 +51,32 @@ def _nat(instance: Instance) -> str:
     translate = [f'oifname "{OUTSIDE}" counter name connections snat to {address}']
     chains = _chain("screen", "filter hook forward priority 0", screen)
     chains += _chain("translate", "nat hook postrouting priority 100", translate)
-    return _take_frames() + _table("ip", ["connections", "dropped"], chains)
+    return take_frames() + _table("ip", ["connections", "dropped"], chains)
+
+
+def _load_balancer(instance: Instance) -> str:
+    """A hash picks the back end, so that a connection keeps it when the instance is replaced.
+
+    What comes from outside passes: a back end's direct clients get their replies this way too.
+    """
+    virtual, backends, port = checked_balancing(instance.config)
+    listed = ", ".join(f"{index} : {backend}" for index, backend in enumerate(backends))
+    pick = f"mod {len(backends)} seed 0x5fc map {{ {listed} }}"
+    taken = f'iifname "{INSIDE}" ip daddr {virtual}'
+    translate = [
+        f"{taken} meta l4proto {protocol} counter name connections "
+        f"dnat to jhash ip saddr . {protocol} sport {pick}{f' : {port}' if port else ''}"
+        for protocol in ("tcp", "udp")
+    ]
+    translate.append(f"{taken} counter name connections dnat to jhash ip saddr {pick}")
+    counters = {backend: f"connections_{backend}" for backend in backends}
+    count = [f"ct status dnat ip daddr {each} counter name {n}" for each, n in counters.items()]
+    chains = _chain("translate", "nat hook prerouting priority -100", translate)
+    chains += _chain("count", "nat hook postrouting priority 100", count)
+    # What still has the virtual address belongs to no connection, and could not be translated.
+    screen = [f"{taken} counter name dropped drop"]
+    chains += _chain("screen", "filter hook forward priority 0", screen)
+    return take_frames() + _table("ip", ["connections", *counters.values(), "dropped"], chains)
 
 
 def _monitor(instance: Instance) -> str:
@@ -65,6 +100,7 @@ RULESETS: dict[str, Callable[[Instance], str]] = {
     "nat": _nat,
     "monitor": _monitor,
     "rate-limiter": _rate_limiter,
+    "load-balancer": _load_balancer,
 }
 
 
@@ -84,9 +120,12 @@ def _expressions(match: Match) -> Iterator[str]:
         yield " ".join(f"{field} {value}" for field, value in fields.items() if value is not None)
 
 
-def _take_frames() -> str:
+def take_frames() -> str:
     """Frames are addressed to the next host, so tell the IP stack that they are its own."""
-    chains = (_ingress(port, ["meta pkttype set host"]) for port in (INSIDE, OUTSIDE))
+    chains = (
+        _ingress(port, [f"meta pkttype set host meta mark set {mark}"])
+        for port, mark in MARKS.items()
+    )
     return _table("netdev", [], "".join(chains))
 
 

@@ -62,6 +62,10 @@ class Namespace:
         """How another process can name it."""
         return f"/proc/{os.readlink('/proc/self')}/fd/{self._fd}"
 
+    @property
+    def inode(self) -> int:
+        return os.fstat(self._fd).st_ino
+
     def set_sysctls(self, settings: dict[str, int]) -> None:
         with self.entered():
             set_sysctls(settings)

@@ -25,14 +25,19 @@ def ruleset_generation() -> bytes:
     return _attributes(answer)[_GENERATION]
 
 
-def ruleset(table: str | None = None) -> list[bytes]:
-    """The tables, chains and rules, to be compared and not read. By default, of every table."""
+def ruleset(table: str) -> list[bytes]:
+    """The tables of that name with their chains and rules, to be compared and not read."""
     return [
         entry
         for kind in (_GET_TABLE, _GET_CHAIN, _GET_RULE)
         for entry in _ask_nftables(kind, _DUMP)
-        if table is None or _attributes(entry)[_TABLE] == f"{table}\0".encode()
+        if _attributes(entry)[_TABLE] == f"{table}\0".encode()
     ]
+
+
+def table_names() -> set[str]:
+    names = (_attributes(entry)[_TABLE] for entry in _ask_nftables(_GET_TABLE, _DUMP))
+    return {name.rstrip(b"\0").decode(errors="replace") for name in names}
 
 
 def named_counters() -> dict[str, int]:

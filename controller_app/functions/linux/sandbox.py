@@ -10,6 +10,7 @@ import os
 import secrets
 import shutil
 import signal
+import stat
 import subprocess
 import tempfile
 import threading
@@ -92,6 +93,16 @@ class Sandbox:
         for process in (*self._children, self._keeper):
             with contextlib.suppress(subprocess.TimeoutExpired):
                 process.wait(max(deadline - time.monotonic(), 0))
+
+
+def own_run_folders() -> Iterator[Path]:
+    """Those of this user's sandboxes, in any process. Anyone can make such a name in /tmp."""
+    for root in ("/run", tempfile.gettempdir()):
+        for folder in Path(root).glob("sfclab-*"):
+            with contextlib.suppress(OSError):
+                found = folder.lstat()
+                if (found.st_uid, found.st_mode) == (os.geteuid(), stat.S_IFDIR | 0o700):
+                    yield folder
 
 
 @contextlib.contextmanager

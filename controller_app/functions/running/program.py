@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 from controller_app.functions.driver import INSIDE, OUTSIDE, Command, FunctionError, Instance
 from controller_app.functions.linux.namespaces import Popen, read_proc
+from controller_app.functions.placeholders import filled, values_of
+from controller_app.functions.running.folders import Folder
 
 _LOG = logging.getLogger(__name__)
 _REAPER = (sys.executable, "-I", "-S", str(Path(__file__).with_name("reaper.py")))
@@ -22,6 +24,7 @@ _READY_TIMEOUT_S = 20
 _SETTLE_S = 0.5
 # One that is still there after this long is a daemon, and not one that sets the kernel up and ends.
 _DAEMON_S = 5.0
+_REMEMBERED_BYTES = 2**14  # of its output, while it starts
 _GRACE_S, _KILL_TIMEOUT_S = 0.5, 1.0
 
 
@@ -30,37 +33,55 @@ class Process(NamedTuple):
     states: frozenset[str]  # of its threads, as `ps` shows them
 
 
+def variables(instance: Instance, folder: Folder) -> dict[str, str]:
+    """What an instance's command finds in its environment, beside `PATH`."""
+    return {
+        "SFCLAB_INSIDE": INSIDE,
+        "SFCLAB_OUTSIDE": OUTSIDE,
+        "SFCLAB_CONFIG": json.dumps(instance.config),
+        "SFCLAB_COUNTERS": str(folder.counters),
+    } | {name: " ".join(each) for name, each in values_of(instance, folder.files).items()}
+
+
 class Program:
     """It runs in the caller's network namespace, and in a PID namespace that holds all it forks."""
 
-    def __init__(self, popen: Popen, instance: Instance, command: Command, folder: Path) -> None:
-        self._ready, self._log = command.ready, folder / "output.log"
-        self._counters = folder / "counters.json"
+    def __init__(self, popen: Popen, instance: Instance, command: Command, folder: Folder) -> None:
+        self._ready, self._counters = command.ready, folder.counters
         self._has_reaper = instance.program is not None  # a built-in one never forks
         self._ready_at: float | None = None
         self._is_daemon, self._kill_at = False, 0.0
-        environment = {
-            "PATH": os.environ.get("PATH", os.defpath),
-            "SFCLAB_INSIDE": INSIDE,
-            "SFCLAB_OUTSIDE": OUTSIDE,
-            "SFCLAB_CONFIG": json.dumps(instance.config),
-            "SFCLAB_COUNTERS": str(self._counters),
-        }
-        argv = [*(_REAPER if self._has_reaper else ()), *command.command]
-        with self._log.open("w") as output:
+        values = values_of(instance, folder.files)
+        folder.write(
+            {
+                name: "\n".join(filled(text.split("\n"), values)) + "\n"
+                for name, text in command.files.items()
+            }
+        )
+        reaper = (*_REAPER, str(folder.log)) if self._has_reaper else ()
+        argv = [*reaper, *filled(command.command, values)]
+        self._output, self._printed = folder.follow(), b""
+        next(self._output)
+        with folder.log.open("a") as output:
             self._unshare = popen(
                 ["unshare", "--pid", "--fork", "--kill-child", "--", *argv],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
-                env=environment,
+                env={"PATH": os.environ.get("PATH", os.defpath)} | variables(instance, folder),
+                cwd=None if command.is_bare else folder.files,
             )
 
     def await_ready(self) -> None:
         started = time.monotonic()
-        while not self._is_ready(time.monotonic() - started):
-            time.sleep(0.005)
+        with contextlib.closing(self._output):
+            while not self._is_ready(time.monotonic() - started):
+                time.sleep(0.005)
         self._ready_at = time.monotonic()
+
+    @property
+    def status(self) -> int | None:
+        return self._unshare.poll()
 
     def has_exited(self) -> bool:
         return self._unshare.poll() is not None
@@ -109,7 +130,9 @@ class Program:
         return self.has_exited()
 
     def _is_ready(self, waited_s: float) -> bool:
-        status, printed = self._unshare.poll(), self._log.read_text("utf-8", "replace")
+        status = self._unshare.poll()
+        self._printed = self._printed[-_REMEMBERED_BYTES:] + next(self._output)
+        printed = self._printed.decode(errors="replace")
         if status:
             raise FunctionError(f"its command ended with status {status}: {printed[-300:].strip()}")
         if self._ready is None:

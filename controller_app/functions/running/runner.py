@@ -2,8 +2,6 @@
 
 import contextlib
 import logging
-import shutil
-import tempfile
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,29 +10,24 @@ from typing import Protocol
 
 from controller_app.functions.builtin.configs import IdsConfig
 from controller_app.functions.builtin.ids_command import ids_code, ids_command
-from controller_app.functions.builtin.rulesets import IPV4_ONLY_TYPES, ROUTED_TYPES, RULESETS
-from controller_app.functions.driver import INSIDE, OUTSIDE, FunctionError, Instance, ServerReport
+from controller_app.functions.builtin.rulesets import RULESETS, is_routed
+from controller_app.functions.driver import FunctionError, Instance, Output, ServerReport
 from controller_app.functions.linux.namespaces import (
     NO_IPV6,
     NO_PATH_CHECK,
     CommandError,
     Namespace,
     Popen,
-    has_ipv6,
     run_command,
-    run_ip,
-    set_sysctls,
 )
+from controller_app.functions.running.entry import publish_entry, withdraw_entry
 from controller_app.functions.running.fail_modes import FailModes
+from controller_app.functions.running.folders import Folder, Folders
 from controller_app.functions.running.health.check import LOOK_INTERVAL_S, Check
-from controller_app.functions.running.program import Program
+from controller_app.functions.running.program import Program, variables
+from controller_app.functions.running.routing import accept_frames, accepts_frames, set_up_routing
 
 _LOG = logging.getLogger(__name__)
-_ROUTE_IPV6 = {"ipv6/conf/all/forwarding": 1} | {
-    f"ipv6/conf/{port}/{key}": value
-    for port in (INSIDE, OUTSIDE)
-    for key, value in (("addr_gen_mode", 1), ("disable_ipv6", 0))  # with no address of its own
-}
 
 
 class Cabling(Protocol):
@@ -53,19 +46,30 @@ class Cabling(Protocol):
 @dataclass
 class _Running:
     instance: Instance
+    folder: Folder
     namespace: Namespace
-    folder: Path | None = None
     program: Program | None = None
     check: Check | None = None
     # Once a controller has been told so, it may give the ports out again, so there is no way back.
     is_reported_hung: bool = False
+    is_noted_dead: bool = False
+
+    @property
+    def is_custom_router(self) -> bool:
+        return self.instance.program is not None and is_routed(self.instance)
 
     def is_alive(self) -> bool:
         return not self.is_reported_hung and (self.program is None or self.program.is_alive())
 
+    def note_death(self) -> None:
+        """Once, in its output."""
+        if self.check and not self.is_noted_dead and not self.is_alive():
+            self.is_noted_dead, status = True, self.program and self.program.status
+            self.folder.note(f"failed: {self.check.fault or f'it ended with status {status}'}")
+
 
 class FunctionRunner:
-    """A `FunctionDriver`. `popen` starts its processes, and their logs go below `folder`.
+    """A `FunctionDriver`. `popen` starts its processes, and their folders go below `folder`.
 
     From its first `report` on, a thread watches the instances' health.
     """
@@ -73,7 +77,7 @@ class FunctionRunner:
     def __init__(self, cabling: Cabling, popen: Popen, folder: Path) -> None:
         self._cabling, self._popen, self._folder = cabling, popen, folder
         self._running: dict[str, _Running] = {}
-        self._lock = threading.Lock()
+        self._folders, self._lock = Folders(folder), threading.Lock()
         self._fail_modes = FailModes(cabling.fail_mode)
         self._watching, self._released = threading.Lock(), threading.Event()
 
@@ -85,21 +89,29 @@ class FunctionRunner:
         with self._turn() as afterwards:
             if instance.id in self._running:
                 return
-            running = _Running(instance, Namespace.new_network())
+            running = _Running(instance, self._folders.open(instance), Namespace.new_network())
+            running.folder.note(f"starting {instance.id} on {instance.node}")
             try:
                 self._set_up(running)
-                with running.namespace.entered():
-                    running.check = Check(instance, running.program)
-            except BaseException:
-                with contextlib.suppress(CommandError, OSError):
-                    self._take_down(running, afterwards)
+                if not instance.is_tap:
+                    self._await_ready(running)
+            except BaseException as error:
+                self._abandon(running, error, afterwards)
                 raise
             self._running[instance.id] = running
+        if instance.is_tap:
+            self._await_tap(running)
 
     def stop(self, instance_id: str) -> None:
-        with self._turn() as afterwards:
-            if instance_id in self._running:
-                self._take_down(self._running.pop(instance_id), afterwards)
+        try:
+            with self._turn() as afterwards:
+                if running := self._running.pop(instance_id, None):
+                    afterwards.callback(running.folder.note, "removed")
+                    self._take_down(running, afterwards)
+        finally:
+            with self._lock:
+                if instance_id not in self._running:
+                    self._folders.close(instance_id)
 
     def report(self, node: str) -> ServerReport:
         if self._watching.acquire(blocking=False):
@@ -124,6 +136,12 @@ class FunctionRunner:
         with _as_function_error(), running.namespace.entered():
             return running.check.counters()
 
+    def logs(self, instance_id: str, most_lines: int) -> Output:
+        if running := self._running.get(instance_id):
+            running.note_death()
+        folder = self._folders.find(instance_id)
+        return folder.output(most_lines) if folder else Output([], None)
+
     def release(self) -> None:
         """Let go of every instance, once whoever owns `popen` has ended the processes."""
         self._released.set()
@@ -143,42 +161,69 @@ class FunctionRunner:
                 try:
                     if running.check and running.is_alive():
                         with running.namespace.entered():
-                            running.check.look()
+                            self._look(running, running.check)
                 except Exception:
                     if self._running.get(running.instance.id) is running:
                         _LOG.exception("cannot check the function %s", running.instance.id)
 
+    def _look(self, running: _Running, check: Check) -> None:
+        """A router that has reloaded its rules gets frames again. One that lost them must not."""
+        is_cut_off = running.is_custom_router and not accepts_frames()
+        check.look()
+        if is_cut_off and not check.fault:
+            accept_frames(self._popen)
+
     def _set_up(self, running: _Running) -> None:
-        instance, namespace = running.instance, running.namespace
-        routed = instance.program is None and instance.type in ROUTED_TYPES
-        namespace.set_sysctls(NO_IPV6 | NO_PATH_CHECK | {"ipv4/ip_forward": int(routed)})
+        instance, namespace, program = running.instance, running.namespace, running.instance.program
+        publish_entry(running.folder, namespace, variables(instance, running.folder))
+        namespace.set_sysctls(NO_IPV6 | NO_PATH_CHECK | {"ipv4/ip_forward": 0})
         self._cabling.attach(instance, namespace)
         with namespace.entered():
-            program = instance.program
             if program is None and instance.type == "ids":
                 config = IdsConfig.model_validate(instance.config).model_dump()
                 program = ids_command(config, ids_code(self._popen, self._folder))
-            if program is not None:
-                self._folder.mkdir(parents=True, exist_ok=True)
-                running.folder = Path(tempfile.mkdtemp(prefix=f"{instance.id}-", dir=self._folder))
-                running.program = Program(self._popen, instance, program, running.folder)
-                running.program.await_ready()
-                return
-            if instance.type not in RULESETS:
+            if program is None and instance.type not in RULESETS:
                 raise FunctionError(f"the type {instance.type} has no command")
-            # The rules come first, so that no packet is routed unfiltered.
-            run_command(self._popen, ["nft", "--file", "-"], RULESETS[instance.type](instance))
-            if routed:
-                run_ip(self._popen, _routes("169.254.0.1"))
-            if routed and instance.type not in IPV4_ONLY_TYPES and has_ipv6():
-                set_sysctls(_ROUTE_IPV6)
-                run_ip(self._popen, _routes("fe80::1"), "-6")
+            if program is None:  # the rules come first, so that no packet is routed unfiltered
+                run_command(self._popen, ["nft", "--file", "-"], RULESETS[instance.type](instance))
+            if is_routed(instance):
+                set_up_routing(self._popen, instance)
+            if program is not None:
+                running.program = Program(self._popen, instance, program, running.folder)
+
+    def _await_ready(self, running: _Running) -> None:
+        if running.program is not None:
+            running.program.await_ready()
+        with running.namespace.entered():
+            if running.is_custom_router:  # only now, when its own rules are loaded
+                accept_frames(self._popen)
+            running.check = Check(running.instance, running.program)
+
+    def _await_tap(self, running: _Running) -> None:
+        """Out of turn, so that a tap that is slow to start holds up no chain's function."""
+        try:
+            with _as_function_error():
+                self._await_ready(running)
+        except BaseException as error:
+            with self._turn() as afterwards:
+                if self._running.get(running.instance.id) is running:
+                    self._abandon(self._running.pop(running.instance.id), error, afterwards)
+            raise
+
+    def _abandon(
+        self, running: _Running, error: BaseException, afterwards: contextlib.ExitStack
+    ) -> None:
+        status = running.program and running.program.status  # its last words are there already
+        cause = f"it ended with status {status}" if status else error
+        afterwards.callback(running.folder.note, f"did not start: {cause}")
+        with contextlib.suppress(CommandError, OSError):
+            self._take_down(running, afterwards)
 
     def _take_down(self, running: _Running, afterwards: contextlib.ExitStack) -> None:
         """Its ports are free on return. Its processes are waited for `afterwards`."""
-        if running.folder is not None:
-            afterwards.callback(shutil.rmtree, running.folder, ignore_errors=True)
         with contextlib.closing(running.namespace):
+            running.note_death()
+            withdraw_entry(running.folder)
             if running.program is not None:
                 afterwards.callback(running.program.await_end)
                 running.program.begin_ending(gently=not running.is_reported_hung)
@@ -191,16 +236,3 @@ def _as_function_error() -> Iterator[None]:
         yield
     except (CommandError, OSError, ValueError) as error:
         raise FunctionError(str(error)) from error
-
-
-def _routes(next_hop: str) -> str:
-    """Whatever comes in by one port is routed out of the other.
-
-    The next hop need not exist: the chain's last switch addresses the frame to its host.
-    """
-    return "link set lo up\n" + "".join(
-        f"neighbour add {next_hop} lladdr 02:5f:c0:00:00:02 dev {onward} nud permanent\n"
-        f"route add default via {next_hop} dev {onward} onlink table {table}\n"
-        f"rule add iif {port} table {table}\n"
-        for table, port, onward in ((1, INSIDE, OUTSIDE), (2, OUTSIDE, INSIDE))
-    )

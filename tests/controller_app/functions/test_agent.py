@@ -5,12 +5,16 @@ import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
 from controller_app.functions import agent
-from controller_app.functions.driver import FunctionError, Instance, ServerReport
+from controller_app.functions.catalogue import Catalogue
+from controller_app.functions.driver import Command, FunctionError, Instance, ServerReport
 from controller_app.functions.running.fail_modes import FailModes
+from controller_app.functions.server import _OwnCommands
 from controller_app.transport.listening import stop_listening
 
 REPORT = ServerReport({"b", "a"}, {"a": "has a process that is stopped"}, "standalone")
@@ -70,6 +74,33 @@ def test_the_released_agent_is_asked_what_it_knows_and_understood(listener, clie
             released.sendall(b'{"result": ["a"]}\n')
     assert request == {"call": "running", "argument": "A", "token": None}
     assert report.result() == ServerReport({"a"}, {}, None)
+
+
+def test_the_released_agent_is_sent_no_key_that_it_would_refuse(listener, client):
+    custom = INSTANCE.model_copy(update={"program": Command(command=("dpi",), ready="up")})
+    with ThreadPoolExecutor() as pool:
+        pool.submit(client.start, custom)
+        with listener.accept()[0] as released, released.makefile("rb") as lines:
+            sent = json.loads(lines.readline())["argument"]
+            released.sendall(b'{"result": null}\n')
+    assert sent.pop("program") == {"command": ["dpi"], "ready": "up"}
+    assert sent.keys() == {"id", "node", "type", "config", "symmetric", "work_ms", *PORTS}
+
+
+@pytest.mark.parametrize(
+    ("own", "sent", "words"),
+    [
+        (None, {"command": ["lb"]}, 'has no type "load-balancer"'),
+        ({"command": ["lb"]}, None, "only the agent's --config defines"),
+        ({"command": ["lb"]}, {"command": ["lb"], "mode": "tap"}, "differ in load-balancer.mode"),
+    ],
+)
+def test_a_lab_s_agent_refuses_a_type_that_its_controller_takes_for_another(own, sent, words):
+    catalogue = Catalogue(function_types={"load-balancer": own} if own else {})
+    runner = _OwnCommands(Mock(), Mock(folder=Path()), catalogue)
+    update = {"type": "load-balancer", "program": sent and Command(**sent)}
+    with pytest.raises(FunctionError, match=words):
+        runner.start(INSTANCE.model_copy(update=update))
 
 
 def test_a_slow_start_is_waited_for_while_the_agent_answers(listener, client):

@@ -152,7 +152,7 @@ def test_network_health_and_metrics(api):
 def test_the_description_covers_every_route_and_row_field(api):
     description = api.get("/openapi.json").json
     served = {
-        (rule.rule.replace("<name>", "{name}").replace("<path:name>", "{name}"), method.lower())
+        (rule.rule.replace("path:", "").replace("<", "{").replace(">", "}"), method.lower())
         for rule in api.application.url_map.iter_rules()
         for method in rule.methods - {"HEAD", "OPTIONS"}
         if rule.endpoint not in ("live_view", "static")

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from controller_app.functions.builtin.rulesets import ROUTED_TYPES
+from controller_app.functions.builtin.rulesets import is_routed
 from controller_app.functions.driver import Instance
 from controller_app.functions.linux import netlink
 from controller_app.functions.running.health.frames import DIRECTIONS, port_counters
@@ -26,9 +26,9 @@ class Check:
     def __init__(self, instance: Instance, program: Program | None) -> None:
         self.fault: str | None = None
         self.warning: str | None = None
-        self._program = program
-        self._built_in = None if program else BuiltInSetUp(routed=instance.type in ROUTED_TYPES)
-        self._custom, self._processes = CustomSetUp(), ProcessWatch()
+        self._program, self._is_tap, routed = program, instance.is_tap, is_routed(instance)
+        self._built_in = None if program else BuiltInSetUp(routed=routed)
+        self._custom, self._processes = CustomSetUp(routed=routed), ProcessWatch()
         self._counters: dict[str, int] = {}
         self._dropped = self._losing_looks = self._quiet_looks = 0
         self.look()
@@ -48,7 +48,7 @@ class Check:
         with contextlib.suppress(OSError):
             self.fault = self._fault([port for port in passing if port in arriving], losing)
             self._count_losses(has_sent=bool(passing), has_received=bool(arriving))
-        if self._losing_looks >= _LOOKS_TO_WARN:
+        if self._losing_looks >= _LOOKS_TO_WARN and not self._is_tap:
             self.warning = _PASSES_NOTHING
         else:
             self.warning = _PARTLY_STOPPED if self._processes.has_stopped_process else None

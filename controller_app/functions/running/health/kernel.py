@@ -40,13 +40,14 @@ class BuiltInSetUp:
 class CustomSetUp:
     """What a command left in the kernel when it exited. Its owner may change that."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, routed: bool) -> None:
+        self._not_its_own = {TABLE} if routed else set()
         self._had_rules = False
         self._generation = b""
 
     def fault(self) -> str | None:
         if (generation := netlink.ruleset_generation()) != self._generation:
-            has_rules = bool(netlink.ruleset())
+            has_rules = bool(netlink.table_names() - self._not_its_own)
             if self._had_rules and not has_rules:
                 return "its nftables rules were flushed"
             self._generation, self._had_rules = generation, has_rules
