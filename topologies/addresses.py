@@ -77,7 +77,7 @@ def _route(value: object) -> IPv4Network | IPv6Network:
     prefix = given.network
     if given.ip != prefix.network_address:
         raise ValueError(f"{given} has bits set beyond its length; did you mean {prefix}?")
-    if prefix.is_multicast or prefix.is_loopback:
+    if prefix.is_loopback:
         raise ValueError(f"{prefix} cannot lie behind a gateway")
     return prefix
 

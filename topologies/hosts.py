@@ -6,6 +6,7 @@ from itertools import count
 
 from topologies.network import Host, made_up_mac
 from topologies.reading.errors import InputError, quoted, require_known
+from topologies.routing import NEVER_ROUTED, contains
 from topologies.spec import HostSpec
 
 _FIRST_ADDRESS = IPv4Address("10.0.0.1")
@@ -24,6 +25,10 @@ def build_hosts(listed: Sequence[HostSpec], nodes: Collection[str]) -> tuple[Hos
         if not spec.ip and not has_dhcp and spec.port is not None:
             cause = "is required of a host with a port, unless another host is a dhcp_server"
             raise InputError(f"{place}.ip", cause)
+        for position, prefix in enumerate(spec.routes):
+            if any(contains(never, prefix) for never in NEVER_ROUTED):
+                cause = f"{prefix} cannot lie behind a gateway"
+                raise InputError(f"{place}.routes[{position}]", cause)
         # The MAC address of a host that takes a lease is made from an address that it never has.
         own = spec.ip or (next(free),)
         ipv4, ipv6 = spec.ip or (() if has_dhcp else own), spec.ip6 or ()

@@ -9,7 +9,7 @@ from topologies.network import Host
 IPNetwork = IPv4Network | IPv6Network
 
 # Multicast, broadcast and link-local addresses.
-_NEVER_ROUTED = tuple(map(ip_network, ("224.0.0.0/3", "ff00::/8", "fe80::/10")))
+NEVER_ROUTED = tuple(map(ip_network, ("224.0.0.0/3", "ff00::/8", "fe80::/10")))
 
 
 @cache
@@ -63,4 +63,4 @@ def _without(prefix: IPNetwork, others: Iterable[IPNetwork]) -> Iterator[IPNetwo
             for half in whole.subnets():
                 yield from parts(half, holes)
 
-    return parts(prefix, [each for each in (*others, *_NEVER_ROUTED) if each != prefix])
+    return parts(prefix, [each for each in (*others, *NEVER_ROUTED) if each != prefix])

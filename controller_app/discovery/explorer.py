@@ -6,7 +6,7 @@ from typing import Any
 from controller_app.discovery.lldp import End, Sightings, describe_links, is_lldp
 from controller_app.openflow.flow_tables import replies
 from controller_app.openflow.roster import Roster
-from controller_app.openflow.rules import CONTROLLER_PORT, LLDP
+from controller_app.openflow.rules import CONTROLLER_PORT, LLDP, IPAddress
 from controller_app.openflow.switch import Switch
 from controller_app.steering.destinations import ARP_REQUESTS, SOLICITATIONS
 from controller_app.steering.forwarding import trap
@@ -14,7 +14,7 @@ from controller_app.steering.neighbours import read_question
 from topologies.addresses import datapath_text
 
 _ROUND_S = 0.25
-_MOST_HOSTS = 10_000
+_MOST_HOSTS, _MOST_ADDRESSES = 10_000, 256
 # For a port that does not tell its speed.
 _USUAL_MBPS = 1000
 
@@ -28,7 +28,7 @@ class Explorer:
         self._switches = self._roster.seated
         self._added: dict[str, tuple[Switch, set[int]]] = {}
         self._sightings = Sightings()
-        self._hosts: dict[tuple[End, str], dict[str, str]] = {}
+        self._hosts: dict[tuple[End, str], tuple[IPAddress, ...]] = {}  # in the order heard
 
     def node_of(self, datapath_id: int) -> str:
         name = f"s{datapath_id:x}"
@@ -48,10 +48,11 @@ class Explorer:
         if is_lldp(frame):
             self._sightings.hear(End(node, port), frame)
         elif (question := read_question(frame)) and len(self._hosts) < _MOST_HOSTS:
-            sender = question.sender
-            if sender.version == 4 or not sender.is_link_local:
-                addresses = self._hosts.setdefault((End(node, port), question.mac), {})
-                addresses.setdefault("ip" if sender.version == 4 else "ip6", str(sender))
+            sender, key = question.sender, (End(node, port), question.mac)
+            heard = self._hosts.get(key, ())
+            is_new = sender not in heard and len(heard) < _MOST_ADDRESSES
+            if is_new and (sender.version == 4 or not sender.is_link_local):
+                self._hosts[key] = (*heard, sender)
 
     def duplicates(self) -> list[str]:
         """Each switch that has the datapath id of an earlier one, and is left out of the draft."""
@@ -98,16 +99,18 @@ class Explorer:
                         link[key] = usual
                         notes.append(f"{a} to {b}: its {key} is not known, and {usual} is written")
         hosts: dict[End, dict[str, Any]] = {}
-        for (end, mac), addresses in sorted(self._hosts.copy().items()):
-            taken = {value for host in hosts.values() for value in host.values()}
+        taken: set[object] = set()
+        for (end, mac), heard in sorted(self._hosts.copy().items()):
+            addresses = _address_keys(heard)
             if end in trunks or end.port not in self._switches[end.node].ports:
                 continue
-            if end in hosts or "ip" not in addresses or taken & {mac, *addresses.values()}:
+            if end in hosts or "ip" not in addresses or taken & {mac, *heard}:
                 why = "a host needs a port and an IPv4 address of its own"
                 notes.append(f"{mac} at {end} is left out: {why}")
             else:
                 place = {"name": f"h{len(hosts) + 1}", "node": end.node, "port": end.port}
                 hosts[end] = place | addresses | {"mac": mac}
+                taken |= {mac, *heard}
         for node in names:
             ports = self._switches[node].ports
             if quiet := [
@@ -132,3 +135,11 @@ class Explorer:
             self._added[node] = switches[node], earlier | {rule.cookie for rule in rules}
             sent[node] = switches[node].change(rules, ())
         list(replies(switches, sent))
+
+
+def _address_keys(addresses: tuple[IPAddress, ...]) -> dict[str, str | list[str]]:
+    keys: dict[str, str | list[str]] = {}
+    for key, version in (("ip", 4), ("ip6", 6)):
+        if listed := [str(each) for each in addresses if each.version == version]:
+            keys[key] = listed if len(listed) > 1 else listed[0]
+    return keys

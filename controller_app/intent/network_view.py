@@ -10,7 +10,7 @@ from controller_app.intent.reconciler import Reconciler
 from controller_app.steering.detours import Path, shortfall
 from placement.model.footprint import link_queue
 from placement.model.occupancy import Occupancy
-from topologies.network import Appliance, Link, Network, Node
+from topologies.network import Appliance, Host, Link, Network, Node
 from topologies.wiring import Wiring
 
 
@@ -37,13 +37,10 @@ class NetworkView:
                 "nodes": [self._node(node) for node in network.switches],
                 "links": [self._link(link, detours) for link in network.trunks],
                 "appliances": [self._appliance(each) for each in network.appliances],
-                "hosts": [
-                    {"name": host.name, "node": host.node, "ip": str(host.ip), "mac": host.mac}
-                    | {"ip6": host.ip6 and str(host.ip6), "port": self._wiring.host_port[host.name]}
-                    for host in self._reconciler.network.hosts
-                ],
+                "hosts": [self._host(host) for host in self._reconciler.network.hosts],
                 "testbed": self.link_control() is not None,
                 "protection": network.protection,
+                "unchained": network.unchained,
                 "unprotected": self.unprotected(),
             }
 
@@ -97,6 +94,19 @@ class NetworkView:
                 "storage_gb": node.server.storage_gb,
                 "storage_load_gb": float(occupancy.storage_gb[index]),
             },
+        }
+
+    def _host(self, host: Host) -> dict[str, Any]:
+        return {
+            "name": host.name,
+            "node": host.node,
+            "ip": host.ip and str(host.ip),
+            "mac": host.mac,
+            "ip6": host.ip6 and str(host.ip6),
+            "port": self._wiring.host_port[host.name],
+            "addresses": list(map(str, host.addresses)),
+            "routes": list(map(str, host.routes)),
+            "dhcp_server": host.dhcp_server,
         }
 
     def _link(self, link: Link, detours: Mapping[int, Path | None]) -> dict[str, Any]:

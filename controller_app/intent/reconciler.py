@@ -8,6 +8,7 @@ import logging
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from ipaddress import IPv4Address
 from itertools import product
 from typing import Literal
 
@@ -63,7 +64,7 @@ class Reconciler:
         clock: Callable[[], float],
     ) -> None:
         self._network, self._wiring, self._switches = network, wiring, switches
-        self._metrics, self._clock = metrics, clock
+        self._listed, self._metrics, self._clock = network.hosts, metrics, clock
         self.plain, self.protection = PlainForwarding(network, wiring), Protection(network, wiring)
         self.tables = FlowTables(agents, metrics.repairs.labels("table").inc)
         self.instances = Instances(self.tables, clock)
@@ -72,6 +73,7 @@ class Reconciler:
         self._retry_at: dict[str, float] = {}
         self._last_errors: set[str] = set()
         self._drained_at = 0.0  # when no packet can be using a rule that has gone out of use
+        self._is_classified = False  # whether each switch has the classifiers for each lease
         self.faults = Faults()
         self.troubled: dict[str, Fault] = {}  # the chains that should be placed again
         self.failed_starts: dict[str, set[tuple[int, str]]] = {}  # by chain: function and node
@@ -109,17 +111,25 @@ class Reconciler:
         """With the addresses that the rules have for its hosts."""
         return self._network
 
-    def readdress(self, macs: Mapping[str, str | None]) -> None:
-        """Take these as the hosts' MAC addresses, by name. The next pass acts on it."""
-        nodes = {host.node for host in self._network.hosts if host.mac != macs[host.name]}
-        if nodes:
-            hosts = tuple(replace(host, mac=macs[host.name]) for host in self._network.hosts)
-            self._network = network = replace(self._network, hosts=hosts)
-            self._want(self.plain.readdress(network, nodes))
-            for name, chain in self._chains.items():
-                if nodes & chain.deployment.chain.ends(network).nodes:
-                    chain.rules = compile_chain(network, self._wiring, chain.deployment)
-                    self._unsettled[name] = None
+    def readdress(self, macs: Mapping[str, str | None], leases: Mapping[str, IPv4Address]) -> None:
+        """Take these as the hosts' addresses, by name. The next pass acts on it."""
+        changed = {}
+        for listed, host in zip(self._listed, self._network.hosts, strict=True):
+            mac, ip = macs[host.name], leases.get(host.name, listed.ip)
+            if (mac, ip) != (host.mac, host.ip):
+                changed[host.name] = replace(host, mac=mac, ip=ip)
+        if not changed:
+            return
+        hosts = tuple(changed.get(host.name, host) for host in self._network.hosts)
+        self._network = network = replace(self._network, hosts=hosts)
+        nodes, self._is_classified = {host.node for host in changed.values()}, False
+        self._want(self.plain.readdress(network, nodes))
+        # What a gateway stands for leaves out the other hosts' addresses.
+        nodes |= {host.node for host in hosts if host.routes}
+        for name, chain in self._chains.items():
+            if nodes & chain.deployment.chain.ends(network).nodes:
+                chain.rules = compile_chain(network, self._wiring, chain.deployment)
+                self._unsettled[name] = None
 
     def detoured(self, faults: Faults) -> frozenset[int]:
         """The links that are down, and that the switches go round."""
@@ -148,6 +158,7 @@ class Reconciler:
     def take_in(self) -> None:
         """Read the switches and agents that have changed, and note the chains that they touch."""
         changed = self.tables.refresh(dict(self._switches))
+        self._is_classified &= changed.isdisjoint(self.tables.connected())
         for name in self.instances.survey(changed):
             self._metrics.repairs.labels("function").inc()
             self._unsettled[name] = None
@@ -172,7 +183,7 @@ class Reconciler:
             self._send(detours, Stage.TRANSIT, Stage.RETURN)
         for number, wave in enumerate(waves):
             time.sleep(_WAVE_S if number else 0)
-            self._send(wave, Stage.TRANSIT)
+            self._send(wave, Stage.TRANSIT, *[Stage.PLAIN] * self._is_classified)
 
     def _send(self, owned: Iterable[tuple[object, list[Rule]]], *stages: Stage) -> None:
         self._want(owned)
@@ -198,7 +209,7 @@ class Reconciler:
         errors = self.tables.add_missing(Stage.CLASSIFIER, replacing=True)
         if on_trial and (refused := [name for name in names if name in errors]):
             raise DeployError(f"chain {refused[0]} cannot be paused: {errors[refused[0]]}")
-        self.tables.remove_stale([Stage.CLASSIFIER])
+        self.tables.remove_stale_entries()
         self.tables.await_changes()
         time.sleep(drain_s)
         # At a shared function, a chain's old return rule could outrank its new one.
@@ -235,7 +246,7 @@ class Reconciler:
             for error in errors - self._last_errors:
                 _LOG.error("%s", error)
             self._last_errors = errors
-            tables.remove_stale([Stage.CLASSIFIER, Stage.PLAIN])
+            tables.remove_stale_entries()
             tables.await_changes()
         for name in ready:
             if absent := self._absent(name):
@@ -245,6 +256,7 @@ class Reconciler:
                 self._chains[name].served = True
                 self.failed_starts.pop(name, None)
         self._unsettled.clear()
+        self._is_classified = True
         self.programmed = set(tables.connected())
 
         self._drained_at = max(self._drained_at, time.monotonic() + drain_s)

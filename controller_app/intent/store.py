@@ -4,6 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from ipaddress import IPv4Address
 from pathlib import Path
 
 from pydantic import Field
@@ -36,6 +37,7 @@ class Facts(Schema):
     drained: tuple[Name, ...] = ()
     down_links: tuple[tuple[Name, Name, str], ...] = ()  # the ends, and the reason
     host_macs: dict[Name, Mac] = Field(default_factory=dict)  # those that the file does not have
+    leases: dict[Name, tuple[IPv4Address, float]] = Field(default_factory=dict)  # and their ends
 
 
 class Store:
@@ -111,12 +113,12 @@ class Store:
                     )
 
     def note(self, **facts: object) -> None:
-        changed = self.facts.model_copy(update=facts)
-        if changed != self.facts:
+        facts = {name: value for name, value in facts.items() if value != getattr(self.facts, name)}
+        if facts:
             with self._writing():
-                rows = [(name, json.dumps(value)) for name, value in facts.items()]
+                rows = [(name, json.dumps(value, default=str)) for name, value in facts.items()]
                 self._db.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", rows)
-            self.facts = changed
+            self.facts = self.facts.model_copy(update=facts)
 
     def down_links(self, network: Network) -> dict[int, LinkFault]:
         """By position in `network.links`. One that the network no longer has is left out."""
@@ -133,8 +135,14 @@ class Store:
         )
         self.note(down_links=tuple(rows))
 
-    def note_macs(self, network: Network, macs: Mapping[str, str | None]) -> None:
-        self.note(host_macs={h.name: macs[h.name] for h in network.hosts if macs[h.name] != h.mac})
+    def note_hosts(
+        self,
+        network: Network,
+        macs: Mapping[str, str | None],
+        leases: Mapping[str, tuple[IPv4Address, float]],
+    ) -> None:
+        learned = {h.name: macs[h.name] for h in network.hosts if macs[h.name] != h.mac}
+        self.note(host_macs=learned, leases=leases)
 
     def close(self) -> None:
         self._db.close()

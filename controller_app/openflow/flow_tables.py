@@ -189,7 +189,8 @@ class FlowTables:
             node: {
                 rule.dropping() if rule.stage == Stage.CLASSIFIER else rule
                 for rule in (self._wanted[node][cookie].rule for cookie in missing.get(node, ()))
-                if rule.stage == Stage.CLASSIFIER or rule.table == PLAIN_TABLE
+                if rule.stage == Stage.CLASSIFIER
+                or (rule.table, rule.stage) == (PLAIN_TABLE, Stage.TRANSIT)
             }
             for node in returned & stale.keys()
         }
@@ -199,6 +200,14 @@ class FlowTables:
             self._unsettled[node] |= cookies
             kept = {c for c in stale[node] if refused and stage_of(c) == Stage.CLASSIFIER}
             deletions[node] = (), stale[node] - cookies - kept
+        # As in `remove_stale_entries`.
+        plain = {
+            node: ((), cookies)
+            for node, (_, stale_here) in deletions.items()
+            if (cookies := {c for c in stale_here if stage_of(c) == Stage.PLAIN})
+        }
+        for node, _ in self._change(plain):
+            deletions[node] = (), deletions[node][1] - plain[node][1]
         return bool(list(self._change(deletions)))
 
     def has_stale(self, stages: Collection[Stage]) -> bool:
@@ -209,6 +218,11 @@ class FlowTables:
         for node, refused in self._change({node: ((), stale[node]) for node in stale}):
             for error in refused.values():
                 _LOG.error("switch %s refused to delete a rule: %s", node, error)
+
+    def remove_stale_entries(self) -> None:
+        """A plain route goes before the classifiers that keep packets off it."""
+        self.remove_stale([Stage.PLAIN])
+        self.remove_stale([Stage.CLASSIFIER])
 
     def distrust(self, nodes: Iterable[str]) -> None:
         """Read these tables again at the next `refresh`.

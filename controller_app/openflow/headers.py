@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from ipaddress import ip_address, ip_network
+from ipaddress import IPv6Address, ip_address, ip_network
 from itertools import product
 from math import prod
 from typing import Any
@@ -14,8 +14,14 @@ from topologies.routing import contains
 # OpenFlow 1.3 has no mask for a port, so a range takes a rule for each. Open vSwitch has masks.
 MOST_LISTED_PORTS = 1024
 IPV6_FRAGMENT = 44
+BROADCAST_MAC = "ff:ff:ff:ff:ff:ff"
 
 Fields = dict[str, Any]
+
+
+def solicited_node(address: IPv6Address) -> IPv6Address:
+    """The multicast address at which a host is asked for `address`."""
+    return IPv6Address("ff02::1:ff00:0") + int(address) % 2**24
 
 
 @lru_cache(maxsize=4096)

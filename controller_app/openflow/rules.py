@@ -36,7 +36,7 @@ class Stage(IntEnum):
     TRANSIT = 0  # nothing reaches these until a later stage sends it
     RETURN = 1  # from a function back into its chain
     CLASSIFIER = 2  # from a host into a chain
-    PLAIN = 3  # from a host into plain forwarding, which must not overtake the classifiers
+    PLAIN = 3  # into plain forwarding, or to a lease: neither may overtake the classifiers
 
 
 @dataclass(frozen=True)

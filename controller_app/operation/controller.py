@@ -12,7 +12,6 @@ from typing import Any
 from prometheus_client import CollectorRegistry
 
 from controller_app.discovery.comparison import WiringComparison
-from controller_app.discovery.hosts import HostWatch
 from controller_app.discovery.lldp import End, is_lldp
 from controller_app.functions.catalogue import Catalogue
 from controller_app.functions.driver import FunctionDriver
@@ -24,20 +23,17 @@ from controller_app.intent.reconciler import Reconciler, Status
 from controller_app.intent.store import Store, StoreError
 from controller_app.intent.view import View, chain_row
 from controller_app.openflow.roster import Roster
-from controller_app.openflow.rules import IPAddress
 from controller_app.openflow.switch import Switch
 from controller_app.operation.census import Censuses
+from controller_app.operation.hosts import Hosts
 from controller_app.operation.repairs import Repairs
 from controller_app.operation.warnings import Warnings
 from controller_app.operation.watch import Watch
 from controller_app.steering.allocation import Allocator
 from controller_app.steering.checks import check_deployable
 from controller_app.steering.deployment import Deployment
-from controller_app.steering.destinations import gateway_for
 from controller_app.steering.error_relay import ErrorRelay
-from controller_app.steering.forwarding import routed_ports
 from controller_app.steering.health import Faults, Health
-from controller_app.steering.neighbours import answer
 from controller_app.steering.trace import Packet, Tracer
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import score_chain
@@ -86,8 +82,10 @@ class Controller:
         self._reconciler = reconciler = Reconciler(
             network, wiring, self._roster.seated, agents or {}, metrics, clock
         )
-        self._hosts = hosts = HostWatch(network, wiring, store.facts.host_macs)
-        reconciler.readdress(hosts.macs)
+        allocator = Allocator(network, wiring, self.catalogue, clock)
+        self._hosts = hosts = Hosts(
+            network, wiring, store, reconciler, allocator.claims.leads_to, self._wake.set, clock
+        )
         self._censuses = censuses = Censuses(network, reconciler.tables, self._wake.set)
         self._warnings = warnings = Warnings(
             network, wiring, reconciler, self._roster, hosts, censuses
@@ -105,7 +103,6 @@ class Controller:
             warnings,
             self._wake.set,
         )
-        allocator = Allocator(network, wiring, self.catalogue, clock)
         self.intent = Intent(scenario, store, allocator, reconciler, view)
         self.planner = Planner(self.intent, scenario.objective, self._turn, offload)
         self.repairs = Repairs(
@@ -247,53 +244,44 @@ class Controller:
             return None
         if self._errors.hear(node, port, frame):
             return None
-        if self._hosts.hear(node, port, frame):
-            self._wake.set()
-        if port in routed_ports(self.network, node):
-            return answer(frame, lambda address: True)
-        return answer(frame, partial(self._leads_to, node, port))
-
-    def _leads_to(self, node: str, port: int, address: IPAddress) -> bool:
-        """A gateway that asks for an address behind itself gets an answer only if it is a NAT's."""
-        hosts = self.network.hosts_at[node]
-        asker = next((host for host in hosts if self.wiring.host_port[host.name] == port), None)
-        gateway = gateway_for(self._reconciler.network, address)
-        if gateway is not None and (asker is None or asker.name != gateway.name):
-            return True
-        return asker is not None and self.intent.allocator.claims.leads_to(asker, address)
+        return self._hosts.packet_in(End(node, port), frame)
 
     def wiring_report(self) -> dict[str, Any]:
+        self._hosts.search()
         self._censuses.take_now()
-        return self.comparison.document(self._reconciler.tables.connected()) | {
-            "warnings": self._warnings.of_network(),
+        report = self.comparison.document(self._reconciler.tables.connected())
+        strays = self._hosts.strays.found()
+        return report | {
+            "differences": [*report["differences"], *map(str, strays)],
+            "strays": [stray.document() for stray in strays],
+            "warnings": self._warnings.of_network(with_strays=False),
             "unprotected": self.view.of_network.unprotected(),
         }
 
     def trace(self, packet: Packet) -> dict[str, Any]:
-        """With the warnings of its chain and of the host that it reaches."""
+        """With the warnings of its chain and of the hosts at its ends."""
         self._censuses.take_now()
         traced = self._tracer.trace(packet)
+        hosts = self._reconciler.network.hosts
         found = [
             *traced["warnings"],
             *self.view.chain_warnings([traced["chain"]]).get(traced["chain"], ()),
-            *self._warnings.of_hosts(h for h in self.network.hosts if h.name == traced["host"]),
+            *self._warnings.of_hosts(h for h in hosts if h.name in (packet.host, traced["host"])),
         ]
         return traced | {"warnings": list(dict.fromkeys(found))}
 
     def _tend(self, *, evacuating: bool) -> bool:
-        macs = self._hosts.macs
         self._roster.review()
-        self._reconciler.readdress(macs)
-        self._reconciler.take_in()
-        self._reconciler.check_ports()
-        self._assess()
-        self._reconciler.reroute()
-        more = self.repairs.step(evacuating=evacuating)
-        self.view.repairing &= more
+        with self._hosts.following():
+            self._reconciler.take_in()
+            self._reconciler.check_ports()
+            self._assess()
+            self._reconciler.reroute()
+            more = self.repairs.step(evacuating=evacuating)
+            self.view.repairing &= more
         # After the repair, which should not wait for the disk. It only spares a restart a detour.
         with suppress(StoreError):
             self._store.note_down_links(self.network, self._reconciler.faults.links)
-            self._store.note_macs(self.network, macs)
         return more
 
     def _assess(self) -> None:

@@ -5,12 +5,14 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from controller_app.discovery.hosts import HostWatch
+from controller_app.discovery.strays import Stray
 from controller_app.intent.reconciler import Reconciler
 from controller_app.openflow.roster import Roster
 from controller_app.openflow.rules import ARP, ForeignRule, Rule, Stage
 from controller_app.operation.census import Censuses
+from controller_app.operation.hosts import Hosts
 from controller_app.steering.deployment import Deployment
+from controller_app.steering.forwarding import UNLISTED_PORTS
 from controller_app.steering.shadows import Foreign, chain_packets, foreign_text, shadowing
 from placement.model.match import IPNetwork
 from topologies.network import Host, Network
@@ -29,7 +31,7 @@ class Warnings:
         wiring: Wiring,
         reconciler: Reconciler,
         roster: Roster,
-        hosts: HostWatch,
+        hosts: Hosts,
         censuses: Censuses,
     ) -> None:
         self._network, self._wiring, self._reconciler = network, wiring, reconciler
@@ -41,6 +43,7 @@ class Warnings:
         refused, foreign = self._tables.refused(), self._tables.foreign()
         duplicates = self._roster.duplicates(self._wiring.datapath_id)
         troubled_tables = refused.keys() | foreign.keys()
+        strays = self._hosts.strays.found()
         for deployment in deployments:
             found = list(self._of_state(deployment))
             if troubled_tables:
@@ -48,10 +51,10 @@ class Warnings:
             found += self._of_functions(deployment)
             for node in dict.fromkeys(node for path in deployment.paths for node in path):
                 found += (*duplicates.get(node, ()), *self._of_fail_mode(node))
-            found += self.of_hosts(self._ends(deployment))
+            found += self._of_hosts(self._ends(deployment), strays)
             yield list(dict.fromkeys(found))
 
-    def of_network(self) -> list[str]:
+    def of_network(self, *, with_strays: bool = True) -> list[str]:
         duplicates = self._roster.duplicates(self._wiring.datapath_id)
         found = [text for listed in duplicates.values() for text in listed]
         found += [
@@ -61,16 +64,20 @@ class Warnings:
         ]
         foreign = self._tables.foreign()
         for node in foreign:
-            rules = (rule for rule, _ in self._tables.installed(node))
+            rules = (
+                rule for rule, _ in self._tables.installed(node) if rule.priority > UNLISTED_PORTS
+            )
             found += _named(shadowing(foreign, rules), "may take packets from sfclab's rules")
         for node in self._wiring.datapath_id:
             found += self._of_fail_mode(node)
+        hosts = self._reconciler.network.hosts
+        found += map(str, self._hosts.strays.found() if with_strays else ())
+        found += filter(None, (self._hosts.leases.refusal(host.name) for host in hosts))
         # `discover` has a host's port that is down among the differences.
-        return found + self.of_hosts(filter(self._hosts.is_silent, self._network.hosts))
+        return found + self._of_ports(filter(self._hosts.watch.is_silent, hosts))
 
     def of_hosts(self, hosts: Iterable[Host]) -> list[str]:
-        found = (self._hosts.warning(host, self._tables.switch(host.node)) for host in hosts)
-        return [text for text in found if text]
+        return self._of_hosts(list(hosts), self._hosts.strays.found())
 
     def log(self) -> None:
         current = self.of_network()
@@ -78,6 +85,21 @@ class Warnings:
             if text not in self._logged:
                 _LOG.warning("%s", text)
         self._logged = set(current)
+
+    def _of_hosts(self, hosts: list[Host], strays: list[Stray]) -> list[str]:
+        names = dict.fromkeys(host.name for host in hosts)
+        found = [*self._of_ports(hosts), *filter(None, map(self._hosts.leases.refusal, names))]
+        return found + [
+            f"{stray}; chains go by port, so its packets may miss their functions"
+            if stray.moved
+            else str(stray)
+            for stray in strays
+            if stray.moved in names or stray.listed in names
+        ]
+
+    def _of_ports(self, hosts: Iterable[Host]) -> list[str]:
+        found = (self._hosts.watch.warning(host, self._tables.switch(host.node)) for host in hosts)
+        return [text for text in found if text]
 
     def _of_state(self, deployment: Deployment) -> Iterator[str]:
         chain = deployment.chain

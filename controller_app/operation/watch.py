@@ -8,12 +8,12 @@ from collections.abc import Callable, Collection
 from itertools import cycle
 
 from controller_app.discovery.comparison import WiringComparison
-from controller_app.discovery.hosts import HostWatch
 from controller_app.functions.driver import FunctionError
 from controller_app.intent.reconciler import Reconciler
 from controller_app.openflow.roster import Roster
 from controller_app.openflow.rules import Rule
 from controller_app.operation.census import Censuses
+from controller_app.operation.hosts import Hosts
 from controller_app.operation.warnings import Warnings
 from controller_app.steering.forwarding import lldp_trap, probe_trap
 from topologies.network import Network
@@ -33,7 +33,7 @@ class Watch:
         roster: Roster,
         reconciler: Reconciler,
         comparison: WiringComparison,
-        hosts: HostWatch,
+        hosts: Hosts,
         censuses: Censuses,
         warnings: Warnings,
         wake: Callable[[], None],
@@ -91,7 +91,8 @@ class Watch:
         for switch in self._roster.connections():
             switch.ping()
         switches, audible = self._tables.connected(), self._audible(lldp_trap)
-        self._hosts.ask(switches, self._audible(probe_trap))
+        self._hosts.strays.ask(switches)
+        self._hosts.watch.ask(switches, self._audible(probe_trap))
         self._comparison.probe_absent(switches, audible)
         self._censuses.take_due()
         senders = list(self._comparison.senders(switches))
@@ -103,7 +104,8 @@ class Watch:
 
     def _look_for_missing(self) -> None:
         switches = self._tables.connected()
-        self._hosts.ask(switches, self._audible(probe_trap), only_new=True)
+        self._hosts.strays.ask(switches)
+        self._hosts.watch.ask(switches, self._audible(probe_trap), only_new=True)
         self._comparison.probe_absent(switches, self._audible(lldp_trap))
 
     def _audible(self, trap: Callable[[str], Rule]) -> set[str]:

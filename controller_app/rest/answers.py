@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, WrapValidator
 
 from placement.model.chain import Chain
-from topologies.network import Duplex, Protection
+from topologies.network import Duplex, Protection, Unchained
 
 # For a key that may be left out. A plain default would be published as its value.
 _OPTIONAL: Any = Field(default_factory=lambda: None)
@@ -201,14 +201,17 @@ class ApplianceState(_State):
 
 
 class HostRow(_Answer):
-    """`mac` is the one last learned, or else the file's."""
+    """`mac` is the one last learned, or else the file's. `ip` is null until it has a lease."""
 
     name: str
     node: str
-    ip: str
+    ip: str | None
     mac: str | None
     ip6: str | None
     port: int
+    addresses: list[str]
+    routes: list[str]
+    dhcp_server: bool
 
 
 class Network(_Answer):
@@ -223,6 +226,7 @@ class Network(_Answer):
     testbed: bool
     repairing: bool
     protection: Protection
+    unchained: Unchained
     unprotected: list[Unprotected]
     warnings: list[str]
 
@@ -296,11 +300,23 @@ class Cable(_Answer):
     delay_ms: float | None
 
 
+class StrayHost(_Answer):
+    """`listed` is the file's host on that port, and `moved` the one whose address this one has."""
+
+    node: str
+    port: int
+    address: str | None
+    mac: str
+    listed: str | None
+    moved: str | None
+
+
 class Discovery(_Answer):
     """The cables that LLDP has crossed, and how the wiring differs from the lab file's."""
 
     links: list[Cable]
     differences: list[str]
+    strays: list[StrayHost]
     warnings: list[str]
     unprotected: list[Unprotected]
 

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from ipaddress import IPv6Address, ip_network
 
-from controller_app.openflow.headers import Fields, prefix_fields
+from controller_app.openflow.headers import BROADCAST_MAC, Fields, prefix_fields, solicited_node
 from controller_app.openflow.rules import (
     ADVERTISEMENT,
     ARP,
@@ -19,10 +19,9 @@ from controller_app.openflow.rules import (
     Stage,
     make_rule,
 )
-from controller_app.steering.neighbours import EVERYBODY, solicited_node
 from placement.model.match import ICMPV6
 from topologies.network import Host, Network
-from topologies.routing import host_prefix
+from topologies.routing import NEVER_ROUTED, host_for, host_prefix
 from topologies.wiring import Wiring
 
 ARP_REQUESTS: Fields = {"eth_type": ARP, "arp_op": ARP_REQUEST}
@@ -33,7 +32,6 @@ TO_CONTROLLER = (("output", CONTROLLER_PORT),)
 # A route's priority is `_ROUTE` plus the length of its prefix.
 _ROUTE, _UNROUTED, _UNKNOWN, _HOST = 100, 290, 299, 300
 _LINK_LOCAL = ip_network("fe80::/10")
-_NEVER_ROUTED = (*map(ip_network, ("224.0.0.0/4", "255.255.255.255", "ff00::/8")), _LINK_LOCAL)
 
 
 def unknown_trap(node: str, kind: Fields) -> Rule:
@@ -43,12 +41,9 @@ def unknown_trap(node: str, kind: Fields) -> Rule:
 
 def gateway_for(network: Network, address: IPAddress) -> Host | None:
     """The host whose `routes` lead to the address. None for a host's own address."""
-    routes = [(p, host) for host in network.hosts for p in host.routes if address in p]
-    if not routes or any(address in prefix for prefix in _NEVER_ROUTED):
-        return None
-    if any(address in host.addresses for host in network.hosts):
-        return None
-    return max(routes, key=lambda route: route[0].prefixlen)[1]
+    host = host_for(address, network.hosts)
+    is_routed = not any(address in prefix for prefix in NEVER_ROUTED)
+    return host if host and is_routed and address not in host.addresses else None
 
 
 class Destinations:
@@ -84,8 +79,8 @@ class Destinations:
     def unrouted(self, node: str) -> Iterator[Rule]:
         """What stays on its link, though a route covers it."""
         if self._routed and not self._drops:
-            yield _rule(node, _UNROUTED, {"eth_dst": EVERYBODY}, [])
-            for prefix in _NEVER_ROUTED:
+            yield _rule(node, _UNROUTED, {"eth_dst": BROADCAST_MAC}, [])
+            for prefix in NEVER_ROUTED:
                 if prefix.version in self._routed:
                     yield _rule(node, _UNROUTED, prefix_fields("dst", prefix), [])
 

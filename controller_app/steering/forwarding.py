@@ -15,7 +15,6 @@ from controller_app.openflow.headers import Fields
 from controller_app.openflow.rules import (
     ARP,
     IN_PORT,
-    IPV6,
     LLDP,
     PLAIN_TABLE,
     UNTAGGED,
@@ -24,6 +23,7 @@ from controller_app.openflow.rules import (
     Stage,
     make_rule,
 )
+from controller_app.steering import dhcp
 from controller_app.steering.destinations import (
     ADVERTISEMENTS,
     ARP_REQUESTS,
@@ -40,6 +40,7 @@ from topologies.wiring import Wiring
 
 _PRIORITY = 100
 _ABOVE_CHAINS = 20_000
+UNLISTED_PORTS = 1  # the priority of the rules that listen there, and that no traffic needs
 # A switch that seems dead may still forward, so it stays as a last resort.
 _LAST_RESORT_MS = 1e13
 # A switch sends LLDP from the first of these straight back, from the second. That shows that it
@@ -133,7 +134,7 @@ class PlainForwarding:
         network, ports = self._network, self._wiring.link_port
         hosts = [network.host_named[host.name] for host in destination.hosts]
         for host in source.hosts:
-            yield from self._admitting(network.host_named[host.name])
+            yield _entering(host.node, self._wiring.host_port[host.name])
         for node, onward in pairwise(self._path(source.node, destination.node)):
             for host in hosts:
                 yield from self._towards(node, host, leaving(network, ports[node][onward]))
@@ -166,15 +167,6 @@ class PlainForwarding:
     def _delivering(self, host: Host) -> Iterator[Rule]:
         return self._towards(host.node, host, [("output", self._wiring.host_port[host.name])])
 
-    def _admitting(self, host: Host) -> Iterator[Rule]:
-        port = self._wiring.host_port[host.name]
-        if host.ip is not None:
-            yield _entering(host.node, port)
-            return
-        # Until it has a lease its chains take none of its IPv4, which must not pass round them.
-        for eth_type in (ARP, IPV6)[: 1 + bool(host.ip6)]:
-            yield _entering(host.node, port, {"eth_type": eth_type}, _PRIORITY + 1)
-
     def _fixed(self, node: str) -> Iterator[Rule]:
         yield lldp_trap(node)
         back: list[Action] = [("set", "eth_src", LLDP_MAC), ("output", IN_PORT)]
@@ -182,16 +174,22 @@ class PlainForwarding:
         yield make_rule(node, Stage.TRANSIT, _ABOVE_CHAINS + 1, reflected, back)
         yield from (_entering(node, port) for port in self._wiring.link_port[node].values())
         discovery = (SOLICITATIONS, ADVERTISEMENTS) if self._has_ipv6 else ()
+        requests = list(dhcp.requests(self._network))
         for host in self._network.hosts_at[node]:
-            yield from self._admitting(host)
+            port = self._wiring.host_port[host.name]
+            yield _entering(node, port)
             yield from self._delivering(host)
             # Like ARP, neighbour discovery is no chain's traffic.
             for kind in discovery:
-                yield _entering(node, self._wiring.host_port[host.name], kind, _ABOVE_CHAINS)
+                yield _entering(node, port, kind)
+            yield from _relaying(host, port, requests) if requests else ()
         yield from self._destinations.unrouted(node)
         # An address that is no host's may still be a chain's or a gateway's: see `neighbours`.
         yield probe_trap(node)
         yield from (unknown_trap(node, kind) for kind in discovery)
+        for kind in ({"eth_type": ARP}, *discovery, *requests[:1]):  # see `discovery.strays`
+            match = kind | {"vlan_vid": UNTAGGED}
+            yield make_rule(node, Stage.TRANSIT, UNLISTED_PORTS, match, TO_CONTROLLER)
         for question in (ARP_REQUESTS, *discovery[:1]):
             for port in routed_ports(self._network, node):
                 yield trap(node, question | {"in_port": port})
@@ -222,6 +220,17 @@ def routed_ports(network: Network, node: str) -> list[int]:
     ]
 
 
-def _entering(node: str, port: int, kind: Fields | None = None, priority: int = _PRIORITY) -> Rule:
+def _relaying(host: Host, port: int, requests: list[Fields]) -> Iterator[Rule]:
+    """The controller carries DHCP, and only a server may answer."""
+    sent = {"in_port": port, "vlan_vid": UNTAGGED}
+    yield from (trap(host.node, sent | request) for request in requests)
+    if host.dhcp_server:
+        yield trap(host.node, sent | dhcp.ANSWERS)
+    else:
+        yield make_rule(host.node, Stage.TRANSIT, _ABOVE_CHAINS, sent | dhcp.TO_CLIENTS, [])
+
+
+def _entering(node: str, port: int, kind: Fields | None = None) -> Rule:
     match = {"in_port": port, "vlan_vid": UNTAGGED} | (kind or {})
+    priority = _ABOVE_CHAINS if kind else _PRIORITY
     return make_rule(node, Stage.PLAIN, priority, match, [("goto", PLAIN_TABLE)])

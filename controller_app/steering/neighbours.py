@@ -1,74 +1,80 @@
 """ARP and IPv6 neighbour discovery, for addresses that only a chain or a gateway leads to.
 
-Also the ARP probes by which hosts are asked for their own MAC addresses.
+Also the probes by which a port is asked whether it has an address.
 """
 
 from collections.abc import Callable
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from functools import lru_cache
+from ipaddress import IPv6Address, ip_address
 from typing import NamedTuple
 
 from controller_app.openflow.framework import arp, build_frame, ethernet, icmpv6, ipv6
+from controller_app.openflow.headers import BROADCAST_MAC, solicited_node
 from controller_app.openflow.rules import ARP, IPV4, IPV6, IPAddress
 from placement.model.match import ICMPV6
 
-# Classifiers ignore the Ethernet destination, so any unicast address will do.
-_GATEWAY_MAC = "02:5f:c0:00:00:01"
-_IPV4_REQUEST = (arp.ARP_HW_TYPE_ETHERNET, IPV4, 6, 4, arp.ARP_REQUEST)
-_NOBODY, EVERYBODY = "00:00:00:00:00:00", "ff:ff:ff:ff:ff:ff"
+# Classifiers and routes ignore the Ethernet destination, so any unicast address will do.
+_GATEWAY_MAC, _GATEWAY_LINK_LOCAL = "02:5f:c0:00:00:01", "fe80::5f:c0ff:fe00:1"
+_IPV4_OVER_ETHERNET = (arp.ARP_HW_TYPE_ETHERNET, IPV4, 6, 4)
+_NOBODY = "00:00:00:00:00:00"
 _ROUTER_SOLICITED_OVERRIDE = 0b111
 
 
-class Question(NamedTuple):
+class Statement(NamedTuple):
+    """`mac` has the address `sender`, and asks for `target` or answers it."""
+
     mac: str
     sender: IPAddress
     target: IPAddress
+    is_answer: bool
 
 
-def read_question(frame: bytes) -> Question | None:
-    """None for any other frame, and for a host that only checks that an address is free."""
+def read_statement(frame: bytes) -> Statement | None:
+    """None for any other frame, for a check that an address is free, and for our own probes."""
     try:
-        question = _parse(frame)
+        said = _parse(frame)
     except Exception:  # a malformed frame gives struct.error, AssertionError, TypeError and more
         return None
-    return question if question and not question.sender.is_unspecified else None
+    if said is None or said.sender.is_unspecified or said.sender.is_multicast:
+        return None
+    return None if said.mac in (_NOBODY, _GATEWAY_MAC) or int(said.mac[:2], 16) & 1 else said
 
 
-def _parse(frame: bytes) -> Question | None:
+def read_question(frame: bytes) -> Statement | None:
+    said = read_statement(frame)
+    return None if said is None or said.is_answer else said
+
+
+def _parse(frame: bytes) -> Statement | None:
     """Header by header: `Packet(frame)` would run any parser that a host's frame names."""
     link, _, payload = ethernet.ethernet.parser(frame)
     if link.ethertype == ARP:
-        asked, _, _ = arp.arp.parser(payload)
-        if (asked.hwtype, asked.proto, asked.hlen, asked.plen, asked.opcode) == _IPV4_REQUEST:
-            return Question(asked.src_mac, ip_address(asked.src_ip), ip_address(asked.dst_ip))
+        said, _, _ = arp.arp.parser(payload)
+        is_usual = (said.hwtype, said.proto, said.hlen, said.plen) == _IPV4_OVER_ETHERNET
+        if is_usual and said.opcode in (arp.ARP_REQUEST, arp.ARP_REPLY):
+            sender, target = ip_address(said.src_ip), ip_address(said.dst_ip)
+            return Statement(said.src_mac, sender, target, said.opcode == arp.ARP_REPLY)
     elif link.ethertype == IPV6:
         ip, _, payload = ipv6.ipv6.parser(payload)
-        asked, _, _ = icmpv6.icmpv6.parser(payload)
-        if (ip.nxt, asked.type_) == (ICMPV6, icmpv6.ND_NEIGHBOR_SOLICIT):
-            return Question(link.src, ip_address(ip.src), ip_address(asked.data.dst))
+        said, _, _ = icmpv6.icmpv6.parser(payload)
+        if (ip.nxt, said.type_) == (ICMPV6, icmpv6.ND_NEIGHBOR_SOLICIT):
+            return Statement(link.src, ip_address(ip.src), ip_address(said.data.dst), False)
+        if (ip.nxt, said.type_) == (ICMPV6, icmpv6.ND_NEIGHBOR_ADVERT):
+            return Statement(link.src, ip_address(said.data.dst), ip_address(ip.dst), True)
     return None
 
 
-def solicited_node(address: IPv6Address) -> IPv6Address:
-    """The multicast address at which a host is asked for `address`."""
-    return IPv6Address("ff02::1:ff00:0") + int(address) % 2**24
-
-
-def probe(address: IPv4Address) -> bytes:
-    """An ARP probe (RFC 5227). It has no sender's address, so it changes no host's cache."""
-    request = arp.arp_ip(arp.ARP_REQUEST, _GATEWAY_MAC, "0.0.0.0", _NOBODY, str(address))
-    return build_frame(EVERYBODY, _GATEWAY_MAC, ARP, request)
-
-
-def read_probe_answer(frame: bytes, address: IPv4Address) -> str | None:
-    """The unicast MAC address that the frame gives for `address`, if it is an ARP reply."""
-    try:
-        link, _, payload = ethernet.ethernet.parser(frame)
-        said, _, _ = arp.arp.parser(payload)
-    except Exception:  # as for a question
-        return None
-    if (link.ethertype, said.opcode, said.src_ip) != (ARP, arp.ARP_REPLY, str(address)):
-        return None
-    return None if said.src_mac == _NOBODY or int(said.src_mac[:2], 16) & 1 else str(said.src_mac)
+@lru_cache(maxsize=4096)
+def probe(address: IPAddress) -> bytes:
+    """An ARP probe (RFC 5227) has no sender's address, so it changes no host's cache."""
+    if not isinstance(address, IPv6Address):
+        request = arp.arp_ip(arp.ARP_REQUEST, _GATEWAY_MAC, "0.0.0.0", _NOBODY, str(address))
+        return build_frame(BROADCAST_MAC, _GATEWAY_MAC, ARP, request)
+    group = solicited_node(address)
+    ip = ipv6.ipv6(nxt=ICMPV6, hop_limit=255, src=_GATEWAY_LINK_LOCAL, dst=str(group))
+    neighbour = icmpv6.nd_neighbor(0, str(address), icmpv6.nd_option_sla(hw_src=_GATEWAY_MAC))
+    request = icmpv6.icmpv6(icmpv6.ND_NEIGHBOR_SOLICIT, data=neighbour)
+    return build_frame(f"33:33:{group.packed[-4:].hex(':')}", _GATEWAY_MAC, IPV6, ip, request)
 
 
 def answer(frame: bytes, is_reachable: Callable[[IPAddress], bool]) -> bytes | None:
@@ -76,7 +82,7 @@ def answer(frame: bytes, is_reachable: Callable[[IPAddress], bool]) -> bytes | N
     # A host that announces its own address must hear nothing.
     if question is None or question.sender == question.target or not is_reachable(question.target):
         return None
-    mac, sender, target = map(str, question)
+    mac, sender, target = question.mac, str(question.sender), str(question.target)
     if question.target.version == 4:
         reply = arp.arp_ip(arp.ARP_REPLY, _GATEWAY_MAC, target, mac, sender)
         return build_frame(mac, _GATEWAY_MAC, ARP, reply)

@@ -66,10 +66,11 @@ class LabNetwork:
         name: str,
         argv: Sequence[str],
         environment: Mapping[str, str] = os.environ,
+        inside: Namespace | None = None,
         **options: Any,
     ) -> "subprocess.Popen[bytes]":
-        """Starts a process beside the switches, which logs to `name`.log and ends with the lab."""
-        with (self.folder / f"{name}.log").open("a") as log, self.namespace.entered():
+        """Starts a process where `run` would, which logs to `name`.log and ends with the lab."""
+        with (self.folder / f"{name}.log").open("a") as log, (inside or self.namespace).entered():
             streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             return self._sandbox.popen(
                 [*_OWN_MOUNTS, *argv],
@@ -131,9 +132,9 @@ class LabNetwork:
         self._attach(namespace, "eth0", host.node, self.wiring.host_port[host.name])
         self._ip(
             *([f"link set eth0 address {host.mac}"] if host.mac else []),
-            f"address add {host.ip}/32 dev eth0",
+            *(f"address add {each}/32 dev eth0" for each in host.addresses if each.version == 4),
             "route add default dev eth0",
-            *([f"address add {host.ip6}/64 dev eth0 nodad"] if host.ip6 else []),
+            *(f"address add {ip}/64 dev eth0 nodad" for ip in host.addresses if ip.version == 6),
             inside=namespace,
         )
 
