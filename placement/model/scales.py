@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 from statistics import fmean
 
 from placement.model.chain import Chain, Function
 from placement.model.footprint import demands, link_queue_count
-from placement.model.host_links import extended, host_links, terminals
+from placement.model.host_links import Path, extended, host_links, terminals
 from placement.model.objective import AsgariSpec, Objective, ObjectiveSpec
 from topologies.network import Link, Network
 
@@ -52,16 +53,15 @@ def _quickest_routes(network: Network, chain: Chain) -> list[list[Link]]:
     import networkx as nx
 
     (sources, last), model = terminals(network, chain), host_links(network).network
-    routes: list[list[Link]] = []
-    for source in sources:
-        try:
-            path = nx.shortest_path(network.graph, source.node, last.node, "delay_ms")
-        except nx.NetworkXNoPath:
-            routes.append([])
-        else:
-            hops = pairwise(extended(tuple(path), source.leaf, last.leaf))
-            routes.append([model.link(a, b) for a, b in hops])
-    return routes
+    paths: dict[str, Path] = {}
+    for node in {source.node for source in sources}:
+        with suppress(nx.NetworkXNoPath):
+            paths[node] = tuple(nx.shortest_path(network.graph, node, last.node, "delay_ms"))
+    walks = (
+        extended(paths[source.node], source.leaf, last.leaf) if source.node in paths else ()
+        for source in sources
+    )
+    return [[model.link(a, b) for a, b in pairwise(walk)] for walk in walks]
 
 
 def _as_scale(total: float) -> float:

@@ -15,6 +15,7 @@ from placement.solvers.auto import annealing
 from placement.solvers.auto.bound import LowerBound
 from placement.solvers.auto.incumbent import Incumbent
 from placement.solvers.auto.neighbourhoods import rebuild_some
+from placement.solvers.fan_in.parts import stand_in
 from placement.solvers.interface import Answer, Task
 from placement.solvers.kernels.k_paths import search_layers
 from placement.solvers.papers import milp
@@ -53,7 +54,7 @@ class Improvement:
         self._best, self._rank = dict(self._incumbent.placements), self._incumbent.rank
         self._bound, self._program_bound = LowerBound(task), 0.0
         self._annealer: annealing.Annealer | None = None
-        self._fixed: dict[str, Placement] = {}
+        self._several = [chain for chain in task.chains if isinstance(chain.source, tuple)]
 
     def run(self) -> Answer:
         task = self._task
@@ -88,6 +89,7 @@ class Improvement:
                 answer = fan_in.solve(turn)
                 if answer.optimal and not answer.placements:
                     self._hopeless.add(chain.name)
+                self._alone |= answer.placements
                 continue
             answer = search_layers(turn, 1, virtual=False)
             if not answer.placements and not chain.shared_types(task.network):
@@ -113,36 +115,41 @@ class Improvement:
             self._best, self._rank = dict(incumbent.placements), incumbent.rank
 
     def _anneal(self, number: int) -> bool:
-        """Returns whether it came near the best. On narrow links, which it cannot see, it won't.
-
-        Nor does it count if some chains could not move.
-        """
+        """Returns whether it came near the best. On narrow links, which it cannot see, it won't."""
         task, rng = self._task, self._rng
-        ordinary = tuple(chain for chain in task.chains if isinstance(chain.source, str))
-        if len(task.network.nodes) > annealing.MOST_NODES or not ordinary:
+        if len(task.network.nodes) > annealing.MOST_NODES or not (self._best or self._alone):
             return False
-        # Chains with several sources stay where they are, as if they had been admitted before.
-        placed = self._incumbent.placements
-        staying = [c for c in task.chains if isinstance(c.source, tuple) and c.name in placed]
-        fixed = {chain.name: placed[chain.name] for chain in staying}
-        if self._annealer is None or fixed != self._fixed:
-            beside = replace(task, occupancy=task.occupancy.copy(), chains=ordinary)
-            for chain in staying:
-                beside.occupancy.add(chain, fixed[chain.name])
-            self._annealer, self._fixed = annealing.Annealer(beside, rng), fixed
         moves = min(_FIRST_MOVES * 2 ** min(number, 20), _MOST_MOVES) * self._functions
+        self._annealer = self._annealer or annealing.Annealer(self._for_annealing(), rng)
         start = self._incumbent.placements | (self._newcomers() if number % 2 else {})
         hottest = max(_HOT * moves / (_MOST_MOVES * self._functions + 1), _WARM)
         heat = _COOL * (hottest / _COOL) ** rng.random()
-        placements = self._annealer.run(start, moves, heat) | fixed
+        placements = self._annealer.run(start, moves, heat)
         if not task.seconds_left:
             return False
+        hosts = {
+            c.name: placements.pop(c.name).nodes for c in self._several if c.name in placements
+        }
         incumbent = Incumbent(task, placements)
+        for chain in self._several:
+            self._annealer = None  # its stand-ins go out of date
+            if chain.name in hosts and task.seconds_left:
+                incumbent.insert_at(chain, hosts[chain.name])
         for chain in incumbent.refused():
             if chain.name in start and task.seconds_left:
                 incumbent.insert_quickly(chain, 3)
         self._consider(incumbent)
-        return not fixed and incumbent.rank <= (self._rank[0], self._rank[1] * 1.03)
+        return incumbent.rank <= (self._rank[0], self._rank[1] * 1.03)
+
+    def _for_annealing(self) -> Task:
+        """It knows only chains with one source, so each other has a stand-in."""
+        task, known = self._task, self._alone | self._incumbent.placements
+        chains = (
+            chain if isinstance(chain.source, str) else stand_in(task.network, chain, known[name])
+            for chain in task.chains
+            if (name := chain.name) in known or isinstance(chain.source, str)
+        )
+        return replace(task, chains=tuple(chains))
 
     def _newcomers(self) -> dict[str, Placement]:
         """Some waiting chains, each where it would be alone, for the annealer to squeeze in."""

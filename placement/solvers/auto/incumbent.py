@@ -1,6 +1,6 @@
 """A feasible placement of some of a batch, changed one chain at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from placement.model.chain import Chain, Placement
@@ -57,6 +57,11 @@ class Incumbent:
         else:
             answer = search_layers(task, k, virtual=False)
         return self.put(chain, answer.placements.get(chain.name))
+
+    def insert_at(self, chain: Chain, nodes: Sequence[str]) -> bool:
+        """For a chain with several sources, whose functions go to those nodes."""
+        task = replace(self.task, chains=(chain.allowing([[n] for n in nodes]),), iterations=1)
+        return self.put(chain, fan_in.solve_quickly(task).placements.get(chain.name))
 
     def insert(self, chain: Chain) -> bool:
         """At its best place beside the others."""

@@ -10,6 +10,7 @@ import heapq
 import math
 import time
 from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,16 @@ from placement.compiled import Array
 from placement.model.chain import Chain
 from placement.model.host_links import Path
 from placement.model.occupancy import Occupancy
+from placement.solvers.exact.branch_and_bound import explore, new_workspace
 from placement.solvers.exact.problem import Easing, build_problem
 from placement.solvers.exact.runs import prepare
+from placement.solvers.exact.tables import COST
 from placement.solvers.fan_in.parts import bounded, entries_of
 from placement.solvers.kernels.arrays import SEGMENT
 from placement.solvers.kernels.paths import PRICE
 from placement.solvers.kernels.terms import Weights
+
+_NO_HOSTS = np.empty(0, np.int64)
 
 
 class Flow(NamedTuple):
@@ -57,7 +62,10 @@ class Entries:
         absent = 1 - np.arange(1, count + 1)[:, np.newaxis] / count
         self._cost = np.maximum(prices["cost"] - absent * delay, 0)
 
-        self._first_arc, self._arcs = problem.first_arc, problem.arcs
+        # Nothing is below this cutoff, so a search ends once it has its table.
+        self._problem, self._work = problem, new_workspace(problem, cutoff=-math.inf)
+        problem.crossings["latency"] = 0
+        self._first_arc = problem.first_arc.tolist()
         self._heads, self._twins = problem.arcs["head"].tolist(), problem.arcs["twin"].tolist()
         # Of equal paths the quickest wins. This much for a millisecond decides nothing else.
         priced = self._cost[0][fits[0] & (self._cost[0] > 0)]
@@ -65,23 +73,21 @@ class Entries:
 
     def least(self) -> tuple[Array, Array]:
         """By root, with each source alone on its links: their cost, and the slowest one's ms."""
-        sources, counts = np.unique(self._sources, return_counts=True)
-        back = self._arcs["twin"]
-        cost = counts @ self._distances(sources, self._cost[0][back])
-        return cost, self._distances(sources, self._latency_ms[0][back]).max(axis=0)
+        costs, latencies_ms = self._cost[0][self._twins], self._latency_ms[0][self._twins]
+        cost, slowest_ms = np.zeros((2, len(self._names)))
+        for source, count in Counter(self._sources).items():
+            cost += count * self._distances(source, costs)
+            np.maximum(slowest_ms, self._distances(source, latencies_ms), out=slowest_ms)
+        return cost, slowest_ms
 
     def flow(self, root: int, deadline: float, *, quickest: bool = False) -> Flow | None:
         """None if there is none. Raises `TimeoutError`. `quickest` is for the mean latency."""
         crossing = np.arange(1, len(self._sources) + 1)[:, np.newaxis]
         total = crossing * np.minimum(self._latency_ms, 1e4) * (1 if quickest else self._tie_break)
         total += np.where(self._cost < math.inf, 0, math.inf) if quickest else self._cost
-        potential = self._distances(np.array([root]), total[0])[0].tolist()
-        crossings = [0] * len(self._heads)
-        for source in self._sources:
-            if time.monotonic() > deadline:
-                raise TimeoutError
-            if not self._augment(source, root, total, crossings, potential):
-                return None
+        crossings = self._send(root, total, deadline)
+        if crossings is None:
+            return None
         walks = [self._take_path(source, root, crossings) for source in self._sources]
         used = Counter(arc for arcs in walks for arc in arcs)
         names = self._names
@@ -94,66 +100,51 @@ class Entries:
             [sum(self._latency_ms.item(used[arc] - 1, arc) for arc in arcs) for arcs in walks],
         )
 
-    def _distances(self, origins: Array, weights: Array) -> Array:
-        """From each node to each of `origins`, as [origin, node], by Bellman and Ford."""
-        distances = np.full((len(origins), len(self._names)), math.inf)
-        distances[np.arange(len(origins)), origins] = 0
-        linked = np.flatnonzero(np.diff(self._first_arc))
-        firsts, heads = self._first_arc[linked], self._arcs["head"].copy()
-        while len(linked):
-            onward = np.minimum.reduceat(distances[:, heads] + weights, firsts, axis=1)
-            known = distances[:, linked]
-            if not (onward < known).any():
-                break
-            distances[:, linked] = np.minimum(known, onward)
-        return distances
+    def _distances(self, end: int, weights: Array) -> Array:
+        """From each node to `end`. They are the table that `exact` fills before it searches."""
+        problem = self._problem
+        problem.chain["target"], problem.crossings["cost"][0] = end, weights
+        explore(problem, self._work, _NO_HOSTS, True, 0, 0)
+        return self._work.tables.leaving[COST, 0].copy()
 
-    def _augment(
-        self, source: int, root: int, total: Array, crossings: list[int], potential: list[float]
-    ) -> bool:
-        """Send one more source by the cheapest way, which may turn others back."""
+    def _send(self, root: int, total: Array, deadline: float) -> list[int] | None:
+        """How many sources cross each arc. `total` is the weight, by that number less 1 and arc."""
+        heads, twins, crossings = self._heads, self._twins, [0] * len(self._heads)
+        potential, prices = self._distances(root, total[0]).tolist(), total[0].tolist()
+        # No path leads through a node that has one link, such as a host.
+        passable = (np.diff(self._first_arc) > 1).tolist()
+        passable[root] = True
+        onward = [
+            [(arc, heads[arc]) for arc in range(*span) if passable[heads[arc]]]
+            for span in pairwise(self._first_arc)
+        ]
 
         def marginal(arc: int, count: int) -> float:
-            before: float = total.item(count - 2, arc) if count > 1 else 0.0
-            return float(total.item(count - 1, arc)) - before
+            if count > len(total):
+                return math.inf
+            return float(total.item(count - 1, arc) - (count > 1 and total.item(count - 2, arc)))
 
-        heap, settled = [(0.0, 0, source, -1)], dict[int, tuple[float, int]]()
-        while root not in settled:
-            if not heap or potential[source] == math.inf:
-                return False
-            distance, _, node, via = heapq.heappop(heap)
-            if node in settled:
-                continue
-            settled[node] = distance, via
-            for arc in range(self._first_arc.item(node), self._first_arc.item(node + 1)):
-                head, twin = self._heads[arc], self._twins[arc]
-                if head in settled:
-                    continue
-                if crossings[twin]:
-                    price = -marginal(twin, crossings[twin])
-                else:
-                    price = marginal(arc, crossings[arc] + 1)
-                onward = distance + max(price + potential[head] - potential[node], 0)
-                if onward < math.inf:  # of equal ones, the latest is nearest the root
-                    heapq.heappush(heap, (onward, -len(settled), head, arc))
-        for node, (distance, _) in settled.items():
-            potential[node] += settled[root][0] - distance
-        node = root
-        while node != source:
-            arc = settled[node][1]
-            twin = self._twins[arc]
-            if crossings[twin]:
-                crossings[twin] -= 1
-            else:
-                crossings[arc] += 1
-            node = self._heads[twin]
-        return True
+        for source in self._sources:
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            reached = _cheapest_way(source, root, onward, prices, potential)
+            if reached is None:
+                return None
+            node = root
+            while node != source:  # crossing against others turns one of them back
+                arc, twin = reached[node], twins[reached[node]]
+                used, unused, change = (twin, arc, -1) if crossings[twin] else (arc, twin, 1)
+                count = crossings[used] = crossings[used] + change
+                prices[used] = marginal(used, count + 1)
+                prices[unused] = -marginal(used, count) if count else marginal(unused, 1)
+                node = heads[twin]
+        return crossings
 
     def _take_path(self, source: int, root: int, crossings: list[int]) -> list[int]:
         """Take one source's arcs out of the flow. A cycle, which can only be free, is dropped."""
         nodes, arcs = [source], list[int]()
         while nodes[-1] != root:
-            leaving = range(self._first_arc.item(nodes[-1]), self._first_arc.item(nodes[-1] + 1))
+            leaving = range(self._first_arc[nodes[-1]], self._first_arc[nodes[-1] + 1])
             arc = max(leaving, key=crossings.__getitem__)
             crossings[arc] -= 1
             if (head := self._heads[arc]) in nodes:
@@ -162,3 +153,29 @@ class Entries:
                 nodes.append(head)
                 arcs.append(arc)
         return arcs
+
+
+def _cheapest_way(
+    source: int,
+    root: int,
+    onward: list[list[tuple[int, int]]],
+    prices: list[float],
+    potential: list[float],
+) -> dict[int, int] | None:
+    """The arc that reaches each node, by Dijkstra on reduced prices, which it keeps above 0."""
+    heap, via, distances = [(0.0, 0, source, -1)], dict[int, int](), dict[int, float]()
+    while root not in via:
+        if not heap or potential[source] == math.inf:
+            return None
+        distance, _, node, arc = heapq.heappop(heap)
+        if node in via:
+            continue
+        via[node], distances[node] = arc, distance
+        for arc, head in onward[node]:
+            if head not in via:
+                reduced = max(prices[arc] + potential[head] - potential[node], 0)
+                if reduced < math.inf:  # of equal ones, the latest is nearest the root
+                    heapq.heappush(heap, (distance + reduced, -len(via), head, arc))
+    for node, distance in distances.items():
+        potential[node] += distances[root] - distance
+    return via

@@ -1,9 +1,11 @@
 """A chain with several sources as two chains that meet at its root, and their placements as one."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from placement.model.chain import Chain, Placement
 from placement.model.host_links import Path
+from topologies.network import Network
 
 
 def entries_of(chain: Chain, root: str, sources: str | tuple[str, ...] | None = None) -> Chain:
@@ -25,6 +27,15 @@ def trunk_of(chain: Chain, root: str | None, entering_ms: float | None = None) -
         first, *others = chain.functions
         keys["functions"] = (first.model_copy(update={"allowed_nodes": (root,)}), *others)
     return bounded(chain.model_copy(update=keys), chain.max_latency_ms, entering_ms)
+
+
+def stand_in(network: Network, chain: Chain, placement: Placement) -> Chain:
+    """An ordinary chain of the same name, from where the sources now meet, for a search to move."""
+    entering_ms = max(
+        sum(network.link(a, b).delay_ms for a, b in pairwise(path)) for path in placement.entries
+    )
+    keys = {"name": chain.name, "source": placement.segments[0][-1]}
+    return trunk_of(chain, None, entering_ms).model_copy(update=keys)
 
 
 def bounded(part: Chain, bound_ms: float | None, spent_ms: float | None) -> Chain:
