@@ -45,15 +45,21 @@ def new_task(
     return Task(occupancy, objective, chains, **SOLVERS.budget(solver, options))
 
 
-def _between_nodes(task: Task) -> Task:
+def for_solvers(task: Task) -> Task:
     """The task as solvers get it: see `host_links`."""
     occupancy = task.occupancy.with_leaves()
     chains = tuple(between_nodes(task.network, chain) for chain in task.chains)
+    leaves = host_links(task.network).switch
+    sources = (n for c in chains for n in ([c.source] if isinstance(c.source, str) else c.source))
+    if leaves and leaves.keys().isdisjoint([*sources, *(c.destination for c in chains)]):
+        # Links that no chain can use would still slow a search, and sway its ties.
+        count = len(occupancy.network.links)
+        occupancy.closed_links |= frozenset(range(count - len(leaves), count))
     return replace(task, occupancy=occupancy, chains=chains)
 
 
 def ask(solver: str, task: Task) -> Answer:
-    found, task = SOLVERS.find(solver), _between_nodes(task)
+    found, task = SOLVERS.find(solver), for_solvers(task)
     for chain in () if found.several_sources else task.chains:
         if isinstance(chain.source, tuple):
             cause = (
@@ -112,11 +118,11 @@ def refusal_for(
     solver: str, task: Task, answer: Answer, timed_out: bool, seconds: float
 ) -> Refusal:
     """Why `answer` leaves out the task's one chain. `exact` looks for `seconds`, if above 0."""
-    from placement.solvers.exact.refusal import diagnose
+    from placement.solvers.diagnosis import diagnose
 
     found: Refusal | bool = False
     if seconds > 0:
-        task = _between_nodes(task)
+        task = for_solvers(task)
         found = diagnose(task.occupancy, task.objective, task.chain, seconds, answer.optimal)
     if isinstance(found, Refusal):
         return found

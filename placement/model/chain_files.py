@@ -43,6 +43,7 @@ _TRUTH = dict.fromkeys(("true", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "no", "n", "0"), False
 )
 _BETWEEN_FUNCTIONS = re.compile("->|[>,;|\u2192\n]")
+_BETWEEN_SOURCES = re.compile("[;|]")  # a node's name may have commas and spaces
 
 
 class ChainFile(Schema):
@@ -64,6 +65,9 @@ def read_chains(spec: ChainFile, folder: Path, network: Network | None = None) -
     chains: list[Chain] = []
     places: dict[str, str] = {}
     for place, keys in (_rows if is_table else _demands)(spec.file, folder):
+        names = _BETWEEN_SOURCES.split(keys.get("source", "")) if is_table else []
+        if len(names) > 1 and not (network and keys["source"] in network.node_index):
+            keys["source"] = [name.strip() for name in names if name.strip()]
         stated_match = spec.defaults.get("match")
         if isinstance(stated_match, dict):
             keys["match"] = stated_match | keys.get("match", {})

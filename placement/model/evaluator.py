@@ -277,8 +277,8 @@ def shape_violations(network: Network, chain: Chain, placement: Placement) -> It
             yield fault("server", f"{function.name} is on {name}, which has no server")
     sources, destination = terminals(network, chain)
     if len(placement.entries) != len(sources):
-        cause = "one for each source after the first"
-        yield fault("path", f"needs {len(sources) - 1} branches: {cause}")
+        counts = f"{len(sources) - 1}, not {len(placement.branches)}"
+        yield fault("path", f"needs one branch for each source after the first: {counts}")
         return
     stops = (sources[0].node, *placement.nodes, destination.node)
     ends = [*pairwise(stops), *((source.node, stops[1]) for source in sources[1:])]

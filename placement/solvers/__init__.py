@@ -1,8 +1,9 @@
 """The solvers of chain placement, and what the solvers of all three problems share.
 
 `interface` says what a solver is, and `registry` finds one by name. `auto/` and `exact/` are ours,
-and `papers/` has the published ones. They build on `kernels/`, the model compiled with numba, and
-on `program/`, the model as a mixed-integer program.
+with `fan_in/` for several sources, and `papers/` has the published ones. They build on `kernels/`,
+the model compiled with numba, and on `program/`, the model as a mixed-integer program.
+`diagnosis` finds the constraint that keeps a chain out.
 """
 
 from placement.solvers.registry import Registry

@@ -6,7 +6,7 @@ bound, which also counts the chain's own load, site prices and the admitted chai
 
 `problem` holds the chain as arrays, and `runs` places its functions. `tables` and `multipliers`
 give the lower bounds. `branch_and_bound` chooses servers and `routing` paths, for the subproblems
-that `search` keeps in order. `refusal` finds the constraint that keeps a chain out.
+that `search` keeps in order.
 """
 
 import math

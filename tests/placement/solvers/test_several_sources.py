@@ -6,7 +6,7 @@ from functools import cache
 
 import pytest
 
-from placement.admission import _between_nodes, decide, new_task
+from placement.admission import decide, for_solvers, new_task
 from placement.model.occupancy import Occupancy
 from placement.model.refusal import Refusal
 from placement.solvers import SOLVERS, fan_in
@@ -98,7 +98,7 @@ def test_the_search_without_the_integer_program_is_honest_and_nearly_always_best
     seen = Counter()
     for seed in SINGLES:
         for occupancy, objective, chain, least, _ in arrivals(seed):
-            task = _between_nodes(new_task(occupancy, objective, (chain,), "auto", OPTIONS))
+            task = for_solvers(new_task(occupancy, objective, (chain,), "auto", OPTIONS))
             if isinstance(task.chain.source, str):
                 continue
             answer = fan_in.solve_quickly(task)
@@ -178,7 +178,7 @@ def test_a_batch_s_lower_bound_is_never_above_the_optimum_and_often_near_it():
         _, scenario, (most, least) = batch(seed)
         occupancy = Occupancy(scenario.network)
         task = new_task(occupancy, scenario.objective, scenario.chains, "auto", OPTIONS)
-        bound = LowerBound(_between_nodes(task))
+        bound = LowerBound(for_solvers(task))
         bound.improve(task, most, 1.1 * least + 0.01, 300)
         if most:
             assert bound.value <= least + 1e-7, seed
