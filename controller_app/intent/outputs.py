@@ -34,10 +34,10 @@ class Outputs:
             if len(self._gone) > _MOST_GONE:
                 del self._gone[next(iter(self._gone))]
             return
-        before, history = self._present.get(name, {}), {}
+        before = self._present.get(name, {})
         # The functions of a change that is rolled back stay known until the next one.
         last = self._deployments.get(name, deployment).chain.functions
-        history |= {each.name: before[each.name] for each in last if each.name in before}
+        history = {each.name: before[each.name] for each in last if each.name in before}
         for function, instance in zip(
             deployment.chain.functions, deployment.instances, strict=True
         ):

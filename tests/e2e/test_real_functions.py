@@ -43,6 +43,12 @@ OWN_TYPES = {
         "translates_destination": True,
         "files": {"rules.nft": DNAT},
     },
+    "echo": {
+        "command": ["socat", "UDP4-RECVFROM:7,fork", "PIPE"],
+        "mode": "routed",
+        "translates_destination": True,
+        "translates_source": True,
+    },
     "rotating": {
         "command": [
             "tcpdump",
@@ -225,6 +231,14 @@ def test_both_back_ends_serve(site, kind):
     assert site.warnings() == []
     said = {"haproxy": "Connect from 10.0.0.1", "nginx": '"GET /page HTTP/1.1" 200'}
     assert eventually(lambda: said.get(kind, "starting") in site.logs(kind))
+
+
+def test_a_server_that_is_bound_to_no_address_answers_from_the_virtual_one(site):
+    function = on("B", "echo", config={"virtual_address": VIRTUAL})
+    site.client.add(chain(functions=[function], symmetric=True))
+    with open_socket(site.testbed, "client", socket.SOCK_DGRAM) as asking:
+        asking.sendto(b"hello", (VIRTUAL, 7))
+        assert asking.recvfrom(100) == (b"hello", (VIRTUAL, 7))
 
 
 def test_the_load_balancer_counts_and_keeps_connections_through_a_restart(site):

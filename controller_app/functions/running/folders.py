@@ -13,6 +13,8 @@ from controller_app.functions.running.reaper import OLDER, append
 
 _MOST_SHOWN_BYTES = 2**18
 _MOST_GONE = 100  # instances whose output is still there
+# What util-linux 2.38 says when the process below it is killed, which is no word of the function's.
+_NOISE = b"unshare: sigprocmask unblock failed: Invalid argument\n"
 
 
 class Folder:
@@ -48,7 +50,7 @@ class Folder:
         append(str(self.log), f"{lead}[sfclab {now}] {event}\n".encode(errors="replace"))
 
     def output(self, most_lines: int) -> Output:
-        lines = self._last_bytes(_MOST_SHOWN_BYTES).splitlines()[-most_lines:]
+        lines = self._last_bytes(_MOST_SHOWN_BYTES).replace(_NOISE, b"").splitlines()[-most_lines:]
         folder = str(self.files) if self.files.exists() else None
         return Output([line.decode(errors="replace") for line in lines], folder)
 

@@ -49,6 +49,7 @@ class Program:
     def __init__(self, popen: Popen, instance: Instance, command: Command, folder: Folder) -> None:
         self._ready, self._counters = command.ready, folder.counters
         self._has_reaper = instance.program is not None  # a built-in one never forks
+        self._is_routed = command.mode == "routed"
         self._ready_at: float | None = None
         self._is_daemon, self._kill_at = False, 0.0
         values = values_of(instance, folder.files)
@@ -136,10 +137,17 @@ class Program:
         if status:
             raise FunctionError(f"its command ended with status {status}: {printed[-300:].strip()}")
         if self._ready is None:
-            return status == 0 or waited_s > _SETTLE_S
+            return status == 0 or (waited_s > _SETTLE_S and not self._is_loading(waited_s))
         if self._ready not in printed and (status == 0 or waited_s > _READY_TIMEOUT_S):
             raise FunctionError(f"its command did not print {self._ready!r}")
         return self._ready in printed
+
+    def _is_loading(self, waited_s: float) -> bool:
+        """A router that was let loose before it had its rules would filter nothing."""
+        if not self._is_routed or waited_s > _DAEMON_S:
+            return False
+        processes = self.processes()
+        return not processes or any(each.states & {"R", "D"} for each in processes)
 
     def _kill(self) -> None:
         """The namespace's first process, so that `unshare` returns once all of it is gone."""

@@ -5,6 +5,7 @@ Everything here is called inside that namespace.
 
 from ipaddress import IPv4Address
 
+from controller_app.functions.builtin.configs import checked_balancing
 from controller_app.functions.builtin.rulesets import MARKS, TABLE, take_frames
 from controller_app.functions.driver import INSIDE, OUTSIDE, Instance
 from controller_app.functions.linux import netlink
@@ -51,7 +52,11 @@ def set_up_routing(popen: Popen, instance: Instance) -> None:
         script += f"rule add priority 32002 from {address} table {_TABLES[INSIDE]}\n"
     if source:
         script += f"address add {source}/32 dev {OUTSIDE}\n"
-        script += f"route add default via {_NEXT_HOP} dev {OUTSIDE} onlink src {source}\n"
+        script += f"rule add priority 32002 from {source} table {_TABLES[OUTSIDE]}\n"
+        for onward in checked_balancing(instance.config)[1] if virtual else ["default"]:
+            script += f"route add {onward} via {_NEXT_HOP} dev {OUTSIDE} onlink src {source}\n"
+    if virtual:  # for the replies of a UDP socket that is bound to no address
+        script += f"route add default via {_NEXT_HOP} dev {INSIDE} onlink src {virtual}\n"
     set_sysctls(_IPV4)
     run_ip(popen, script)
     if not any(stated) and has_ipv6():
