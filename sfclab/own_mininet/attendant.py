@@ -18,7 +18,13 @@ import threading
 from collections.abc import Callable
 
 from controller_app.functions.agent import listen_locally, serve_agent
-from controller_app.functions.driver import FunctionDriver, FunctionError, Instance, ServerReport
+from controller_app.functions.driver import (
+    FunctionDriver,
+    FunctionError,
+    Instance,
+    Output,
+    ServerReport,
+)
 from controller_app.functions.linux.namespaces import CommandError, run_command
 from controller_app.functions.server import lab_server
 from controller_app.openflow.rules import COOKIE_MARK, COOKIE_MASK, GROUP_MARK, GROUP_MASK
@@ -57,8 +63,9 @@ class _Server:
                 self._release()
                 server = lab_server(self._node, None, self._orders.catalogue)
                 self._driver, self.uuid = self._held.enter_context(server), switch.uuid
-            self._driver.start(instance)
+            driver = self._driver
             self._started.add(instance.id)
+        driver.start(instance)  # out of turn, since a tap may be slow and must hold nothing up
 
     def stop(self, instance_id: str) -> None:
         if driver := self._driver:
@@ -71,6 +78,10 @@ class _Server:
 
     def counters(self, instance_id: str) -> dict[str, int]:
         return self._running().counters(instance_id)
+
+    def logs(self, instance_id: str, most_lines: int) -> Output:
+        driver = self._driver
+        return driver.logs(instance_id, most_lines) if driver else Output([], None)
 
     def leave(self, uuid: str) -> None:
         with self._lock:

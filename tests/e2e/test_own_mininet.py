@@ -168,6 +168,8 @@ def test_the_readme_s_two_terminals_with_mininet_run_twice(machine):
     assert eventually(lambda: not machine.run("ip -o link show type veth"), 30)
     with machine.mininet(MN) as typed:
         assert check_the_chain(machine, typed) != first_mac
+        assert "] starting " in machine.run("sfclab function logs web nat")
+        assert "snat to 100.64." in machine.run("sfclab function exec web nat -- nft list ruleset")
         assert "Nothing differs" in machine.run(
             "until sfclab discover --api :8080; do sleep 1; done"
         )
