@@ -10,6 +10,7 @@ from controller_app.openflow.connection import Connection
 from controller_app.openflow.flow_stats import defer_decoding
 from controller_app.openflow.framework import handler, ofp, ofp_event
 from controller_app.openflow.switch import Owner
+from controller_app.openflow.throttle import ThrottledSocket
 from controller_app.transport.listening import accept_each
 from controller_app.transport.tls import decrypted
 
@@ -113,6 +114,6 @@ def serve_openflow(owner: Owner, listener: socket.socket, tls: ssl.SSLContext | 
 
     def serve(connection: socket.socket, address: Any) -> None:
         with decrypted(connection, tls) as plain:
-            _Datapath(plain, address).serve()
+            _Datapath(ThrottledSocket(plain), address).serve()
 
     accept_each(listener, serve, "OpenFlow")

@@ -1,5 +1,6 @@
 """The wire: flow-mods against the framework's own, and a channel to a switch that is scripted."""
 
+import io
 import struct
 import threading
 from types import SimpleNamespace
@@ -12,6 +13,7 @@ from controller_app.openflow.flow_mods import additions, deletion
 from controller_app.openflow.framework import ofp, parser
 from controller_app.openflow.messages import actions_of
 from controller_app.openflow.rules import COOKIE_MARK
+from controller_app.openflow.throttle import MOST_PER_S, ThrottledSocket
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import appliance, chain, dual_stack, ring
 
@@ -100,3 +102,22 @@ def test_no_window_is_sent_until_the_last_is_confirmed(monkeypatch):
     with pytest.raises(ConnectionError):
         send()
     assert switch.windows == [0, *[LEAST_WINDOW] * 3]
+
+
+@pytest.mark.parametrize("read_bytes", [7, 65536])
+def test_a_flood_of_packet_ins_is_cut_short_and_all_else_passes(read_bytes):
+    def packet_in(port, eth_type):
+        match = bytearray()
+        parser.OFPMatch(in_port=port, metadata=5).serialize(match, 0)
+        body = bytes(16) + match + bytes(2 + 12) + struct.pack("!H46x", eth_type)
+        return struct.pack("!BBH4x", ofp.OFP_VERSION, ofp.OFPT_PACKET_IN, 8 + len(body)) + body
+
+    flood, echo = packet_in(1, 0x0806), struct.pack("!BBH4x", 4, ofp.OFPT_ECHO_REPLY, 8)
+    damaged = struct.pack("!BBH4x", 4, ofp.OFPT_PACKET_IN, 0)
+    others = packet_in(2, 0x0806) + packet_in(1, 0x88CC) + damaged + echo * (MOST_PER_S + 1)
+    wire, now = io.BytesIO(), 0
+    plain = SimpleNamespace(recv=lambda size: wire.read(min(size, read_bytes)))
+    throttled = ThrottledSocket(plain, lambda: now)
+    for now in (0, 1):  # noqa: B007
+        wire = io.BytesIO(flood * 1000 + others)
+        assert b"".join(iter(lambda: throttled.recv(8), b"")) == flood * MOST_PER_S + others
