@@ -1,7 +1,9 @@
 """How a file writes datapath ids, ports, MAC addresses, routes and the address of an agent."""
 
 import re
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_interface
+from collections.abc import Callable
+from functools import partial
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_interface
 from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
@@ -17,16 +19,16 @@ AGENT_PATTERN = re.compile(
 )
 
 
+def _unicast(ip: IPv4Address | IPv6Address, role: str) -> IPv4Address | IPv6Address:
+    local = ip.packed[0] == 0 if ip.version == 4 else ip.is_link_local or "%" in str(ip)
+    if ip.is_multicast or ip.is_loopback or ip.is_reserved or local:
+        raise ValueError(f"{ip} cannot be {role}")
+    return ip
+
+
 def unicast(role: str) -> AfterValidator:
     """Refuses an address that no one machine can have, as unfit for `role`."""
-
-    def check(ip: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:
-        local = ip.packed[0] == 0 if ip.version == 4 else ip.is_link_local or "%" in str(ip)
-        if ip.is_multicast or ip.is_loopback or ip.is_reserved or local:
-            raise ValueError(f"{ip} cannot be {role}")
-        return ip
-
-    return AfterValidator(check)
+    return AfterValidator(partial(_unicast, role=role))
 
 
 def datapath_text(number: int) -> str:
@@ -70,7 +72,7 @@ def _route(value: object) -> IPv4Network | IPv6Network:
         given = ip_interface(str(value).strip())
     except ValueError:
         given = None
-    if given is None or "%" in str(value) or not isinstance(value, str):
+    if given is None or "%" in str(value) or not isinstance(value, str | IPv4Network | IPv6Network):
         raise ValueError(
             f"should be a prefix such as 0.0.0.0/0 or 10.9.0.0/16, not {quoted(value)}"
         )
@@ -82,7 +84,52 @@ def _route(value: object) -> IPv4Network | IPv6Network:
     return prefix
 
 
-Route = Annotated[IPv4Network | IPv6Network, PlainValidator(_route)]
+def _host_address(value: object, version: int) -> IPv4Address | IPv6Address:
+    text = str(value).strip()
+    try:
+        ip = ip_interface(text).ip
+    except ValueError:
+        advice = "; for a lease, leave it out and name a dhcp_server" * (text.lower() == "dhcp")
+        raise ValueError(f"is not a valid IPv{version} address: {quoted(value)}{advice}") from None
+    if ip.version != version:
+        raise ValueError(
+            f"{ip} is an IPv{ip.version} address, so it goes under {_KEYS[ip.version]}"
+        )
+    if "/" in text:
+        raise ValueError(f"should be {ip}, without the prefix length of {quoted(value)}")
+    return _unicast(ip_address(text), "the address of a host")
+
+
+def _one_or_more(read: Callable[[object], object], *, may_be_empty: bool) -> BeforeValidator:
+    """A lone value is read here, so that a mistake in it has the key for its place."""
+
+    def listed(given: object) -> object:
+        if not isinstance(given, list | tuple):
+            return [read(given)]
+        if not (given or may_be_empty):
+            raise ValueError("should not be empty")
+        return given
+
+    return BeforeValidator(listed)
+
+
+_KEYS = {4: "ip", 6: "ip6"}
+_ipv4, _ipv6 = partial(_host_address, version=4), partial(_host_address, version=6)
+HostIPv4s = Annotated[
+    tuple[Annotated[IPv4Address, PlainValidator(_ipv4)], ...],
+    Field(max_length=256),
+    _one_or_more(_ipv4, may_be_empty=False),
+]
+HostIPv6s = Annotated[
+    tuple[Annotated[IPv6Address, PlainValidator(_ipv6)], ...],
+    Field(max_length=256),
+    _one_or_more(_ipv6, may_be_empty=False),
+]
+Routes = Annotated[
+    tuple[Annotated[IPv4Network | IPv6Network, PlainValidator(_route)], ...],
+    Field(max_length=1000),
+    _one_or_more(_route, may_be_empty=True),
+]
 DatapathId = Annotated[int, BeforeValidator(_datapath_id)]
 Port = Annotated[int, Field(ge=1, le=MAX_PORT), NUMBER]
 Mac = Annotated[str, AfterValidator(_unicast_mac)]

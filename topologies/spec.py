@@ -1,16 +1,24 @@
 """The `network` section of a scenario file, as written. `topologies.build` resolves it."""
 
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address
 from typing import Annotated, Any
 
 from pydantic import Field, StrictBool
 
-from topologies.addresses import AgentAddress, DatapathId, Mac, Port, Route, unicast
+from topologies.addresses import (
+    AgentAddress,
+    DatapathId,
+    HostIPv4s,
+    HostIPv6s,
+    Mac,
+    Port,
+    Routes,
+    unicast,
+)
 from topologies.mininet_options import MininetSpec
 from topologies.network import Duplex, Protection, QueueModel, Unchained
 from topologies.reading.schema import (
     NUMBER,
-    ONE_OR_MORE,
     Amount,
     Divisor,
     Name,
@@ -20,9 +28,6 @@ from topologies.reading.schema import (
 )
 
 _MOST_BUFFER_PACKETS = 100_000
-_ADDRESSES = Field(min_length=1, max_length=256)
-_HostIPv4 = Annotated[IPv4Address, unicast("the address of a host")]
-_HostIPv6 = Annotated[IPv6Address, unicast("the address of a host")]
 
 
 class ServerSpec(Schema):
@@ -72,11 +77,11 @@ class HostEntry(Schema):
 
     name: Name
     node: Name | None = None
-    ip: Annotated[tuple[_HostIPv4, ...], _ADDRESSES, ONE_OR_MORE] | None = None
-    ip6: Annotated[tuple[_HostIPv6, ...], _ADDRESSES, ONE_OR_MORE] | None = None
+    ip: HostIPv4s | None = None
+    ip6: HostIPv6s | None = None
     mac: Mac | None = None
     port: Port | None = None
-    routes: Annotated[tuple[Route, ...], Field(max_length=1000), ONE_OR_MORE] = ()
+    routes: Routes = ()
     dhcp_server: StrictBool = False
     delay_ms: Amount | None = None
     bandwidth_mbps: Positive | None = None

@@ -8,6 +8,7 @@ from controller_app.steering.dhcp import Kind, read_message
 from controller_app.steering.trace import Packet
 from tests.controller_app.machines import SPARE_PORT, MachineNetwork, dhcp_frame
 from tests.samples import chain, ring
+from topologies.reading.errors import InputError
 
 X, Y, SERVER = "10.0.0.50", "10.0.0.51", "10.0.0.2"
 MAC = "02:00:00:00:00:c1"
@@ -79,6 +80,10 @@ def test_routes_chains_and_traces_follow_a_lease_once_its_ack_arrives():
     net.submit(guard("c1"))
     assert net.row("c1")["warnings"] == ["host c1 has no lease yet, so no IPv4 reaches it"]
     assert (leases(net), net.send("server", X).host) == ({"c1": None, "c2": None}, "gateway")
+
+    for ends in ({"host": "h1", "dst": "c1"}, {"host": "c1", "dst": "h1"}):
+        with pytest.raises(InputError, match=r"c1.* lease"):
+            net.controller.trace(Packet(**ends))
 
     def ack_is_held():
         assert not net.dhcp_heard[net.place["c1"]]

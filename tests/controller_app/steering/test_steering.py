@@ -4,6 +4,7 @@ import pytest
 
 from controller_app.openflow.rules import ARP, TAG_PRESENT
 from tests.controller_app.fakes import FakeNetwork
+from tests.controller_app.machines import MachineNetwork
 from tests.samples import ROOT, appliance, chain, dual_stack, ids, ring
 
 
@@ -112,7 +113,10 @@ def test_a_match_without_addresses_takes_both_ip_versions_but_not_neighbour_disc
 def test_rules_use_only_what_the_lab_guide_lists(protection):
     boxes = [appliance("box", "B", inside_mac="02:00:00:00:00:99")]
     keys = {"appliances": boxes, "masked_ports": False, "protection": protection}
-    net = FakeNetwork(ring(hosts=dual_stack(), **keys))
+    hosts = [host | {"ip": f"10.0.0.{n}"} for n, host in enumerate(dual_stack(), start=1)]
+    hosts[1] |= {"routes": ["0.0.0.0/0", "fd00::/8"], "dhcp_server": True}
+    net = MachineNetwork(ring(hosts=[*hosts, {"name": "client", "node": "D"}], **keys))
+    assert net.lease("client", "10.0.0.50", server="h2")
     for protocol, address in (("tcp", "10.0.0.0/8"), ("udp", "2001:db8::/32")):
         match = {
             "protocol": protocol,
@@ -130,5 +134,5 @@ def test_rules_use_only_what_the_lab_guide_lists(protection):
         listed = more + " ".join(row[rule.table == 1] for row in cells)
         for key, value in rule.match:
             assert f"`{key}`" in listed
-            is_prefix = key.startswith("ipv") and rule.table != 1
+            is_prefix = key.startswith("ipv") and (rule.table != 1 or key.endswith("dst"))
             assert not isinstance(value, tuple) or is_prefix or f"masked `{key}`" in more
