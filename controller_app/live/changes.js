@@ -1,7 +1,7 @@
 // The log of what has changed between two looks at the controller.
 
 import { find, html } from "./dom.js";
-import { condition, figure, linkKey, linkName, routeText, sameRoute, sites } from "./facts.js";
+import { condition, figure, linkKey, linkName, routeText, sameRoute, sites, worstLatency } from "./facts.js";
 
 const MOST_AT_ONCE = 20;
 const MOST_KEPT = 200;
@@ -37,7 +37,7 @@ export function* changes(before, now) {
     const was = before.chains.get(name);
     if (!was) yield `${name} was added`;
     else if (!sameRoute(was, row)) {
-      yield `${name} moved to ${routeText(row)}, from ${figure(was.latency_ms)} to ${figure(row.latency_ms)} ms`;
+      yield `${name} moved to ${routeText(row)}, from ${figure(worstLatency(was))} to ${figure(worstLatency(row))} ms`;
     }
     if ((was?.state ?? "active") !== row.state) yield `${name} is ${row.state}${row.reason ? `: ${row.reason}` : ""}`;
     yield* warningChanges(` for ${name}`, was?.warnings ?? [], row.warnings);

@@ -3,26 +3,41 @@
 export const linkKey = (a, b) => JSON.stringify([a, b].sort());
 export const linkName = (link) => `${link.a} – ${link.b}`;
 
-export const hops = (row) =>
-  row.segments.flatMap((path) => path.slice(1).map((node, index) => [path[index], node]));
+// Each source's path to the first function, or to the destination if there is none.
+export const entries = (row) => [row.segments[0], ...(row.branches ?? [])];
+export const paths = (row) => [...row.segments, ...(row.branches ?? [])];
 
-export const sameRoute = (one, other) =>
-  JSON.stringify(one.segments) === JSON.stringify(other.segments);
+const hopsOf = (path) => path.slice(1).map((node, index) => [path[index], node]);
+
+// A link that several sources take on their way in is there once.
+export function hops(row) {
+  const first = new Map(entries(row).flatMap(hopsOf).map((hop) => [JSON.stringify(hop), hop]));
+  return [...first.values(), ...row.segments.slice(1).flatMap(hopsOf)];
+}
+
+export const sameRoute = (one, other) => JSON.stringify(paths(one)) === JSON.stringify(paths(other));
+
+// The latency that a chain's bound is for.
+export const worstLatency = (row) => (row.sources ? row.worst_latency_ms : row.latency_ms);
 
 // Each node that a chain reaches, in order, with the numbers of the functions that it passes there.
+// With branches, it begins where they meet.
 export function stops(row) {
-  const route = [{ node: row.segments[0][0], steps: [] }];
-  row.segments.forEach((path, index) => {
+  const [first, ...rest] = row.segments;
+  const route = [{ node: row.branches ? first.at(-1) : first[0], steps: [] }];
+  [row.branches ? [] : first, ...rest].forEach((path, index) => {
     route.push(...path.slice(1).map((node) => ({ node, steps: [] })));
     if (index < row.functions.length) route.at(-1).steps.push(index + 1);
   });
   return route;
 }
 
+export const originText = (row) => (row.branches ? `${counted(entries(row).length, "source")} → ` : "");
+
 export const stepsText = (steps) =>
   steps.length > 2 ? `${steps[0]}–${steps.at(-1)}` : steps.join(", ");
 
-export const routeText = (row) => stops(row).map((stop) => stop.node).join(" → ");
+export const routeText = (row) => originText(row) + stops(row).map((stop) => stop.node).join(" → ");
 
 // Switches and appliances alike: the share that is reserved, and the state in words.
 export function sites(network) {

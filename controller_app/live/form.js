@@ -4,9 +4,13 @@ import { ApiError, call } from "./api.js";
 import { find, html, patch } from "./dom.js";
 
 const options = (names) => names.map((name) => html("option", { value: name, "data-key": name }, name));
+const group = (label, names) => html("optgroup", { label, "data-key": label }, options(names));
+const EVERY_HOST = "*";
+const BALANCER = "load-balancer";
 
 export class ChainForm {
   #form = find("#request");
+  #ends = { nodes: [], hosts: [] };
   #types = [];
   #previewed = null;
   #edits = 0;
@@ -16,6 +20,13 @@ export class ChainForm {
   constructor(onPlan, onDeployed) {
     this.onPlan = onPlan;
     this.#form.addEventListener("input", () => this.#edited());
+    find("#add-source").addEventListener("click", () => this.#addSource().focus());
+    find("#sources").addEventListener("click", ({ target }) => {
+      if (!target.matches("button")) return;
+      target.parentElement.remove();
+      find("#add-source").focus();
+      this.#edited();
+    });
     this.#form.addEventListener("submit", (event) => {
       event.preventDefault();
       this.#attempt(() => this.#preview());
@@ -39,14 +50,39 @@ export class ChainForm {
   offer(network) {
     const { source, destination } = this.#form.elements;
     const first = source.length === 0;
-    const ends = [...new Set(network.hosts.map((host) => host.node))];
+    const nodes = [...new Set(network.hosts.map((host) => host.node))];
+    const taken = new Set([...network.nodes, ...network.appliances].map(({ name }) => name));
+    // A name is a node's before it is a host's.
+    this.#ends = { nodes, hosts: network.hosts.map(({ name }) => name).filter((name) => !taken.has(name)) };
     this.#types = network.function_types;
-    for (const select of [source, destination]) patch(select, options(ends));
+    const everyHost = html("option", { value: EVERY_HOST, "data-key": EVERY_HOST }, "* (every other host)");
+    patch(source, [...this.#endOptions(), everyHost]);
+    for (const select of [destination, ...find("#sources").querySelectorAll("select")]) patch(select, this.#endOptions());
     for (const select of find("#functions").querySelectorAll("select")) patch(select, options(this.#types));
-    if (first && ends.length > 0) {
-      destination.value = ends.at(-1);
+    if (first && nodes.length > 0) {
+      [source.value, destination.value] = [nodes[0], nodes.at(-1)];
       this.#addFunction();
     }
+  }
+
+  #endOptions() {
+    return [group("Nodes, with all their hosts", this.#ends.nodes), group("Hosts", this.#ends.hosts)];
+  }
+
+  #sources() {
+    const more = [...find("#sources").querySelectorAll("select")];
+    return [this.#form.elements.source, ...more].map((select) => select.value);
+  }
+
+  #addSource() {
+    const listed = [...this.#sources(), this.#form.elements.destination.value];
+    const select = html("select", { "aria-label": "Another source" }, this.#endOptions());
+    const kind = this.#ends.hosts.includes(listed[0]) ? this.#ends.hosts : this.#ends.nodes;
+    select.value = kind.find((name) => !listed.includes(name)) ?? select.value;
+    find("#sources").append(html("div", {}, select,
+      html("button", { type: "button", "aria-label": "Remove this source" }, "×")));
+    this.#edited();
+    return select;
   }
 
   #addFunction() {
@@ -54,12 +90,20 @@ export class ChainForm {
     find("#functions").append(html("li", {}, html("div", {}, type,
       html("input", { type: "number", min: 0, step: "any", value: 1, required: true, "aria-label": "Cores" }),
       html("span", { class: "soft" }, "cores"),
-      html("button", { type: "button", "aria-label": "Remove this function" }, "×"))));
+      html("button", { type: "button", "aria-label": "Remove this function" }, "×")),
+    html("div", { class: "balancing" },
+      html("input", { class: "virtual", "aria-label": "Virtual address", placeholder: "Virtual address" }),
+      html("input", { class: "backends", "aria-label": "Back ends", placeholder: "Back ends: all, or h3, h4" }))));
     this.#edited();
     return type;
   }
 
   #edited() {
+    const fromAll = this.#form.elements.source.value === EVERY_HOST;
+    find("#sources").parentElement.hidden = fromAll;
+    for (const item of find("#functions").children) {
+      find(".balancing", item).hidden = find("select", item).value !== BALANCER;
+    }
     this.#edits += 1;
     this.#setPreviewed(null);
     find("#refusal").textContent = "";
@@ -99,10 +143,11 @@ export class ChainForm {
   }
 
   #request() {
-    const { chain, source, destination, bandwidth, bound, protocol, port, symmetric, more } = this.#form.elements;
+    const sources = this.#sources();
+    const { chain, destination, bandwidth, bound, protocol, port, symmetric, more } = this.#form.elements;
     return {
       name: chain.value,
-      source: source.value,
+      source: sources.length === 1 || sources[0] === EVERY_HOST ? sources[0] : sources,
       destination: destination.value,
       bandwidth_mbps: bandwidth.valueAsNumber,
       max_latency_ms: bound.value ? bound.valueAsNumber : null,
@@ -111,10 +156,17 @@ export class ChainForm {
       functions: [...find("#functions").children].map((item) => ({
         type: find("select", item).value,
         cpu: find("input", item).valueAsNumber,
+        config: find("select", item).value === BALANCER ? balancerConfig(item) : {},
       })),
       ...moreKeys(more.value),
     };
   }
+}
+
+function balancerConfig(item) {
+  const address = find(".virtual", item).value.trim();
+  const backends = find(".backends", item).value.split(",").map((name) => name.trim()).filter(Boolean);
+  return { ...(address && { virtual_address: address }), ...(backends.length > 0 && { backends }) };
 }
 
 function moreKeys(text) {

@@ -1,7 +1,7 @@
 // The filtered lists of chains, links and nodes, and the network's warnings.
 
 import { find, html, patch } from "./dom.js";
-import { chainState, condition, counted, figure, hops, linkKey, linkName, sites, unprotected } from "./facts.js";
+import { chainState, condition, counted, figure, hops, linkKey, linkName, paths, sites, unprotected, worstLatency } from "./facts.js";
 
 const MOST_ROWS = 500;
 
@@ -24,12 +24,12 @@ function list(panel, items, whenEmpty) {
 export function listChains(rows, chosen) {
   const byName = new Intl.Collator("en", { numeric: true });
   const items = rows.toSorted((a, b) => byName.compare(a.name, b.name)).map((row) => ({
-    words: [row.name, chainState(row).text, ...row.segments.flat()],
+    words: [row.name, chainState(row).text, ...paths(row).flat(), ...[row.request.source, row.request.destination].flat()],
     chosen: row.name === chosen,
     row: () => html("label", { "data-key": row.name },
       html("input", { type: "radio", name: "chosen", value: row.name, checked: row.name === chosen }),
       html("span", {}, row.name),
-      html("span", { class: "soft" }, `${figure(row.latency_ms)} ms`),
+      html("span", { class: "soft" }, `${figure(worstLatency(row))} ms`),
       html("span", { class: `state ${chainState(row).kind}` }, chainState(row).text)),
   }));
   list(find("#chains"), items, "No chains yet. Add one under New chain.");

@@ -197,7 +197,8 @@ find("#nodes").addEventListener("click", ({ target }) => {
   render();
 });
 find("#delete").addEventListener("click", () => {
-  find("#question").textContent = `Delete ${chosen}, with its functions? Its traffic then goes by plain forwarding.`;
+  const fate = seen.network.unchained === "drop" ? "is then dropped" : "then goes by plain forwarding";
+  find("#question").textContent = `Delete ${chosen}, with its functions? Its traffic ${fate}.`;
   find("#confirm").returnValue = "";
   find("#confirm").dataset.chain = chosen; // another may be chosen before the answer
   find("#confirm").showModal();

@@ -1,7 +1,7 @@
 // The network on its coordinates. Zooming spreads the nodes out, and marks keep their size.
 
 import { find, patch, svg } from "./dom.js";
-import { condition, figure, hops, linkKey, linkName, sites, stepsText, stops, tone, unprotected } from "./facts.js";
+import { condition, entries, figure, hops, linkKey, linkName, paths, sites, stepsText, stops, tone, unprotected } from "./facts.js";
 
 const MARGIN = 45;
 const MOST_ZOOM = 400;
@@ -98,6 +98,7 @@ export class NetworkMap {
       svg("g", {}, network.links.map((link) => linkMark(link, at, marked, away, exposed))),
       svg("path", { class: "former", d: former ? routePath(former, at, false) : "" }),
       svg("path", { class: `route ${route?.state ?? ""}`, d: route ? routePath(route, at, true) : "" }),
+      svg("g", {}, route && sourceMarks(route, at, radius)),
       svg("g", {}, all.map((site) => siteMark(site, at.get(site.name), radius, marked))),
       svg("g", {}, names(all, at, radius, route, marked, badges)),
       svg("g", {}, badges.map(badgeMark)),
@@ -194,6 +195,11 @@ function routePath(row, at, withArrows) {
   }).join(" ");
 }
 
+// Branches merge, so a source that lies on another's way would not show otherwise.
+const sourceMarks = (row, at, radius) => [...new Set(entries(row).map((path) => path[0]))]
+  .filter((node) => at.has(node))
+  .map((node) => svg("circle", { class: "source", cx: at.get(node)[0], cy: at.get(node)[1], r: radius + 4 }));
+
 function badgesOf(row, at, radius) {
   const texts = new Map();
   for (const { node, steps } of stops(row).filter((stop) => stop.steps.length && at.has(stop.node))) {
@@ -213,7 +219,7 @@ const badgeMark = ({ text, x, y, half }) => svg("g", { class: "badge" },
 // A name goes on the first side of its node where it covers nothing. One that fits nowhere waits
 // for a closer zoom, unless its node is on the route or marked.
 function names(all, at, radius, route, marked, badges) {
-  const passed = new Set([marked, ...(route?.segments.flat() ?? [])]);
+  const passed = new Set([marked, ...(route ? paths(route).flat() : [])]);
   const boxes = all.map(({ name }) => ({ x: at.get(name)[0], y: at.get(name)[1], half: radius }));
   boxes.push(...badges);
   const rank = (site) => 2 * passed.has(site.name) + Math.min(site.share, 1);

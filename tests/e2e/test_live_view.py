@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+from itertools import pairwise
 
 import pytest
 from selenium.common import StaleElementReferenceException, TimeoutException
@@ -267,4 +268,46 @@ def test_at_200_nodes_names_stay_apart_and_any_node_can_be_found(tmp_path, brows
         assert page.one("#nodes .marked th").text == page.one("#map .marked").get_attribute(
             "data-key"
         )
+        page.assert_clean()
+
+
+def test_the_form_guards_a_balancer_from_several_sources_and_every_branch_is_drawn(browser):
+    hosts = [{"name": f"h{n}", "node": node} for n, node in enumerate("ABCCD", start=1)]
+    net = FakeNetwork(with_coordinates(ring(hosts=hosts, unchained="drop")))
+    with served(net) as address:
+        page = Page(browser, f"http://{address}/")
+        page.reads("#summary", "4 links · 0 chains$")
+        page.open_panel("new")
+        page.tab_to("[name=chain]", "guard", Keys.TAB, "*", Keys.TAB, "h3")
+        page.tab_to("#preview", Keys.ENTER)
+        page.reads("#plan", "From every other host to h3.*4 sources →")
+
+        page.tab_to("[name=source]", "h1", Keys.TAB, "C")
+        page.tab_to("#add-source", Keys.ENTER, "h5")
+        page.tab_to("[name=symmetric]", Keys.SPACE)
+        page.tab_to("#functions select", "load")
+        page.tab_to("#preview", Keys.ENTER)
+        page.reads("#refusal", "virtual_address: is required")
+        page.tab_to("#functions .virtual", "10.0.1.1", Keys.TAB, "h3, h4", Keys.ENTER)
+        page.reads("#plan", r"From h1, h5 to C.*load-balancer \(10.0.1.1\)")
+        page.tab_to("#deploy", Keys.ENTER)
+        page.reads("#detail", "guard active.*ms from the worst source")
+
+        client = Client(f"http://{address}")
+        row = client.show("guard")
+        hops = {hop for path in (*row["segments"], *row["branches"]) for hop in pairwise(path)}
+        drawn = page.one("#map .route").get_attribute("d")
+        assert ("D", "C") in hops or ("D", "A") in hops
+        assert drawn.count("M") == 2 * len(hops)  # a line and an arrow for each
+        assert len(page.all("#map .source")) == 2
+
+        def figures(ms):
+            return {"sent": 5, "received": 5, "median_ms": ms, "model_ms": 5}
+
+        sources = [{"source": "h1"} | figures(6), {"source": "h5"} | figures(5.5)]
+        client.report("guard", figures(6) | {"sources": sources, "worst_source": "h1"})
+        page.reads("#detail .measurement", "6 ms at the median from the worst source, h1")
+        page.reads("#detail .sources", r"h1\nA → .* 6 \+20.0%\nagainst 5\nh5\nD.* 5.5 \+10.0%")
+        page.tab_to("#delete", Keys.ENTER)
+        page.reads("#question", "is then dropped")
         page.assert_clean()
