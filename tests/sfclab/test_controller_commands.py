@@ -1,6 +1,7 @@
 """`chain`, `trace` and `discover`, against a controller with fake switches."""
 
 import json
+import re
 from collections import namedtuple
 from contextlib import ExitStack
 
@@ -115,6 +116,15 @@ def test_a_file_may_give_a_placement(commands, tmp_path):
         commands(FakeNetwork({"network": network}))("chain", "add", file, "--json").printed
     )
     assert (row["state"], row["latency_terms_ms"]["propagation"]) == ("active", 7)
+
+
+def test_a_chain_with_several_sources_is_shown_with_each_one_s_route(commands):
+    net = FakeNetwork(ring())
+    net.submit(chain("guard", [on("B")], source=["h1", "D"], destination="h3"))
+    run = commands(net)
+    listed, shown = (run("chain", *words).printed for words in (["list"], ["show", "guard"]))
+    assert re.search(r"guard +active +10\.2\d +- +{A, D > [AC]} > B \[monitor] > C\n", listed)
+    assert re.search(r"\nh1 +5\.2\d +A > B \[monitor] > C\nD +10\.2\d +D > [AC] > B", shown)
 
 
 def varied():

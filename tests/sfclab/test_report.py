@@ -1,6 +1,7 @@
 import csv
 import json
 import math
+import re
 from dataclasses import replace
 from ipaddress import IPv4Address
 
@@ -11,9 +12,10 @@ from emulation.frames import Header
 from emulation.probing.calibration import Effort, Observation, fit
 from placement.model.evaluator import LATENCY_TERMS
 from sfclab import load_scenario, place
-from sfclab.measuring.results import ChainLoad, ChainMeasurement, Measurement, RunLoad
+from sfclab.measuring.branches import branches_of
+from sfclab.measuring.results import ChainLoad, ChainMeasurement, Measurement, RunLoad, by_chain
 from sfclab.report import write_report
-from tests.samples import MARKUP, chain, ring, with_coordinates
+from tests.samples import MARKUP, chain, on, ring, with_coordinates
 
 ORDER = ("firewall", "monitor")
 GOOD = ChainMeasurement(
@@ -93,6 +95,32 @@ def test_a_loaded_report_judges_the_mean_and_copes_with_a_full_queue(tmp_path):
     assert (web["measured"]["loss"], full["model_ms"], full["model_error"]) == (0.4, None, None)
     assert (document["valid"], document["passed"]) == (False, False)
     assert all(words in page for words in ("INVALID", "late timers: 9%", "98.0%", "infinite"))
+
+
+def test_each_source_has_its_line_and_its_branch_and_the_slowest_stands_for_the_chain(tmp_path):
+    request = chain(functions=[on("C", "firewall"), on("C")], source="*", max_latency_ms=7)
+    scenario = load_scenario(with_coordinates(ring()) | {"chains": [request]})
+    result = place(scenario)
+    row = result.document()["chains"][0] | {"request": request}
+    figures = (GOOD, replace(GOOD, latencies_ms=[8.8] * 3), LOST)
+    chains = by_chain(dict(zip(branches_of(scenario.network, row), figures, strict=True)))
+    document = Measurement(result, 1, None, chains, {}).document()
+    page = write_report(document, scenario.network, "title", tmp_path).read_text()
+
+    (row,) = document["chains"]
+    assert (row["worst_source"], row["measured"]["median_ms"], row["within_bound"]) == (
+        "h2",
+        8.8,
+        False,
+    )
+    assert [each["measured"]["median_ms"] for each in row["sources"]] == [6.6, 8.8, None]
+    assert row["faults"] == ["from h4: 3 of 3 probes were lost, after firewall"]
+    assert document["model_error"] == pytest.approx({"median": 0.4, "worst": 0.6})
+    assert all(w in page for w in ("6 of 9", "web from h1", "from h2 is over its bound of 7 ms"))
+    drawn = re.search(r'<path d="(M[^"]*)"/>', page)[1]
+    assert (drawn.count("M"), drawn.count("L")) == (2, 4)  # A - B - C, and D - C
+    (line,) = csv.DictReader((tmp_path / "report.csv").read_text().splitlines())
+    assert line["route"] == "{A > B, B, D} > C [firewall, monitor]"
 
 
 @pytest.mark.browser
