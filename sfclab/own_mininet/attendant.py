@@ -131,7 +131,7 @@ class _Attendant:
         if present != self._seen and present:
             _LOG.info("Mininet runs, with %d of %d switches", len(ours), self._expected)
         elif present != self._seen:
-            _LOG.info("waiting for Mininet, started with %s", self._controller_option)
+            _LOG.info("waiting for Mininet; start mn with %s", self._controller_option)
         self._seen = present
         self._warn([*self._misfits(found), *self._adjustments.apply(ours)])
 

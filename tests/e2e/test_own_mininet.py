@@ -162,6 +162,7 @@ def check_the_chain(machine, typed):
 
 
 def test_the_readme_s_two_terminals_with_mininet_run_twice(machine):
+    machine.start("exec unshare --net bash -s mininet:h1")  # as a host of another Mininet looks
     with machine.mininet(MN) as typed:
         end = machine.serve(SERVE)
         first_mac = check_the_chain(machine, typed)
@@ -205,7 +206,7 @@ def test_the_numbers_are_mininet_s_and_a_killed_controller_leaves_it_as_it_was(m
     flags = "--custom odd.py --topo odd,leaves=2 --ipbase 192.168.5.8/24"
     (machine.folder / "protected.yaml").write_text("network: {protection: link}")
     (machine.folder / "c.yaml").write_text(
-        "{name: c, source: leaf11x3, destination: core, bandwidth_mbps: 1, functions: [firewall]}"
+        "{name: c, source: h1, destination: web, bandwidth_mbps: 1, functions: [firewall]}"
     )
     with machine.mininet(f"mn {flags} --controller remote") as typed:
         for node in network.nodes:
