@@ -108,7 +108,7 @@ def _ip(*words: str) -> None:
 
 def _lacks_route(wanted: IPv4Network) -> bool:
     """A host with no route at all has no address yet, or its link is down."""
-    _, *rows = map(str.split, Path("/proc/thread-self/net/route").read_text().splitlines())
+    rows = map(str.split, Path("/proc/thread-self/net/route").read_text().splitlines()[1:])
     prefixes = [
         IPv4Network((socket.ntohl(int(row[1], 16)), int(row[7], 16).bit_count())) for row in rows
     ]

@@ -77,7 +77,13 @@ class _Server:
         return driver.report(node) if driver else ServerReport(set(), {}, self.fail_mode)
 
     def counters(self, instance_id: str) -> dict[str, int]:
-        return self._running().counters(instance_id)
+        if (driver := self._driver) is None:
+            raise FunctionError("it is not running")
+        return driver.counters(instance_id)
+
+    def logs(self, instance_id: str, most_lines: int) -> Output:
+        driver = self._driver
+        return driver.logs(instance_id, most_lines) if driver else Output([], None)
 
     def logs(self, instance_id: str, most_lines: int) -> Output:
         driver = self._driver
@@ -92,11 +98,6 @@ class _Server:
         with self._lock:
             self._is_closed = True
             self._release()
-
-    def _running(self) -> FunctionDriver:
-        if (driver := self._driver) is None:
-            raise FunctionError("it is not running")
-        return driver
 
     def _release(self) -> None:
         """One by one, so that their interfaces' names are free at once."""
@@ -219,9 +220,13 @@ def main() -> None:
         for node, path in orders.sockets.items():
             serve_agent(attendant.servers[node], listen_locally(path))
         print("ready", flush=True)
-        attendant.look()
-        while not select.select([sys.stdin], [], [], _LOOK_S)[0]:
-            attendant.look()
+        while True:
+            try:
+                attendant.look()
+            except Exception:
+                _LOG.exception("looking at Mininet failed, and will go on")
+            if select.select([sys.stdin], [], [], _LOOK_S)[0]:
+                break
     finally:
         attendant.close()
         shutil.rmtree(orders.folder, ignore_errors=True)

@@ -187,6 +187,7 @@ class Odd(Topo):
         core = self.addSwitch("core", dpid="00:00:00:00:00:00:0a:bc")
         self.addLink(self.addHost("h10"), core, port2=7)
         self.addLink(core, self.addHost("web", ip="192.168.5.200/24", mac="02:00:00:00:00:99"))
+        self.addLink(self.addHost("guest", ip=None), core)
         for n in range(leaves):
             leaf = self.addSwitch(f"leaf{n + 11}x3")
             self.addLink(leaf, core)
@@ -196,6 +197,7 @@ topos = {"odd": Odd}
 """
 
 
+@pytest.mark.filterwarnings("ignore:.*hosts with no address")
 def test_the_numbers_are_mininet_s_and_a_killed_controller_leaves_it_as_it_was(machine):
     (machine.folder / "odd.py").write_text(ODD)
     options = {"custom": machine.folder / "odd.py", "topo": "odd,leaves=2"}
@@ -204,7 +206,9 @@ def test_the_numbers_are_mininet_s_and_a_killed_controller_leaves_it_as_it_was(m
         {"network": {"mininet": options | {"custom": str(options["custom"])}}}
     ).network
     flags = "--custom odd.py --topo odd,leaves=2 --ipbase 192.168.5.8/24"
-    (machine.folder / "protected.yaml").write_text("network: {protection: link}")
+    (machine.folder / "protected.yaml").write_text(
+        "network: {protection: link, hosts: [{name: h10, dhcp_server: true}]}"
+    )
     (machine.folder / "c.yaml").write_text(
         "{name: c, source: h1, destination: web, bandwidth_mbps: 1, functions: [firewall]}"
     )
@@ -227,6 +231,9 @@ def test_the_numbers_are_mininet_s_and_a_killed_controller_leaves_it_as_it_was(m
         await_ping(machine, typed, "h1", "h2")
         machine.run("sfclab chain add c.yaml")
         await_ping(machine, typed, "h1", "web")
+        assert "inside" in machine.run("sfclab function exec c firewall -- ip link")
+        machine.run("sfclab function logs c firewall")
         assert state_of(machine, typed) != before
         end("KILL")
         assert eventually(lambda: state_of(machine, typed) == before, 30)
+    assert "Traceback" not in machine.log()
