@@ -6,10 +6,11 @@ from collections.abc import Iterator, Mapping
 
 from controller_app.functions.linux.namespaces import CommandError
 from emulation.machine import MachineError
+from sfclab.client import Client
 from sfclab.measuring.remote import HostShell
 from sfclab.own_mininet.survey import HostFinder, Switch, find_switches
 from topologies.network import Host, Network
-from topologies.reading.errors import Tally
+from topologies.reading.errors import InputError, Tally
 from topologies.wiring import wiring_of
 
 # Up to this, a link's delay is a veth pair's own.
@@ -25,13 +26,14 @@ def running_switches(network: Network) -> dict[str, Switch]:
 
 
 @contextlib.contextmanager
-def mininet_shell(network: Network) -> Iterator[HostShell]:
+def mininet_shell(network: Network, client: Client) -> Iterator[HostShell]:
     switches = running_switches(network)
     if not switches or os.geteuid() != 0:
         cause = "no Mininet with this network's switches runs on this machine"
         cause = cause if os.geteuid() == 0 else "only root can enter Mininet's hosts"
         raise MachineError(f'{cause}; for other hosts give --run, such as --run "ssh {{host}}"')
     _warn_of_unshaped_links(network, switches)
+    _require_same_network(network, client)
     with contextlib.ExitStack() as held:
         yield _MininetShell(network, switches, held)
 
@@ -57,6 +59,28 @@ class _MininetShell(HostShell):
                 raise MachineError(str(error)) from None
             self._paths[host.name] = namespace.path
         return ["nsenter", f"--net={self._paths[host.name]}"]
+
+
+def _require_same_network(network: Network, client: Client) -> None:
+    """Most topologies have the same names, so those alone would not show a wrong option."""
+    shown, ports = client.network(), wiring_of(network).host_port
+    theirs = {
+        f"the link {x['a']} - {x['b']}": (x["delay_ms"], x["bandwidth_mbps"])
+        for x in shown["links"]
+    }
+    ours = {f"the link {x.a} - {x.b}": (x.delay_ms, x.bandwidth_mbps) for x in network.trunks}
+    odd = [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
+    known = {(x["name"], x["node"], x["port"]): x["ip"] for x in shown["hosts"]}
+    odd += [
+        f"the host {x.name}"
+        for x in network.hosts
+        if x.ip and known.get((x.name, x.node, ports[x.name])) != str(x.ip)
+    ]
+    if odd:
+        advice = "give `measure` the file and the topology's options that `serve` has"
+        raise InputError(
+            "network", f"{odd[0]} is not as the controller at {client.url} has it; {advice}"
+        )
 
 
 def _warn_of_unshaped_links(network: Network, switches: Mapping[str, Switch]) -> None:

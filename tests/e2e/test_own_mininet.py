@@ -231,8 +231,9 @@ def test_the_numbers_are_mininet_s_and_a_killed_controller_leaves_it_as_it_was(m
         await_ping(machine, typed, "h1", "h2")
         machine.run("sfclab chain add c.yaml")
         await_ping(machine, typed, "h1", "web")
-        assert "inside" in machine.run("sfclab function exec c firewall -- ip link")
-        machine.run("sfclab function logs c firewall")
+        said = machine.run(f"sfclab measure {flags} --link tc,delay=5ms", status=2)
+        assert "the link core - leaf11x3 is not as the controller" in said
+        assert "links lack the delay that the model has" in said
         assert state_of(machine, typed) != before
         end("KILL")
         assert eventually(lambda: state_of(machine, typed) == before, 30)

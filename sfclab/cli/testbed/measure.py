@@ -191,7 +191,9 @@ def measure(
         if run is None and not (loaded.network.from_mininet or running_switches(loaded.network)):
             raise InputError("--api", 'goes with --run, such as --run "ssh {host}"')
         with (
-            mininet_shell(loaded.network) if run is None else contextlib.nullcontext(HostShell(run))
+            mininet_shell(loaded.network, client)
+            if run is None
+            else contextlib.nullcontext(HostShell(run))
         ) as shell:
             measured = measure_on_lab_network(
                 loaded, client, shell, duration_s=plan.duration_on(None), progress=progress
