@@ -1,8 +1,10 @@
 """Any history of requests, failures and crashes ends as a fresh install of its chains would."""
 
+import re
 import shutil
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
@@ -14,10 +16,13 @@ from controller_app.operation.maintenance import drain, undrain
 from controller_app.steering.allocation import QUARANTINE_S
 from controller_app.steering.compiler import compile_chain
 from controller_app.steering.health import HOLD_DOWN_S
-from tests.controller_app.fakes import FakeNetwork
-from tests.samples import appliance, chain, ids, ring
+from tests.controller_app.fakes import TAP, FakeNetwork
+from tests.samples import appliance, chain, ring
 
+HOSTS = [{"name": f"h{n}", "node": node} for n, node in enumerate("ABCDAC", start=1)]
+HOSTS[0]["ip"], HOSTS[2]["routes"] = ["10.0.0.1", "10.1.0.1"], ["0.0.0.0/0"]
 LAB = ring(
+    hosts=HOSTS,
     appliances=[
         appliance("dpi1", "B", capacity_mbps=250),
         appliance("dpi2", "D"),
@@ -28,9 +33,39 @@ LAB = ring(
 LAB["network"]["links"].append({"a": "B", "b": "D", "delay_ms": 1, "bandwidth_mbps": 300})
 NUMBERS, NODES, SERVERS = st.integers(0, 3), st.sampled_from("ABCD"), st.sampled_from("BCD")
 LINKS = st.sampled_from([(link["a"], link["b"]) for link in LAB["network"]["links"]])
-TYPES = st.lists(st.sampled_from(["firewall", "ids", "dpi", "cache", "monitor", "nat"]), max_size=3)
+KINDS = ["firewall", "ids", "dpi", "cache", "monitor", "nat", "tap", "load-balancer"]
+TYPES = st.lists(st.sampled_from(KINDS), max_size=3).filter(lambda t: t.count("load-balancer") < 2)
+SENDERS = {
+    "A": {"h1", "h5"},
+    "h1": {"h1"},
+    ("h1", "B"): {"h1", "h2"},
+    "*": {"h1", "h2", "h4", "h5"},
+}
+ENDS = st.tuples(st.sampled_from(list(SENDERS)), st.sampled_from(["C", "h3"]))
+VIRTUAL = "192.0.2.1"
+PROBES = [("h1", "h3"), ("h1", VIRTUAL), ("h2", "198.51.100.1"), ("h5", VIRTUAL)]
 # How many flow-mods the controller lives to send.
 LIVES = st.sampled_from([None, None, None, 1, 2, 3, 5, 8])
+
+
+class Version(NamedTuple):
+    source: object
+    types: tuple
+    fragments: bool
+
+    def takes(self, host, address):
+        return host in SENDERS[self.source] and (
+            address == VIRTUAL or "load-balancer" not in self.types
+        )
+
+
+def ways(versions, host, address):
+    """The functions that a packet may pass. A tap may be away, so it is not counted."""
+    return {inline(each.types) if each and each.takes(host, address) else () for each in versions}
+
+
+def inline(types):
+    return tuple(each for each in types if each != "tap")
 
 
 class Killed(BaseException):
@@ -43,10 +78,10 @@ class History(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.folder = Path(tempfile.mkdtemp())
-        self.net = FakeNetwork(self.lab, self.folder / "state.db")
+        self.net = FakeNetwork(self.lab, self.folder / "state.db", catalogue=TAP)
         self.net.on_flow_mod = self.flow_mod
         self.lives = None
-        self.asked = {}  # by chain: the types that it may have now
+        self.asked = {}  # by chain: the versions that it may have now
 
     def flow_mod(self):
         self.no_packet_passes_round_a_function()
@@ -67,20 +102,31 @@ class History(RuleBasedStateMachine):
             self.lives = None
         return True
 
-    @rule(number=NUMBERS, types=TYPES, symmetric=st.booleans(), cpu=st.integers(1, 12), lives=LIVES)
-    def put(self, number, types, symmetric, cpu, lives):
-        name, functions = f"c{number}", [{"type": kind, "cpu": cpu} for kind in types]
-        match = {"protocol": "tcp", "dst_port": 80 + number}
-        request = chain(name, functions, match=match, symmetric=symmetric)
+    @rule(
+        number=NUMBERS,
+        types=TYPES,
+        ends=ENDS,
+        symmetric=st.booleans(),
+        fragments=st.sampled_from([False, False, False, True]),
+        cpu=st.integers(1, 12),
+        lives=LIVES,
+    )
+    def put(self, number, types, ends, symmetric, fragments, cpu, lives):
+        name, version = f"c{number}", Version(ends[0], tuple(types), fragments)
+        configs = {"load-balancer": {"virtual_address": VIRTUAL, "backends": ["h3"]}}
+        functions = [{"type": kind, "cpu": cpu, "config": configs.get(kind, {})} for kind in types]
+        request = chain(name, functions, source=ends[0], destination=ends[1], bandwidth_mbps=25)
+        request["match"] = {"protocol": "tcp", "dst_port": 80 + number}
+        request |= {"symmetric": symmetric, "fragments": fragments}
         before = self.asked.get(name, {None})
-        self.asked[name] = before | {tuple(types)}
+        self.asked[name] = before | {version}
         try:
             acknowledged = self.mortal(lives, lambda: self.net.submit(request, replace=True))
         except (AdmissionError, DeployError):
             self.asked[name] = before
         else:
             if acknowledged:
-                assert self.stored(name) == tuple(types)
+                assert self.stored(name) == version
 
     @rule(number=NUMBERS, lives=LIVES)
     def delete(self, number, lives):
@@ -123,19 +169,26 @@ class History(RuleBasedStateMachine):
     @rule(order=st.permutations("ABCD"))
     def restart(self, order):
         self.net.controller.close()
-        self.net.start_controller(self.folder / "state.db")
+        self.net.start_controller(self.folder / "state.db", catalogue=TAP)
         for node in order:
             self.net.connect(node)
 
     def stored(self, name):
         deployment = self.net.controller.view.deployment(name)
-        return deployment and tuple(each.type for each in deployment.chain.functions)
+        if deployment is None:
+            return None
+        asked = deployment.chain
+        return Version(asked.source, tuple(each.type for each in asked.functions), asked.fragments)
 
     def no_packet_passes_round_a_function(self):
         for name, versions in self.asked.items():
-            journey = self.net.send("h1", "h3", dst_port=80 + int(name[1]))
-            if journey.host is not None:
-                assert tuple(journey.types) in versions or (None in versions and not journey.types)
+            for probe in PROBES:
+                journey = self.net.send(*probe, dst_port=80 + int(name[1]))
+                assert journey.host is None or inline(journey.types) in ways(versions, *probe)
+            if all(each and each.takes("h1", "h3") for each in versions):
+                fragment = self.net.send("h1", "h3", src_port=0, dst_port=0)
+                taking = [each for each in versions if each.fragments]
+                assert fragment.host is None or inline(fragment.types) in ways(taking, "h1", "h3")
 
     @invariant()
     def acknowledged_chains_are_kept_and_active_ones_carry_traffic(self):
@@ -147,13 +200,25 @@ class History(RuleBasedStateMachine):
                 self.asked[name] = {self.stored(name)}
         self.no_packet_passes_round_a_function()
         for row in net.controller.view.rows():
-            journey = net.send("h1", "h3", dst_port=row["request"]["match"]["dst_port"])
             # A detour may lead through a switch that is away, and not yet known to be dead.
             is_unsure = any("take a detour" in each for each in row["warnings"]) and not all(
                 switch.connected for switch in net.switches.values()
             )
             if row["state"] == "active" and not is_unsure:
-                assert (journey.host, journey.instances) == ("h3", ids(row))
+                self.check_traffic(row)
+
+    def check_traffic(self, row):
+        cut_off = " ".join(each for each in row["warnings"] if "takes nothing from" in each)
+        needed = [each["id"] for each in row["instances"] if each["type"] != "tap"]
+        for host, address in PROBES:
+            names = "|".join((host, self.net.network.host_named[host].node))
+            is_spared = not re.search(rf"from[^:]* ({names})[,:]", cut_off)
+            if is_spared and self.stored(row["name"]).takes(host, address):
+                journey = self.net.send(host, address, dst_port=row["request"]["match"]["dst_port"])
+                assert (journey.host, [i for i in journey.instances if i in needed]) == (
+                    "h3",
+                    needed,
+                )
 
     def teardown(self):
         net = self.net
@@ -169,7 +234,7 @@ class History(RuleBasedStateMachine):
             shutil.rmtree(self.folder)
 
     def check_tables_and_holdings(self):
-        net, empty = self.net, FakeNetwork(self.lab)
+        net, empty = self.net, FakeNetwork(self.lab, catalogue=TAP)
         deployments = net.controller.intent.deployments
         assert {row["state"] for row in net.controller.view.rows()} <= {"active"}
         compiled = {
@@ -202,7 +267,7 @@ def holdings(net):
 
 
 class ProtectedHistory(History):
-    lab = LAB | {"network": LAB["network"] | {"protection": "link"}}
+    lab = LAB | {"network": LAB["network"] | {"protection": "link", "unchained": "drop"}}
 
 
 TestHistory, TestProtectedHistory = History.TestCase, ProtectedHistory.TestCase
