@@ -4,6 +4,7 @@ import struct
 from collections import Counter
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import cache
 from ipaddress import ip_address
 
 from controller_app.functions.catalogue import Catalogue
@@ -169,7 +170,7 @@ class FakeNetwork:
         self.network = self.scenario.network
         self.tables = {node.name: {} for node in self.network.switches}
         self.driver, self.switches = FakeDriver(), {}
-        self.on_flow_mod = lambda: None
+        self.on_flow_mod, self.settle_tie = lambda: None, None
         self.wiring, self.now, self.hits = wiring_of(self.network), 0.0, Counter()
         self.appliances = [appliance_instance(each) for each in self.network.appliances]
         self.cables = {
@@ -332,10 +333,12 @@ class FakeNetwork:
         hits = [
             rule
             for rule in self.tables[node].values()
-            if rule.table == table and all(_matches(headers.get(k), v) for k, v in rule.match)
+            if rule.table == table and _takes(rule.match, headers)
         ]
         top = [rule for rule in hits if rule.priority == max(hit.priority for hit in hits)]
-        assert len({rule.actions for rule in top}) <= 1, "OpenFlow leaves this tie undefined"
+        if len({rule.actions for rule in top}) > 1:
+            assert self.settle_tie, "OpenFlow leaves this tie undefined"
+            top = [self.settle_tie(top)]
         self.hits.update(rule.slot for rule in top[:1])
         actions = list(top[0].actions if top else ())
         while actions:
@@ -389,13 +392,19 @@ def _ip_packet(packet):
     return head + addresses + body
 
 
-def _matches(actual, wanted):
-    if actual is None or not isinstance(wanted, tuple):
-        return actual == wanted
-    actual, value, mask = map(_number, (actual, *wanted))
-    return actual & mask == value
+def _takes(match, headers):
+    for key, wanted in match:
+        actual = headers.get(key)
+        if actual != wanted and not (
+            actual is not None
+            and isinstance(wanted, tuple)
+            and _number(actual) & _number(wanted[1]) == _number(wanted[0])
+        ):
+            return False
+    return True
 
 
+@cache
 def _number(value):
     try:
         return int(ip_address(value))

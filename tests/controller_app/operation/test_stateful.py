@@ -1,5 +1,6 @@
 """Any history of requests, failures and crashes ends as a fresh install of its chains would."""
 
+import random
 import re
 import shutil
 import tempfile
@@ -20,7 +21,7 @@ from tests.controller_app.fakes import TAP, FakeNetwork
 from tests.samples import appliance, chain, ring
 
 HOSTS = [{"name": f"h{n}", "node": node} for n, node in enumerate("ABCDAC", start=1)]
-HOSTS[0]["ip"], HOSTS[2]["routes"] = ["10.0.0.1", "10.1.0.1"], ["0.0.0.0/0"]
+HOSTS[0]["ip"], HOSTS[2]["routes"] = ["10.0.0.1", "10.1.0.1"], ["192.0.0.0/5"]
 LAB = ring(
     hosts=HOSTS,
     appliances=[
@@ -80,7 +81,7 @@ class History(RuleBasedStateMachine):
         self.folder = Path(tempfile.mkdtemp())
         self.net = FakeNetwork(self.lab, self.folder / "state.db", catalogue=TAP)
         self.net.on_flow_mod = self.flow_mod
-        self.lives = None
+        self.lives, self.rng = None, random.Random(0)
         self.asked = {}  # by chain: the versions that it may have now
 
     def flow_mod(self):
@@ -181,6 +182,12 @@ class History(RuleBasedStateMachine):
         return Version(asked.source, tuple(each.type for each in asked.functions), asked.fragments)
 
     def no_packet_passes_round_a_function(self):
+        """While a chain changes, its old and new classifiers may overlap, and either may win."""
+        self.net.settle_tie = self.rng.choice
+        self.probe_every_chain()
+        self.net.settle_tie = None
+
+    def probe_every_chain(self):
         for name, versions in self.asked.items():
             for probe in PROBES:
                 journey = self.net.send(*probe, dst_port=80 + int(name[1]))
