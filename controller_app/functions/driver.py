@@ -15,6 +15,8 @@ INSIDE, OUTSIDE = "inside", "outside"
 
 # A `wire` passes frames on, a `routed` function has an IP stack, and a `tap` gets a copy.
 Mode = Literal["wire", "routed", "tap"]
+# Connection tracking needs the IP stack, so these built-in types route packets.
+_ROUTED_TYPES = ("firewall", "nat", "load-balancer")
 
 
 class FunctionError(RuntimeError):
@@ -79,8 +81,18 @@ class Instance(Schema):
     label: str | None = Field(default=None, description="Names a folder that is kept.")
 
     @property
+    def mode(self) -> Mode:
+        if self.program is not None:
+            return self.program.mode
+        return "routed" if self.type in _ROUTED_TYPES and not self.appliance else "wire"
+
+    @property
+    def translates(self) -> bool:
+        return bool(self.source_address or self.virtual_address)
+
+    @property
     def is_tap(self) -> bool:
-        return self.program is not None and self.program.mode == "tap"
+        return self.mode == "tap"
 
 
 def appliance_instance(appliance: Appliance) -> Instance:

@@ -40,8 +40,7 @@ def chain_row(deployment: Deployment, score: ChainScore, status: Status) -> dict
             "gap": decision.gap,
         },
         "instances": [
-            {"name": function.name, "mode": instance.program.mode if instance.program else "wire"}
-            | instance.model_dump(exclude=_NOT_SHOWN)
+            {"name": function.name, "mode": instance.mode} | instance.model_dump(exclude=_NOT_SHOWN)
             for function, instance in zip(
                 deployment.chain.functions, deployment.instances, strict=True
             )

@@ -31,7 +31,13 @@ from controller_app.openflow.rules import (
 )
 from controller_app.steering.classifiers import Claim, claims, return_claims
 from controller_app.steering.deployment import Deployment, Leg
-from controller_app.steering.error_traps import end_traps, may_miss_errors, needs_end_traps, traps
+from controller_app.steering.error_traps import (
+    end_traps,
+    inside_traps,
+    may_miss_errors,
+    needs_end_traps,
+    traps,
+)
 from controller_app.steering.protection import arriving, leaving
 from placement.model.match import IPNetwork
 from topologies.network import Host, Network
@@ -113,6 +119,8 @@ def compile_chain(network: Network, wiring: Wiring, deployment: Deployment) -> l
             prefixes = [each for host in source.hosts for each in prefixes_of(host, network.hosts)]
             parted = [each for arrival in arrivals for each in arrival.within("dst", prefixes)]
             walk.deliver(walk.cross(parted, leg), source.hosts)
+    else:
+        walk.rules += inside_traps(deployment, taken)
     if needs_end_traps(network, deployment):
         walk.rules += end_traps(network, wiring, deployment)
     return list(dict.fromkeys(walk.rules))

@@ -92,12 +92,17 @@ class ErrorRelay:
     ) -> tuple[str, int, Fields] | None:
         """A one-way chain has no rules for it, so it is handed to each translator in turn."""
         network, reply, at = self._network(), error.reply or {}, (node, error.link["in_port"])
-        ahead = [i for i in deployment.instances if i.source_address or i.virtual_address]
-        exits = [(each.node, each.inside_port) for each in ahead]
+        insides = [(each.node, each.inside_port) for each in deployment.instances]
+        position = insides.index(at) if at in insides else None
+        ahead = [each for each in deployment.instances[:position] if each.translates]
+        senders = deployment.chain.ends(network).senders
+        host = host_for(ip_address(reply.get("ipv4_dst") or reply["ipv6_dst"]), senders)
         if deployment.chain.symmetric:
             return None
-        if at in exits:
-            ahead = ahead[: exits.index(at)]
+        if position is not None:
+            is_own = host or deployment.translation(position).source == reply.get("ipv4_dst", "")
+            if deployment.instances[position].shared and not is_own:
+                return None
         elif not any(
             all(field_matches(value, reply.get(key)) for key, value in fields.items())
             for claim in reply_claims(network, deployment)
@@ -108,9 +113,7 @@ class ErrorRelay:
             appliance = network.appliance_named.get(ahead[-1].appliance or "")
             mac = appliance.outside_mac if appliance else None
             return ahead[-1].node, ahead[-1].outside_port, _addressed(error, mac)
-        senders = deployment.chain.ends(network).senders
-        address = ip_address(reply.get("ipv4_dst") or reply["ipv6_dst"])
-        host = host_for(address, senders) or senders[0]
+        host = host or senders[0]
         return host.node, self._wiring.host_port[host.name], _addressed(error, host.mac)
 
 

@@ -4,7 +4,7 @@ Only the packet that an error quotes says whose it is, and a switch cannot read 
 sends each one on.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from controller_app.openflow.headers import Fields, prefix_fields
 from controller_app.openflow.rules import (
@@ -22,9 +22,12 @@ from placement.model.match import protocol_number
 from topologies.network import Network
 from topologies.wiring import Wiring
 
+_Types = Mapping[int, tuple[int, ...]]  # by IP version
+
 TRAP_PRIORITY = 19_000  # above every chain
 # Unreachable, time exceeded and parameter problem; and for IPv6, packet too big.
-ERROR_TYPES = {4: (3, 11, 12), 6: (1, 2, 3, 4)}
+ERROR_TYPES: _Types = {4: (3, 11, 12), 6: (1, 2, 3, 4)}
+_TIME_EXCEEDED: _Types = {4: (11,), 6: (3,)}
 
 
 def may_miss_errors(deployment: Deployment) -> bool:
@@ -45,7 +48,7 @@ def needs_end_traps(network: Network, deployment: Deployment) -> bool:
 
 
 def end_traps(network: Network, wiring: Wiring, deployment: Deployment) -> Iterator[Rule]:
-    """On the hosts' ports; and where an error leaves a translator that has no rule for replies."""
+    """On the hosts' ports."""
     chain = deployment.chain
     ends, taken = chain.ends(network), claims(network, deployment)
     is_routed = any(host.routes for host in (*ends.senders, *ends.destination.hosts))
@@ -57,19 +60,31 @@ def end_traps(network: Network, wiring: Wiring, deployment: Deployment) -> Itera
         for host in claim.end.hosts if claim.is_known else ():
             match = {"in_port": wiring.host_port[host.name], "vlan_vid": UNTAGGED}
             yield from traps(claim.node, match | bound, [claim])
-    for instance in () if chain.symmetric else deployment.instances:
-        if instance.source_address or instance.virtual_address:
-            match = {"in_port": instance.inside_port, "vlan_vid": UNTAGGED}
-            yield from traps(instance.node, match, taken)
+
+
+def inside_traps(deployment: Deployment, taken: Sequence[Claim]) -> Iterator[Rule]:
+    """For a one-way chain, which has no other rule for what a function sends back.
+
+    Errors of every kind pass a translator. Any other router sends only its own time exceeded.
+    """
+    for each in deployment.instances:
+        if each.translates or each.mode == "routed":
+            match = {"in_port": each.inside_port, "vlan_vid": UNTAGGED}
+            types = ERROR_TYPES if each.translates else _TIME_EXCEEDED
+            yield from traps(each.node, match, taken, types=types)
 
 
 def traps(
-    node: str, match: Fields, taken: Iterable[Claim], table: int = ENTRY_TABLE
+    node: str,
+    match: Fields,
+    taken: Iterable[Claim],
+    table: int = ENTRY_TABLE,
+    types: _Types = ERROR_TYPES,
 ) -> Iterator[Rule]:
     """For the IP versions of `taken`."""
     for version in sorted({claim.match.version or 4 for claim in taken}):
         icmp = {"eth_type": ETH_TYPES[version], "ip_proto": protocol_number("icmp", version)}
-        for kind in ERROR_TYPES[version]:
+        for kind in types[version]:
             fields = match | icmp | {f"icmpv{version}_type": kind}
             actions = [("output", CONTROLLER_PORT)]
             yield make_rule(node, Stage.TRANSIT, TRAP_PRIORITY, fields, actions, table)

@@ -165,6 +165,8 @@ class Journey:
 
 
 class FakeNetwork:
+    switch_type = FakeSwitch
+
     def __init__(self, document, state=None, connect=True, **options):
         self.scenario = load_scenario(document)
         self.network = self.scenario.network
@@ -195,7 +197,7 @@ class FakeNetwork:
         self.halted -= set(nodes)
         self.muted -= set(nodes)
         for node in nodes:
-            self.switches[node] = FakeSwitch(self, node)
+            self.switches[node] = self.switch_type(self, node)
             self.controller.switch_connected(node, self.switches[node])
         self.controller.reconcile()
 

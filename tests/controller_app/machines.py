@@ -44,6 +44,8 @@ class _Switch(FakeSwitch):
 
     def send(self, port, frame):
         net, place = self.network, (self.node, port)
+        if not self.audible:
+            return
         if frame[12:14] == b"\x08\0":
             net.dhcp_heard[place].append(frame)
         elif frame[12:14] == b"\x08\x06":
@@ -56,8 +58,10 @@ class _Switch(FakeSwitch):
 
 
 class MachineNetwork(FakeNetwork):
-    def __init__(self, document, state=None):
-        super().__init__(document, state, connect=False)
+    switch_type = _Switch
+
+    def __init__(self, document, state=None, **options):
+        super().__init__(document, state, connect=False, **options)
         hosts = self.network.hosts
         self.place = {host.name: (host.node, self.wiring.host_port[host.name]) for host in hosts}
         self.machines = {
@@ -66,12 +70,6 @@ class MachineNetwork(FakeNetwork):
         }
         self.dhcp_heard, self.probed = defaultdict(list), []
         self.connect(*self.tables)
-
-    def connect(self, *nodes):
-        for node in nodes:
-            self.switches[node] = _Switch(self, node)
-            self.controller.switch_connected(node, self.switches[node])
-        self.controller.reconcile()
 
     def swap(self, one, other):
         self.machines[one], self.machines[other] = self.machines.get(other), self.machines.get(one)
@@ -107,6 +105,6 @@ class MachineNetwork(FakeNetwork):
 
     def _emit(self, place, frame, fields):
         packet = fields | {"vlan_vid": 0, "eth_dst": frame[:6].hex(":")}
-        if self.apply(*place, packet) == CONTROLLER_PORT:
+        if self.apply(*place, packet) == CONTROLLER_PORT and self.switches[place[0]].audible:
             return self.controller.packet_in(*place, frame)
         return None

@@ -48,8 +48,9 @@ def lab(tmp_path_factory):
         ip(site, "far", "route add default via 198.51.100.1")
         with far.entered():
             finish_checksums("eth0")
-        # Each test makes the same errors come again.
-        gateway.set_sysctls({"ipv4/ip_forward": 1, "ipv4/icmp_ratelimit": 0})
+        gateway.set_sysctls({"ipv4/ip_forward": 1})
+        for each in (gateway, far):  # the tests make the same errors come again and again
+            each.set_sysctls({"ipv4/icmp_ratelimit": 0})
         yield site
 
 
@@ -122,7 +123,7 @@ def test_an_upload_through_a_nat_finds_the_path_s_mtu(site, match):
 
 
 @pytest.mark.parametrize("symmetric", [True, False])
-def test_traceroute_shows_the_gateway_and_ends_at_the_far_host(site, symmetric):
+def test_traceroute_shows_the_functions_the_gateway_and_the_far_host(site, symmetric):
     match = {"protocol": "udp", "dst_port": "33434-33460"}
     site.add(request("out", "h1", "h3", ["firewall", "nat"], match=match, symmetric=symmetric))
 
@@ -131,8 +132,10 @@ def test_traceroute_shows_the_gateway_and_ends_at_the_far_host(site, symmetric):
         printed = site.lab.run(*command, inside=site.lab.host_namespaces["h1"])
         return re.findall(r"^ *\d+ +(\S+)", printed, re.MULTILINE)
 
-    found = wait_until(lambda: (each := hops())[2:] == ["10.7.0.3", FAR] and each, "both hops", 20)
-    assert "*" not in found or not symmetric
+    expected = ["192.0.0.8", "192.0.0.8", "10.7.0.3", FAR]
+    with contextlib.suppress(TimeoutError):
+        wait_until(lambda: hops() == expected, "every hop", 10)
+    assert hops() == expected
 
 
 @pytest.mark.parametrize(

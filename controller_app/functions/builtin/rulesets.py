@@ -16,15 +16,8 @@ from controller_app.functions.driver import INSIDE, OUTSIDE, Instance
 from placement.model.match import ICMPV6, Match, protocol_number
 
 TABLE = "sfclab"
-# Connection tracking needs the IP stack, so these types route packets. The others pass frames on.
-_ROUTED_TYPES = ("firewall", "nat", "load-balancer")
 # A routed function's packets are marked with the port that they came in by.
 MARKS = {INSIDE: 0x1000_0000, OUTSIDE: 0x2000_0000}
-
-
-def is_routed(instance: Instance) -> bool:
-    program = instance.program
-    return program.mode == "routed" if program else instance.type in _ROUTED_TYPES
 
 
 def _firewall(instance: Instance) -> str:

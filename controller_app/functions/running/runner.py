@@ -10,7 +10,7 @@ from typing import Protocol
 
 from controller_app.functions.builtin.configs import IdsConfig
 from controller_app.functions.builtin.ids_command import ids_code, ids_command
-from controller_app.functions.builtin.rulesets import RULESETS, is_routed
+from controller_app.functions.builtin.rulesets import RULESETS
 from controller_app.functions.driver import FunctionError, Instance, Output, ServerReport
 from controller_app.functions.linux.namespaces import (
     NO_IPV6,
@@ -56,7 +56,7 @@ class _Running:
 
     @property
     def is_custom_router(self) -> bool:
-        return self.instance.program is not None and is_routed(self.instance)
+        return self.instance.program is not None and self.instance.mode == "routed"
 
     def is_alive(self) -> bool:
         return not self.is_reported_hung and (self.program is None or self.program.is_alive())
@@ -186,7 +186,7 @@ class FunctionRunner:
                 raise FunctionError(f"the type {instance.type} has no command")
             if program is None:  # the rules come first, so that no packet is routed unfiltered
                 run_command(self._popen, ["nft", "--file", "-"], RULESETS[instance.type](instance))
-            if is_routed(instance):
+            if instance.mode == "routed":
                 set_up_routing(self._popen, instance)
             if program is not None:
                 running.program = Program(self._popen, instance, program, running.folder)

@@ -4,6 +4,8 @@ import random
 import re
 import shutil
 import tempfile
+from dataclasses import replace
+from ipaddress import ip_address
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,11 +19,18 @@ from controller_app.operation.maintenance import drain, undrain
 from controller_app.steering.allocation import QUARANTINE_S
 from controller_app.steering.compiler import compile_chain
 from controller_app.steering.health import HOLD_DOWN_S
-from tests.controller_app.fakes import TAP, FakeNetwork
+from tests.controller_app.fakes import TAP
+from tests.controller_app.machines import MachineNetwork
 from tests.samples import appliance, chain, ring
 
-HOSTS = [{"name": f"h{n}", "node": node} for n, node in enumerate("ABCDAC", start=1)]
-HOSTS[0]["ip"], HOSTS[2]["routes"] = ["10.0.0.1", "10.1.0.1"], ["192.0.0.0/5"]
+HOSTS = [
+    {"name": "h1", "node": "A", "ip": ["10.0.0.1", "10.1.0.1"]},
+    {"name": "h2", "node": "B", "ip": "10.0.0.2"},
+    {"name": "h3", "node": "C", "ip": "10.0.0.3", "routes": ["192.0.0.0/5"]},
+    {"name": "h4", "node": "D", "ip": "10.0.0.4", "dhcp_server": True},
+    {"name": "h5", "node": "A", "ip": "10.0.0.5"},
+    {"name": "h6", "node": "C"},
+]
 LAB = ring(
     hosts=HOSTS,
     appliances=[
@@ -43,7 +52,7 @@ SENDERS = {
     "*": {"h1", "h2", "h4", "h5"},
 }
 ENDS = st.tuples(st.sampled_from(list(SENDERS)), st.sampled_from(["C", "h3"]))
-VIRTUAL = "192.0.2.1"
+VIRTUAL, LEASES = "192.0.2.1", ["10.0.0.60", "10.0.0.61"]
 PROBES = [("h1", "h3"), ("h1", VIRTUAL), ("h2", "198.51.100.1"), ("h5", VIRTUAL)]
 # How many flow-mods the controller lives to send.
 LIVES = st.sampled_from([None, None, None, 1, 2, 3, 5, 8])
@@ -51,10 +60,13 @@ LIVES = st.sampled_from([None, None, None, 1, 2, 3, 5, 8])
 
 class Version(NamedTuple):
     source: object
+    destination: str
     types: tuple
     fragments: bool
 
     def takes(self, host, address):
+        if address in LEASES and self.destination != "C":
+            return False
         return host in SENDERS[self.source] and (
             address == VIRTUAL or "load-balancer" not in self.types
         )
@@ -79,7 +91,7 @@ class History(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.folder = Path(tempfile.mkdtemp())
-        self.net = FakeNetwork(self.lab, self.folder / "state.db", catalogue=TAP)
+        self.net = MachineNetwork(self.lab, self.folder / "state.db", catalogue=TAP)
         self.net.on_flow_mod = self.flow_mod
         self.lives, self.rng = None, random.Random(0)
         self.asked = {}  # by chain: the versions that it may have now
@@ -113,7 +125,7 @@ class History(RuleBasedStateMachine):
         lives=LIVES,
     )
     def put(self, number, types, ends, symmetric, fragments, cpu, lives):
-        name, version = f"c{number}", Version(ends[0], tuple(types), fragments)
+        name, version = f"c{number}", Version(*ends, tuple(types), fragments)
         configs = {"load-balancer": {"virtual_address": VIRTUAL, "backends": ["h3"]}}
         functions = [{"type": kind, "cpu": cpu, "config": configs.get(kind, {})} for kind in types]
         request = chain(name, functions, source=ends[0], destination=ends[1], bandwidth_mbps=25)
@@ -167,6 +179,10 @@ class History(RuleBasedStateMachine):
         else:
             self.mortal(lives, lambda: drain(self.net.controller, node, dry_run=False))
 
+    @rule(address=st.sampled_from(LEASES), lives=LIVES)
+    def lease(self, address, lives):
+        self.mortal(lives, lambda: self.net.lease("h6", address, server="h4"))
+
     @rule(order=st.permutations("ABCD"))
     def restart(self, order):
         self.net.controller.close()
@@ -179,7 +195,8 @@ class History(RuleBasedStateMachine):
         if deployment is None:
             return None
         asked = deployment.chain
-        return Version(asked.source, tuple(each.type for each in asked.functions), asked.fragments)
+        types = tuple(each.type for each in asked.functions)
+        return Version(asked.source, asked.destination, types, asked.fragments)
 
     def no_packet_passes_round_a_function(self):
         """While a chain changes, its old and new classifiers may overlap, and either may win."""
@@ -189,7 +206,7 @@ class History(RuleBasedStateMachine):
 
     def probe_every_chain(self):
         for name, versions in self.asked.items():
-            for probe in PROBES:
+            for probe in (*PROBES, *(("h1", each) for each in LEASES)):
                 journey = self.net.send(*probe, dst_port=80 + int(name[1]))
                 assert journey.host is None or inline(journey.types) in ways(versions, *probe)
             if all(each and each.takes("h1", "h3") for each in versions):
@@ -241,12 +258,13 @@ class History(RuleBasedStateMachine):
             shutil.rmtree(self.folder)
 
     def check_tables_and_holdings(self):
-        net, empty = self.net, FakeNetwork(self.lab, catalogue=TAP)
+        net, empty = self.net, MachineNetwork(self.lab, catalogue=TAP)
+        assert all(each.lease("h6", LEASES[0], server="h4") for each in (net, empty))
+        hosts = [replace(h, ip=h.ip or ip_address(LEASES[0])) for h in net.network.hosts]
+        leased = replace(net.network, hosts=tuple(hosts))
         deployments = net.controller.intent.deployments
         assert {row["state"] for row in net.controller.view.rows()} <= {"active"}
-        compiled = {
-            r for d in deployments.values() for r in compile_chain(net.network, net.wiring, d)
-        }
+        compiled = {r for d in deployments.values() for r in compile_chain(leased, net.wiring, d)}
         plain = {rule for table in empty.tables.values() for rule in table.values()}
         assert {r for table in net.tables.values() for r in table.values()} == compiled | plain
         wanted = {i.id for d in deployments.values() for i in d.instances if not i.appliance}

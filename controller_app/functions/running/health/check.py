@@ -2,7 +2,6 @@
 
 import contextlib
 
-from controller_app.functions.builtin.rulesets import is_routed
 from controller_app.functions.driver import Instance
 from controller_app.functions.linux import netlink
 from controller_app.functions.running.health.frames import DIRECTIONS, port_counters
@@ -26,7 +25,7 @@ class Check:
     def __init__(self, instance: Instance, program: Program | None) -> None:
         self.fault: str | None = None
         self.warning: str | None = None
-        self._program, self._is_tap, routed = program, instance.is_tap, is_routed(instance)
+        self._program, self._is_tap, routed = program, instance.is_tap, instance.mode == "routed"
         self._built_in = None if program else BuiltInSetUp(routed=routed)
         self._custom, self._processes = CustomSetUp(routed=routed), ProcessWatch()
         self._counters: dict[str, int] = {}
