@@ -49,6 +49,8 @@ def for_solvers(task: Task) -> Task:
     """The task as solvers get it: see `host_links`."""
     occupancy = task.occupancy.with_leaves()
     chains = tuple(between_nodes(task.network, chain) for chain in task.chains)
+    if occupancy is task.occupancy and chains == task.chains:
+        return task
     leaves = host_links(task.network).switch
     sources = (n for c in chains for n in ([c.source] if isinstance(c.source, str) else c.source))
     if leaves and leaves.keys().isdisjoint([*sources, *(c.destination for c in chains)]):

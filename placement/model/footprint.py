@@ -20,7 +20,10 @@ _FIXED_TERMS = ("propagation", "link_queue", "virtualization", "switching")
 
 def link_queue(network: Network, a: str, b: str) -> int:
     """The queue that a packet joins to cross from `a` to `b`."""
-    network = host_links(network).network
+    return _queue(host_links(network).network, a, b)
+
+
+def _queue(network: Network, a: str, b: str) -> int:
     index = network.link_index[a, b]
     backward = network.duplex == "full" and network.links[index].a != a
     return len(network.nodes) + 2 * index + backward
@@ -135,41 +138,41 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
     model, _, leaves = host_links(network)
     utilisation, kbit = 0.0, network.queued_kbit
 
-    def cross(path: Path, mbps: float, waits: dict[int, float], terms_ms: dict[str, float]) -> None:
+    def cross(path: Path, mbps: float, waits: dict[int, float], terms_ms: dict[str, float]) -> int:
+        """Returns how many switches it reaches. Going to an appliance counts with its function."""
         nonlocal utilisation
+        switches = 0
         for a, b in pairwise(path):
-            link, queue = model.link(a, b), link_queue(model, a, b)
+            link, queue = model.link(a, b), _queue(model, a, b)
+            switches += link.b not in leaves and link.b not in model.appliance_named
             terms_ms["propagation"] += link.delay_ms
             if link.bandwidth_mbps == UNLIMITED_MBPS:
                 continue
             terms_ms["link_queue"] += model.sending_ms(link)
             waits[queue] += kbit
-            for loaded in (queue, link_queue(model, b, a)) if chain.symmetric else (queue,):
+            for loaded in (queue, _queue(model, b, a)) if chain.symmetric else (queue,):
                 load[loaded] += mbps
                 cost["bandwidth"] += mbps * link.price
                 utilisation += 0 if link.b in leaves else mbps / link.bandwidth_mbps
-
-    def switches(path: Path) -> int:
-        """How many it reaches. Going to an appliance counts with its function."""
-        others = (node in leaves or node in network.appliance_named for node in path)
-        return max(len(path) - 1 - sum(others), 0)
+        return switches
 
     sources, destination = terminals(network, chain)
     trunk, rates = list(placement.segments[1:]), chain.segment_mbps
-    passes = len(chain.functions) + 1 + sum(map(switches, trunk))
     if trunk:
         trunk[-1] = extended(trunk[-1], None, destination.leaf)
-    own: list[Walk] = []
+    own, entered = list[Walk](), list[int]()
     for source, entry in zip(sources, placement.entries, strict=True):
         walk = Walk(source.name, numerator, fixed_ms)
         if len(sources) > 1:
             walk = Walk(source.name, defaultdict(float), dict.fromkeys(_FIXED_TERMS, 0.0))
         path = extended(entry, source.leaf, None if trunk else destination.leaf)
-        cross(path, rates[0], walk.numerator, walk.fixed_ms)
-        walk.fixed_ms["switching"] = network.switch_delay_ms * (passes + switches(entry))
+        entered.append(cross(path, rates[0], walk.numerator, walk.fixed_ms))
         own.append(walk)
+    passes = len(chain.functions) + 1
     for path, mbps in zip(trunk, rates[1:], strict=True):
-        cross(path, mbps * len(sources), numerator, fixed_ms)
+        passes += cross(path, mbps * len(sources), numerator, fixed_ms) if len(path) > 1 else 0
+    for walk, switches in zip(own, entered, strict=True):
+        walk.fixed_ms["switching"] = network.switch_delay_ms * (passes + switches)
 
     walks = own
     if len(sources) > 1:

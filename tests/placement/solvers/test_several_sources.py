@@ -1,5 +1,6 @@
 """Chains with several sources, and hosts' own links, held to the independent brute force."""
 
+import json
 import random
 from collections import Counter
 from functools import cache
@@ -15,6 +16,7 @@ from placement.solvers.auto.bound import LowerBound
 from placement.solvers.interface import SolverOptions
 from sfclab import InputError, Placement, evaluate, load_scenario, place
 from tests.placement import reference
+from tests.samples import appliance
 
 SINGLES, BATCHES = range(3000, 3060), range(4000, 4030)
 PROVERS = {"auto", "exact", "milp", "benders", "exhaustive"}
@@ -184,3 +186,49 @@ def test_a_batch_s_lower_bound_is_never_above_the_optimum_and_often_near_it():
             assert bound.value <= least + 1e-7, seed
             near += bound.value > 0.95 * least
     assert near > len(BATCHES) / 3
+
+
+def test_many_sources_on_narrow_links_are_routed_as_the_integer_program_routes_them():
+    """Too many for brute force. Earlier sources must often give way to later ones."""
+    seen = Counter()
+    for seed in range(25):
+        rng = random.Random(seed)
+        document = reference.random_scenario(rng, nodes=8, chords=6, most_functions=0, chains=1)
+        (request,) = document["chains"]
+        request.pop("max_latency_ms", None)
+        request |= {"source": [f"n{n}" for n in rng.sample(range(8), 6)], "bandwidth_mbps": 7}
+        scenario = load_scenario(document)
+        occupancy = Occupancy(scenario.network)
+        task = new_task(occupancy, scenario.objective, scenario.chains, "auto", OPTIONS)
+        answer, program = fan_in.solve_quickly(task), place(scenario, "milp", time_limit_s=60)
+        assert answer.optimal, seed
+        assert answer.placements.keys() == program.placements.keys(), seed
+        value = task.added_objective(answer.placements)
+        assert value == pytest.approx(program.evaluation.objective, rel=2e-6), seed
+        seen[program.status] += 1
+    assert seen["optimal"] > 10
+    assert seen["infeasible"]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_no_figure_or_time_limit_makes_it_fail():
+    placed = 0
+    for seed in range(100):
+        rng = random.Random(seed)
+        document = random_document(rng, chains=1 + (seed % 10 == 0))
+        network = document["network"]
+        if seed % 3 == 0:
+            network["appliances"] = [appliance("box", "n1", "dpi", capacity_mbps=30)]
+            document["chains"][0]["functions"].insert(0, {"type": "dpi", "cpu": 1})
+            document["chains"][0]["bandwidth_mbps"].append(1)
+        parts = [node["server"] for node in network["nodes"] if "server" in node]
+        parts += network["links"] + network["hosts"] + document["chains"][0]["functions"]
+        for part in rng.choices(parts, k=3):
+            for key in rng.sample(sorted(part), 2):
+                if isinstance(part[key], int | float):
+                    part[key] = rng.choice([1e-6, 1e-3, 0.1 + 0.2, 1e6, 1e12])
+        limit_s = rng.choice([1e-6, 60, 60])
+        result = place(load_scenario(document), time_limit_s=limit_s, iterations=1)
+        json.dumps(result.document(), allow_nan=False)
+        placed += bool(result.placements)
+    assert placed > 25
