@@ -13,11 +13,11 @@ from placement.model.match import IPNetwork, Match, PortRange
 from topologies.network import Host, Network
 from topologies.routing import host_for
 
+_Address = IPv4Address | IPv6Address
+
 _MOST_HEADERS = 12
 # For documentation (RFC 5737 and RFC 3849), and so for a host that has none, or a wide prefix.
-_ANYWHERE = {4: IPv4Address("198.51.100.1"), 6: IPv6Address("2001:db8::5fc")}
-
-_Address = IPv4Address | IPv6Address
+_ANYWHERE: dict[int, _Address] = {4: IPv4Address("198.51.100.1"), 6: IPv6Address("2001:db8::5fc")}
 
 
 class NoLeaseError(RuntimeError):
@@ -50,7 +50,9 @@ def candidate_flows(
     match, destination = chain.match, chain.ends(network).destination
     version, taken = match.version or 4, {a for host in network.hosts for a in host.addresses}
     sender = _pick(source.hosts, version, match.src)
-    others = [host for host in destination.hosts if match.dst or host != sender]
+    others = [
+        host for host in destination.hosts if match.dst or (host != sender and host.addresses)
+    ]
     receiver = _pick(others or destination.hosts, version, match.dst)
     for host, stated in ((sender, match.src), (receiver, match.dst or virtual_address)):
         if version == 4 and host.ip is None and stated is None:
@@ -100,7 +102,7 @@ def _addresses(
     host: Host, version: int, prefixes: Sequence[IPNetwork | None], taken: Collection[_Address]
 ) -> list[_Address]:
     """Its own and one behind it, as far as they lie within `prefixes`; or else any that does."""
-    own = [address for address in host.addresses if address.version == version]
+    own: list[_Address] = [each for each in host.addresses if each.version == version]
     if (wanted := _narrowest(prefixes)) is None:
         return own[:1] or [_ANYWHERE[version]]
     routes = [r for r in host.routes if r.version == version and r.overlaps(wanted)]
@@ -117,7 +119,7 @@ def _narrowest(prefixes: Sequence[IPNetwork | None]) -> IPNetwork | None:
 def _within(prefix: IPNetwork, taken: Collection[_Address]) -> _Address:
     """No host's, if possible. The first of a wide prefix may be one that no router forwards."""
     first = (prefix[n] for n in range(1, min(len(taken) + 2, prefix.num_addresses)))
-    listed: list[_Address] = [_ANYWHERE[prefix.version], *first, prefix[0]]
+    listed = [_ANYWHERE[prefix.version], *first, prefix[0]]
     return min((each for each in listed if each in prefix), key=taken.__contains__)
 
 

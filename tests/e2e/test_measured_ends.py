@@ -119,7 +119,11 @@ def test_every_source_is_held_against_its_own_prediction(testbed, tmp_path):
 
 
 def test_load_comes_from_every_source_and_queues_on_a_named_host_s_link(testbed):
-    for each in (GUARD, BALANCED):
+    tapped = TAPPED | {
+        "functions": [on("B", "sniffer"), on("C")],
+        "bandwidth_mbps": [0.4, 0.4, 0.2],
+    }
+    for each in (GUARD, BALANCED, tapped):
         testbed.add(each)
     measurement = testbed.measure("declared", duration_s=3, dilation=2)
     rows = rows_of(measurement)
@@ -131,6 +135,7 @@ def test_load_comes_from_every_source_and_queues_on_a_named_host_s_link(testbed)
         rows["guard"]["sources"][1]["measured"],
         rows["balanced"]["sources"][1]["measured"],
     )
+    assert (rows["tapped"]["faults"], rows["tapped"]["visited"]) == ([], ["monitor"])
     assert slow["min_ms"] > 115
     assert slow["p95_ms"] > 115 + 3, "some frames wait for one that takes 8 ms to send"
     assert by_node["min_ms"] < 5 + NEAR_MS
