@@ -10,7 +10,7 @@ from typing import NamedTuple
 from controller_app.discovery.hosts import HostWatch
 from controller_app.discovery.leases import Leases
 from controller_app.openflow.rules import IPAddress
-from controller_app.steering.dhcp import BROADCAST, Kind, Message, servers
+from controller_app.steering.plain.dhcp import BROADCAST, Kind, Message, servers
 from topologies.network import Host, Network
 
 _MOST_PER_S, _MOST_AWAITED = 20, 16  # requests of one host

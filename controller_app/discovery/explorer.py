@@ -8,9 +8,9 @@ from controller_app.openflow.flow_tables import replies
 from controller_app.openflow.roster import Roster
 from controller_app.openflow.rules import CONTROLLER_PORT, LLDP, IPAddress
 from controller_app.openflow.switch import Switch
-from controller_app.steering.destinations import ARP_REQUESTS, SOLICITATIONS
-from controller_app.steering.forwarding import trap
-from controller_app.steering.neighbours import read_question
+from controller_app.steering.plain.destinations import ARP_REQUESTS, SOLICITATIONS
+from controller_app.steering.plain.forwarding import trap
+from controller_app.steering.plain.neighbours import read_question
 from topologies.addresses import datapath_text
 
 _ROUND_S = 0.25

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 
 from controller_app.openflow.switch import Switch, port_fault
-from controller_app.steering.neighbours import Statement, probe
+from controller_app.steering.plain.neighbours import Statement, probe
 from topologies.network import Host, Network
 from topologies.wiring import Wiring
 

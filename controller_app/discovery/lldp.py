@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from controller_app.openflow.framework import build_frame, lldp
 from controller_app.openflow.rules import CONTROLLER_PORT, LLDP
 from controller_app.openflow.switch import Switch
-from controller_app.steering.forwarding import LLDP_MAC, REFLECTED_MAC
+from controller_app.steering.plain.forwarding import LLDP_MAC, REFLECTED_MAC
 
 _HEADER_BYTES = 14
 _SAMPLES = 30

@@ -16,7 +16,7 @@ from controller_app.discovery.lldp import End
 from controller_app.openflow.rules import IPAddress
 from controller_app.openflow.switch import Switch, port_fault
 from controller_app.steering.allocation import FUNCTION_PORTS
-from controller_app.steering.neighbours import probe
+from controller_app.steering.plain.neighbours import probe
 from topologies.network import Host, Network
 from topologies.wiring import Wiring
 

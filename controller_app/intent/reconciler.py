@@ -20,8 +20,8 @@ from controller_app.openflow.rules import Rule, Stage
 from controller_app.openflow.switch import Switch
 from controller_app.steering.compiler import compile_chain
 from controller_app.steering.deployment import Deployment
-from controller_app.steering.forwarding import PlainForwarding
 from controller_app.steering.health import Fault, Faults
+from controller_app.steering.plain.forwarding import PlainForwarding
 from controller_app.steering.protection import Protection
 from topologies.network import Network
 from topologies.wiring import Wiring

@@ -32,9 +32,9 @@ from controller_app.operation.watch import Watch
 from controller_app.steering.allocation import Allocator
 from controller_app.steering.checks import check_deployable
 from controller_app.steering.deployment import Deployment
-from controller_app.steering.error_relay import ErrorRelay
+from controller_app.steering.following.error_relay import ErrorRelay
+from controller_app.steering.following.trace import Packet, Tracer
 from controller_app.steering.health import Faults, Health
-from controller_app.steering.trace import Packet, Tracer
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import score_chain
 from placement.model.scenario import Scenario

@@ -12,10 +12,10 @@ from controller_app.discovery.strays import Strays
 from controller_app.intent.reconciler import Reconciler
 from controller_app.intent.store import Store, StoreError
 from controller_app.openflow.rules import IPAddress
-from controller_app.steering.destinations import gateway_for
-from controller_app.steering.dhcp import read_message
-from controller_app.steering.forwarding import routed_ports
-from controller_app.steering.neighbours import Statement, answer, read_statement
+from controller_app.steering.plain.destinations import gateway_for
+from controller_app.steering.plain.dhcp import read_message
+from controller_app.steering.plain.forwarding import routed_ports
+from controller_app.steering.plain.neighbours import Statement, answer, read_statement
 from topologies.network import Host, Network
 from topologies.wiring import Wiring
 

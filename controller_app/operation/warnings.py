@@ -12,8 +12,13 @@ from controller_app.openflow.rules import ARP, ForeignRule, Rule, Stage
 from controller_app.operation.census import Censuses
 from controller_app.operation.hosts import Hosts
 from controller_app.steering.deployment import Deployment
-from controller_app.steering.forwarding import UNLISTED_PORTS
-from controller_app.steering.shadows import Foreign, chain_packets, foreign_text, shadowing
+from controller_app.steering.following.shadows import (
+    Foreign,
+    chain_packets,
+    foreign_text,
+    shadowing,
+)
+from controller_app.steering.plain.forwarding import UNLISTED_PORTS
 from placement.model.match import IPNetwork
 from topologies.network import Host, Network
 from topologies.wiring import Wiring

@@ -15,7 +15,7 @@ from controller_app.openflow.rules import Rule
 from controller_app.operation.census import Censuses
 from controller_app.operation.hosts import Hosts
 from controller_app.operation.warnings import Warnings
-from controller_app.steering.forwarding import lldp_trap, probe_trap
+from controller_app.steering.plain.forwarding import lldp_trap, probe_trap
 from topologies.network import Network
 
 _LOG = logging.getLogger(__name__)

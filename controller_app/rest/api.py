@@ -24,7 +24,7 @@ from controller_app.rest import answers
 from controller_app.rest.access import guard, restrict_browsers
 from controller_app.rest.openapi import Routes
 from controller_app.rest.problems import problem_response
-from controller_app.steering.trace import Packet
+from controller_app.steering.following.trace import Packet
 from placement.model.chain import Submission
 from topologies.reading.documents import parse_document
 from topologies.reading.errors import InputError, quoted, require_known, suggestion

@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from controller_app.openflow.framework import arp, build_frame
 from controller_app.openflow.rules import ARP, CONTROLLER_PORT, IPV4
 from controller_app.openflow.switch import Port
-from controller_app.steering.dhcp import Kind
+from controller_app.steering.plain.dhcp import Kind
 from tests.controller_app.fakes import FakeNetwork, FakeSwitch
 
 BROADCAST_MAC, BROADCAST, NO_ADDRESS = "ff:ff:ff:ff:ff:ff", "255.255.255.255", "0.0.0.0"

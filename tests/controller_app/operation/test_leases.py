@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from controller_app.steering.dhcp import Kind, read_message
-from controller_app.steering.trace import Packet
+from controller_app.steering.following.trace import Packet
+from controller_app.steering.plain.dhcp import Kind, read_message
 from tests.controller_app.machines import SPARE_PORT, MachineNetwork, dhcp_frame
 from tests.samples import chain, ring
 from topologies.reading.errors import InputError

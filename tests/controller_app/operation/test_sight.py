@@ -7,8 +7,8 @@ from controller_app.intent.planner import AdmissionError
 from controller_app.intent.reconciler import DeployError
 from controller_app.openflow.roster import SUCCESSION_S
 from controller_app.openflow.rules import ARP, IPV4, PLAIN_TABLE, ForeignRule, Stage
+from controller_app.steering.following.trace import Packet
 from controller_app.steering.health import HOLD_DOWN_S
-from controller_app.steering.trace import Packet
 from tests.controller_app.fakes import FakeNetwork, FakeSwitch
 from tests.samples import appliance, chain, dual_stack, ids, on, ring
 

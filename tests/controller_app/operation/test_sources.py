@@ -3,7 +3,7 @@
 import pytest
 
 from controller_app.intent.planner import AdmissionError
-from controller_app.steering.trace import Packet
+from controller_app.steering.following.trace import Packet
 from tests.controller_app.fakes import TAP, FakeNetwork
 from tests.samples import chain, ids, on, ring
 from topologies.reading.errors import InputError

@@ -6,7 +6,7 @@ import pytest
 
 from controller_app.discovery.explorer import Explorer
 from controller_app.openflow.rules import ForeignRule
-from controller_app.steering.dhcp import Kind
+from controller_app.steering.plain.dhcp import Kind
 from tests.controller_app.machines import SPARE_PORT, Machine, MachineNetwork, dhcp_frame
 from tests.controller_app.steering.test_frames import REQUEST, SOLICITATION, changed
 from tests.samples import chain, dual_stack, ring

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from controller_app.discovery.lldp import End, Sightings
-from controller_app.steering.neighbours import answer, read_question
+from controller_app.steering.plain.neighbours import answer, read_question
 from tests.samples import ROOT
 
 HOST, GATEWAY = "02000a000003", "025fc0000001"

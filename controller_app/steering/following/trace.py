@@ -20,8 +20,8 @@ from controller_app.openflow.rules import (
     Rule,
 )
 from controller_app.steering.deployment import Deployment
-from controller_app.steering.pipeline import Pipeline, next_table
-from controller_app.steering.shadows import foreign_text
+from controller_app.steering.following.pipeline import Pipeline, next_table
+from controller_app.steering.following.shadows import foreign_text
 from placement.model.match import IPNetwork, protocol_number
 from topologies.network import Host, Network
 from topologies.reading.errors import InputError, quoted, suggestion

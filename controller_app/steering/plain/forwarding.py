@@ -23,8 +23,9 @@ from controller_app.openflow.rules import (
     Stage,
     make_rule,
 )
-from controller_app.steering import dhcp
-from controller_app.steering.destinations import (
+from controller_app.steering.health import Faults
+from controller_app.steering.plain import dhcp
+from controller_app.steering.plain.destinations import (
     ADVERTISEMENTS,
     ARP_REQUESTS,
     SOLICITATIONS,
@@ -32,7 +33,6 @@ from controller_app.steering.destinations import (
     Destinations,
     unknown_trap,
 )
-from controller_app.steering.health import Faults
 from controller_app.steering.protection import leaving
 from placement.model.ends import End
 from topologies.network import Host, Network

@@ -22,7 +22,7 @@ from controller_app.steering.classifiers import reply_claims
 from controller_app.steering.compiler import reclassifies
 from controller_app.steering.deployment import Deployment
 from controller_app.steering.error_traps import ERROR_TYPES, TRAP_PRIORITY
-from controller_app.steering.pipeline import Hit, Pipeline, next_table
+from controller_app.steering.following.pipeline import Hit, Pipeline, next_table
 from placement.model.match import PROTOCOL_NUMBERS, protocol_number
 from topologies.network import Network
 from topologies.routing import host_for
