@@ -16,7 +16,7 @@ from topologies.reading.schema import validate
 HOSTS = [
     {"name": "client", "node": "A", "ip": "10.0.0.1", "dhcp_server": True},
     {"name": "web1", "node": "C", "ip": ["10.0.0.2", "10.0.1.2"]},
-    {"name": "web2", "node": "C", "ip": "10.0.0.3", "routes": ["10.9.0.0/16", "224.0.0.0/3"]},
+    {"name": "web2", "node": "C", "ip": "10.0.0.3", "routes": ["10.9.0.0/16", "192.0.0.0/2"]},
     {"name": "laptop", "node": "D"},
 ]
 PROXY = {"command": ["proxy"], "mode": "routed", "translates_destination": True}
