@@ -1,17 +1,19 @@
 """Whether two chains claim the same packets."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from controller_app.openflow.rules import IPAddress
 from controller_app.steering.classifiers import (
     Claim,
     claims,
+    foreseen_claims,
     number,
     return_claims,
     share_fragments,
     takes_opposite,
 )
 from controller_app.steering.deployment import Deployment
+from placement.model.chain import Chain
 from topologies.network import Host, Network
 
 _Span = tuple[int, int, bool]  # of destinations, and whether they are known
@@ -30,12 +32,22 @@ class ClaimIndex:
         self._filed: dict[int, set[tuple[object, _Span]]] = {}
 
     def add(self, deployment: Deployment) -> None:
-        filed = self._filed[id(deployment)] = set()
-        for place, claim in self._placed(deployment):
+        self._file(id(deployment), deployment.chain.name, self._placed(deployment))
+
+    def foresee(self, chain: Chain) -> str | None:
+        """For a chain that is only placed: its `conflict`. Without one, it is added."""
+        foreseen = foreseen_claims(self._network, chain)
+        if not (conflict := self._conflict(chain.name, foreseen)):
+            self._file(id(chain), chain.name, ((claim.node, claim) for claim in foreseen))
+        return conflict
+
+    def _file(self, key: int, name: str, placed: Iterable[tuple[object, Claim]]) -> None:
+        filed = self._filed[key] = set()
+        for place, claim in placed:
             span = *claim.span, claim.is_known
             filed.add((place, span))
             holders = self._at.setdefault(place, {}).setdefault(span, {})
-            holders.setdefault(id(deployment), []).append((deployment.chain.name, claim))
+            holders.setdefault(key, []).append((name, claim))
 
     def remove(self, deployment: Deployment) -> None:
         for place, span in self._filed.pop(id(deployment)):
@@ -47,8 +59,11 @@ class ClaimIndex:
 
     def conflict(self, deployment: Deployment) -> str | None:
         """Why a switch could not tell this chain's packets from another's, if that is so."""
-        for claim in claims(self._network, deployment):
-            for name, other in self._near(claim.node, deployment.chain.name, claim):
+        return self._conflict(deployment.chain.name, claims(self._network, deployment))
+
+    def _conflict(self, own: str, taken: Iterable[Claim]) -> str | None:
+        for claim in taken:
+            for name, other in self._near(claim.node, own, claim):
                 if claim.hosts.isdisjoint(other.hosts):
                     continue
                 if claim.priority == other.priority and claim.overlaps(other):

@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 from ipaddress import ip_network
 from typing import NamedTuple
 
+from controller_app.functions.builtin.configs import BUILTIN_TYPES
 from controller_app.openflow.headers import Fields, fragment_fields, match_fields
 from controller_app.openflow.rules import IPAddress
 from controller_app.steering.deployment import Deployment, Translation
@@ -175,6 +176,19 @@ def _of_address(address: str) -> _Party:
 
 def forward_claims(network: Network, chain: Chain, virtual_address: str | None) -> Sequence[Claim]:
     return _requests(_Traffic.of(network, chain, virtual_address), Translation())
+
+
+def foreseen_claims(network: Network, chain: Chain) -> Sequence[Claim]:
+    """Those that a chain is sure to have once deployed, going by the built-in types.
+
+    A type that is not built in may translate, so such a chain's replies are not known.
+    """
+    types = {function.type for function in chain.functions}
+    if any("virtual_address" in function.config for function in chain.functions):
+        return []
+    traffic = _Traffic.of(network, chain, None)
+    keeps_addresses = types <= BUILTIN_TYPES.keys() - {"nat"} - network.appliance_types
+    return (_claims if keeps_addresses else _requests)(traffic, Translation())
 
 
 def reply_claims(network: Network, deployment: Deployment) -> Sequence[Claim]:

@@ -8,7 +8,9 @@ import sys
 import pytest
 import typer
 
+from controller_app.intent.planner import AdmissionError
 from sfclab.cli import app
+from tests.controller_app.fakes import FakeNetwork
 from tests.samples import chain, on, ring, serving, sfclab, write
 
 
@@ -30,6 +32,31 @@ def test_place_prints_the_json_alone(scenario):
         [["A", "B"], ["B", "C"]],
     )
     assert "A > B [monitor] > C" in sfclab("place", scenario).stdout
+
+
+def test_place_warns_of_the_chains_that_a_controller_would_refuse(tmp_path):
+    web, back = {"protocol": "tcp", "dst_port": 80}, {"source": "C", "destination": "A"}
+    chains = [
+        chain("first", symmetric=True),
+        chain("narrower", match=web),
+        chain("ranked", match=web, priority=1),
+        chain("in the way of replies", **back),
+        chain("translated", ["nat"], source="B", symmetric=True),
+        chain("beside it", source="C", destination="B"),
+    ]
+    path = write(tmp_path / "s.json", ring() | {"chains": chains})
+    done = sfclab("place", path, "--solver", "exact")
+    assert done.returncode == 0
+    assert "would refuse narrower: its match overlaps the match of chain first at A" in done.stderr
+
+    net, refused = FakeNetwork(ring()), []
+    for request in chains:
+        try:
+            net.submit(request)
+        except AdmissionError:
+            refused.append(request["name"])
+    assert refused == ["narrower", "in the way of replies"]
+    assert "The same holds for 1 more" in done.stderr
 
 
 def test_a_refusal_is_status_1_with_the_result(tmp_path):

@@ -6,6 +6,7 @@ import typer
 
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from sfclab.cli.exits import REFUSED
+from sfclab.cli.offline.steerability import warn_of_overlaps
 from sfclab.cli.options import (
     AsJson,
     Iterations,
@@ -52,6 +53,7 @@ def place(
             options=parse_options(option),
             on_chain=advance,
         )
+    warn_of_overlaps(loaded.network, result.admitted)
     (print_json if as_json else _print_placement)(result.document())
     if result.refusals:
         raise typer.Exit(REFUSED)
