@@ -158,8 +158,9 @@ class Allocator:
             instances.append(next(same, None) or drawing.instance(wanted))
         is_same = old is not None and (old.chain, old.instances) == (chain, tuple(instances))
         kept = old.tags_by_segment() if old and is_same else {}
+        appliances = tuple(each.appliance for each in instances)
         tags: list[int] = []
-        for key in directed_segments(chain, decision.placement, network.appliance_named):
+        for key in directed_segments(decision.placement, chain.symmetric, appliances):
             tags += kept.get(key) or [
                 drawing.draw(("tag", a, b), TAGS, f"VLAN tags on the link {a} -> {b}")
                 for a, b in pairwise(key[1])

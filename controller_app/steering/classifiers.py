@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from ipaddress import ip_network
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from controller_app.functions.builtin.configs import BUILTIN_TYPES
 from controller_app.openflow.headers import Fields, fragment_fields, match_fields
@@ -19,6 +19,20 @@ from topologies.routing import behind, prefixes_of
 # A repair asks for each chain's claims a dozen times.
 _REMEMBERED = 8192
 _ANY_IPV4 = ip_network("0.0.0.0/0")
+_T = TypeVar("_T")
+
+
+class _Same(Generic[_T]):
+    """A key that stands for one object, which is too large to hash or compare each time."""
+
+    def __init__(self, value: _T) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.value is other.value
 
 
 class _Party(NamedTuple):
@@ -64,6 +78,7 @@ class Claim:
         assert self.match.dst is not None
         return number(self.match.dst.network_address), number(self.match.dst.broadcast_address)
 
+    @cached_property
     def fields(self) -> list[Fields]:
         """One entry for each rule that it takes."""
         if not self.is_known:
@@ -118,7 +133,8 @@ def number(address: IPAddress) -> int:
     return int(address) + (2**32 if address.version == 6 else 0)
 
 
-class _Traffic(NamedTuple):
+@dataclass(frozen=True)
+class _Traffic:
     """All that a chain's claims follow from, but for its translations."""
 
     match: Match
@@ -128,6 +144,13 @@ class _Traffic(NamedTuple):
     ends: Ends
     everyone: tuple[Host, ...]  # only where an end has a gateway
     virtual_address: str | None
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.match, self.priority, self.ends, self.virtual_address))
 
     @classmethod
     def of(cls, network: Network, chain: Chain, virtual_address: str | None) -> "_Traffic":
@@ -210,7 +233,12 @@ def return_claims(network: Network, deployment: Deployment, index: int) -> Seque
 
 
 def _traffic(network: Network, deployment: Deployment) -> _Traffic:
-    return _Traffic.of(network, deployment.chain, deployment.virtual_address)
+    return _traffic_of(_Same(network), _Same(deployment.chain), deployment.virtual_address)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _traffic_of(network: _Same[Network], chain: _Same[Chain], address: str | None) -> _Traffic:
+    return _Traffic.of(network.value, chain.value, address)
 
 
 @lru_cache(maxsize=_REMEMBERED)

@@ -9,7 +9,6 @@ function, and from there replies part by their destination.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -50,8 +49,7 @@ _FIRST_BAND, _BAND = 1000, 8
 _LATER_FRAGMENT, _REPLY, _FORWARD, _FRAGMENT = -1, 0, 2, 4
 
 
-@dataclass(frozen=True)
-class _Arrival:
+class _Arrival(NamedTuple):
     """Packets at one switch that have yet to be sent on."""
 
     node: str
@@ -70,7 +68,7 @@ class _Arrival:
     def narrowed(self, match: Fields) -> "_Arrival":
         """Some of them, whose rule comes before that for all."""
         priority = self.priority + (not self.is_narrowed)
-        return replace(self, match=match, priority=priority, is_narrowed=True)
+        return self._replace(match=match, priority=priority, is_narrowed=True)
 
     def within(self, end: str, prefixes: Iterable[IPNetwork]) -> list["_Arrival"]:
         matches = (narrowed_fields(self.match, end, prefix) for prefix in prefixes)
@@ -97,8 +95,9 @@ class _Stop(NamedTuple):
 
 def compile_chain(network: Network, wiring: Wiring, deployment: Deployment) -> list[Rule]:
     ends, taken = deployment.chain.ends(network), claims(network, deployment)
+    symmetric = deployment.chain.symmetric
     # Another chain's traps may bring it an error, so those at shared functions are always there.
-    walk = _Walk(network, wiring, relayed=may_miss_errors(deployment))
+    walk = _Walk(network, wiring, relayed=symmetric and may_miss_errors(deployment))
 
     entries, onward = deployment.legs(reply=False)
     arrivals = []
@@ -109,7 +108,7 @@ def compile_chain(network: Network, wiring: Wiring, deployment: Deployment) -> l
         arrivals = walk.cross(walk.visit(arrivals, stop), leg)
     walk.deliver(arrivals, ends.destination.hosts)
 
-    if deployment.chain.symmetric:
+    if symmetric:
         exits, back = deployment.legs(reply=True)
         arrivals = walk.classify(claim for claim in taken if claim.reply)
         for leg, stop in zip(back, _stops(network, deployment, reply=True)[::-1], strict=True):
@@ -188,7 +187,7 @@ class _Walk:
     def visit(self, arrivals: list[_Arrival], stop: _Stop) -> list[_Arrival]:
         entering = [*_addressing(stop.mac), ("output", stop.entry_port)]
         if stop.exit_port is None:
-            return [replace(a, copies=(*a.copies, *a.popping, *entering)) for a in arrivals]
+            return [a._replace(copies=(*a.copies, *a.popping, *entering)) for a in arrivals]
         if stop.returns is None:
             self.rules += (each.rule([*each.popping, *entering]) for each in arrivals)
             return [_Arrival(stop.node, Stage.RETURN, _HOP_PRIORITY, _from(stop.exit_port))]
@@ -224,13 +223,13 @@ def _band(claim: Claim) -> int:
 
 def _classified(node: str, stage: Stage, port: int, claim: Claim) -> list[_Arrival]:
     priority = _band(claim) + (_REPLY if claim.reply else _FORWARD)
-    return [_Arrival(node, stage, priority, each | _from(port)) for each in claim.fields()]
+    return [_Arrival(node, stage, priority, each | _from(port)) for each in claim.fields]
 
 
 def _guarded(arrival: _Arrival, entering: list[Action], returns: list[Claim]) -> Iterator[Rule]:
     """Into a shared function, for the packets that one of `returns` will take again."""
     if "eth_type" not in arrival.match:
-        guards = (fields for claim in returns for fields in claim.fields())
+        guards = (fields for claim in returns for fields in claim.fields)
         yield from (arrival.narrowed(arrival.match | each).rule(entering) for each in guards)
         return
     # It has just been classified, and at most its source is still open.

@@ -1,6 +1,7 @@
 """The intent for one chain: all that its rules and functions follow from."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -59,9 +60,9 @@ class Deployment(Schema):
         return [hop for _, path in self._segments for hop in pairwise(path)]
 
     @property
-    def _segments(self) -> list[Segment]:
-        appliances = {each.appliance for each in self.instances}
-        return directed_segments(self.chain, self.placement, appliances)
+    def _segments(self) -> Sequence[Segment]:
+        appliances = tuple(each.appliance for each in self.instances)
+        return directed_segments(self.placement, self.chain.symmetric, appliances)
 
     def tags_by_segment(self) -> dict[Segment, list[int]]:
         tags = iter(self.tags)
@@ -115,14 +116,15 @@ class Deployment(Schema):
         )
 
 
+@lru_cache(maxsize=8192)
 def directed_segments(
-    chain: Chain, placement: Placement, appliances: Collection[str | None]
-) -> list[Segment]:
+    placement: Placement, symmetric: bool, appliances: tuple[str | None, ...]
+) -> Sequence[Segment]:
     """Those of a packet, in order; then those of its reply; then each branch, there and back."""
     paths = _switch_paths(placement.segments, appliances)
-    paths += [path[::-1] for path in reversed(paths) if chain.symmetric]
+    paths += [path[::-1] for path in reversed(paths) if symmetric]
     for branch in _switch_paths(placement.branches, appliances):
-        paths += [branch, branch[::-1]][: 1 + chain.symmetric]
+        paths += [branch, branch[::-1]][: 1 + symmetric]
     return list(enumerate(paths))
 
 

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 from controller_app.openflow.switch import Switch, port_fault
 from controller_app.steering.deployment import Deployment
+from placement.model.chain import Placement
 from topologies.network import Link, Network
 from topologies.wiring import Wiring
 
@@ -56,9 +57,9 @@ class Faults:
 
     def of(self, network: Network, deployment: Deployment) -> Fault | None:
         """The gravest that touches the chain. One that spares some source does not stop it."""
-        if not (self.links or self.switches or self.lost or self.drained):
-            return None
         placement = deployment.placement
+        if not (self.switches or self.lost or self.drained or self._cuts(network, placement)):
+            return None
         entries = [self._on(network, [path]) for path in placement.entries]
         cut_off = [index for index, fault in enumerate(entries) if fault and fault.stops]
         spared = len(cut_off) < len(entries)
@@ -88,6 +89,10 @@ class Faults:
         fault = self.of(network, deployment) if self.switches else None
         is_spared = fault is not None and fault.cause == "source"
         return deployment.switches - self.dead if is_spared else deployment.switches
+
+    def _cuts(self, network: Network, placement: Placement) -> bool:
+        paths, index = placement.paths if self.links else (), network.link_index
+        return any(index[hop] in self.links for path in paths for hop in pairwise(path))
 
     def _on(self, network: Network, paths: Sequence[tuple[str, ...]]) -> Fault | None:
         detour = None

@@ -72,7 +72,7 @@ class ErrorRelay:
     def _sendings(self, node: str, error: _Error) -> list[tuple[str, int, Fields]]:
         pipeline = Pipeline(self._tables, node)
         hits, sent = _follow(pipeline, node, error.link | (error.reply or error.own))
-        taken = next((hit.rule for hit in hits if hit.chains and error.reply), None)
+        taken = next((hit.rule for hit in hits if error.reply and self._is_two_way(hit)), None)
         # After a shared function, a forged quotation could lead into another chain.
         if taken and (not reclassifies(taken) or error.identity in self._relayed):
             self._relayed[error.identity] = None
@@ -86,6 +86,9 @@ class ErrorRelay:
                     if back := self._way_back(deployment, node, error):
                         return [back]
         return sent
+
+    def _is_two_way(self, hit: Hit) -> bool:
+        return any(each and each.chain.symmetric for each in map(self._deployment_of, hit.chains))
 
     def _way_back(
         self, deployment: Deployment, node: str, error: _Error

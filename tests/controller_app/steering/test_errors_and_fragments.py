@@ -65,8 +65,8 @@ def test_a_forged_quotation_leads_round_no_function():
 
 def test_a_forged_quotation_does_not_change_chains_at_a_shared_function():
     net = FakeNetwork(ring(shared_instances=[{"type": "monitor", "capacity_mbps": 500}]))
-    strict = net.submit(chain("strict", [on("B"), "firewall"], source="h1"))
-    lax = net.submit(chain("lax", [on("B")], source="h2", match=WEB))
+    strict = net.submit(chain("strict", [on("B"), "firewall"], source="h1", symmetric=True))
+    lax = net.submit(chain("lax", [on("B")], source="h2", match=WEB, symmetric=True))
     assert ids(lax)[0] == ids(strict)[0]
     forged = net.send("h3", "h2", src_port=80, dst_port=40000).packet
     error = net.send_error("h1", forged)
