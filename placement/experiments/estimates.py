@@ -1,4 +1,4 @@
-"""Means with 95% confidence intervals, for samples that are correlated."""
+"""Means with 95% confidence intervals, for independent samples and for correlated ones."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,12 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 BATCHES = 20
-# Two-sided 95%, by the number of batches, which is one more than the degrees of freedom.
-_STUDENT_T = {40: 2.023, 20: 2.093, 10: 2.262, 5: 2.776}
+# Two-sided 95%, by the number of samples, which is one more than the degrees of freedom.
+_STUDENT_T = {
+    **{2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776, 6: 2.571, 7: 2.447, 8: 2.365, 9: 2.306},
+    **{10: 2.262, 12: 2.201, 15: 2.145, 20: 2.093, 30: 2.045, 40: 2.023, 100: 1.984},
+}
+_BATCH_COUNTS = (40, 20, 10, 5)
 _MOST_CORRELATION = 0.1
 _NORMAL_Z = 1.96
 
@@ -22,11 +26,24 @@ class Estimate:
     high: float | None = None
 
 
+def independent_mean(samples: Sequence[float]) -> Estimate:
+    """By Student's t, rounded up to the table's. There is no mean if a sample is not finite."""
+    values = np.asarray(samples, dtype=float)
+    if not values.size or not np.isfinite(values).all():
+        return Estimate(None)
+    mean = float(values.mean())
+    if values.size == 1:
+        return Estimate(mean)
+    t = _STUDENT_T[max(count for count in _STUDENT_T if count <= values.size)]
+    reach = t * float(values.std(ddof=1)) / math.sqrt(values.size)
+    return Estimate(mean, mean - reach, mean + reach)
+
+
 def correlated_mean(samples: Sequence[float]) -> Estimate:
     """By batch means, with batches twice as long as the first whose means seem independent."""
     values = np.asarray(samples, dtype=float)
     mean = float(values.mean()) if values.size else None
-    counts = [count for count in _STUDENT_T if 2 * count <= values.size]
+    counts = [count for count in _BATCH_COUNTS if 2 * count <= values.size]
     if mean is None or not counts:
         return Estimate(mean)
     settled = False

@@ -7,12 +7,19 @@ from typing import Any
 from sfclab.report.folder import image_bytes, json_bytes
 from sfclab.report.spreadsheet import csv_bytes
 
-_COLUMNS = ("quantity", "along", "case", "algorithm", "paper", "ours", "auto")
+_COLUMNS = (
+    *("quantity", "along", "case", "algorithm", "paper", "ours", "auto"),
+    *("ours_low", "ours_high", "auto_low", "auto_high", "reading"),
+)
 _MOST_UPRIGHT = 6
 
 
 def files_of(name: str) -> list[str]:
     return [f"{name}.{kind}" for kind in ("json", "csv", "png")]
+
+
+def title_of(table: dict[str, Any]) -> str:
+    return str(table["quantity"]) + (f" ({table['reading']})" if table["reading"] else "")
 
 
 def render_findings(document: dict[str, Any]) -> list[bytes]:
@@ -25,7 +32,7 @@ def render_findings(document: dict[str, Any]) -> list[bytes]:
     figure = Figure(figsize=(6 * columns, 3.8 * lines + 0.3), layout="constrained")
     for position, table in enumerate(tables, start=1):
         _draw(figure.add_subplot(lines, columns, position), table)
-    figure.suptitle(f"{document['name']}, {document['size']} size")
+    figure.suptitle(f"{document['name']}, {document['size']} size; bars are 95% intervals")
     rows = [table | row for table in tables for row in table["rows"]]
     return [json_bytes(document), csv_bytes(rows, _COLUMNS), image_bytes(figure, "png")]
 
@@ -46,6 +53,13 @@ def _draw(axes: Any, table: dict[str, Any]) -> None:
                 axes.plot(
                     *zip(*points, strict=True), style, color=colour, label=label, markersize=5
                 )
+                bars = [
+                    (row["case"], row[f"{key}_low"], row[f"{key}_high"])
+                    for row in rows
+                    if row.get(f"{key}_low") is not None
+                ]
+                for case, low, high in bars:
+                    axes.plot([case, case], [low, high], "_-", color=colour, alpha=0.5)
             if key == "auto":
                 drawn |= points.keys()
     cases = list(dict.fromkeys(row["case"] for row in table["rows"]))
@@ -55,7 +69,7 @@ def _draw(axes: Any, table: dict[str, Any]) -> None:
         axes.set_xticks(cases)
     if table["quantity"].startswith("Seconds"):
         axes.set_yscale("log")
-    axes.set(xlabel=table["along"], title=table["quantity"])
+    axes.set(xlabel=table["along"], title=title_of(table))
     axes.grid(alpha=0.3)
     if axes.lines:
         axes.legend(fontsize="x-small")

@@ -23,7 +23,6 @@ def simulations(
     rate: float,
     solver: Contender,
     requests: int,
-    draws: int = 3,
 ) -> list[Trial]:
     """A seed draws the network's capacities and the requests, the same for every solver."""
     # The heuristics end by themselves. Cutting one short would make a busy machine refuse requests.
@@ -33,7 +32,7 @@ def simulations(
     arguments["warm_up_requests"] = round(rate * size.pick(15, _WARM_UP_TIME))
     return [
         trial("simulate", instance | {"seed": seed}, solver[0], seed=seed, **arguments)
-        for seed in size.seeds(1, draws)
+        for seed in size.seeds()
     ]
 
 

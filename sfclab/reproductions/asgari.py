@@ -3,8 +3,20 @@
 from itertools import pairwise
 from typing import Any
 
-from sfclab.reproductions.experiment import (
+from placement.experiments.estimates import Estimate
+from sfclab.reproductions.claims import (
     Claim,
+    Sample,
+    above,
+    below,
+    every,
+    mean,
+    ratio,
+    shown,
+    span,
+    within,
+)
+from sfclab.reproductions.experiment import (
     Experiment,
     Findings,
     Outcomes,
@@ -12,11 +24,10 @@ from sfclab.reproductions.experiment import (
     Size,
     Table,
     Trials,
-    span,
 )
 from sfclab.reproductions.trials import trial
 
-_LEAST_SAVING = 0.53
+_LEAST_SAVING, _MOST_SAVING = 53, 81
 _FUNCTIONS_EACH = 5  # in the runs that count functions; the paper has 3 to 6
 
 
@@ -24,7 +35,7 @@ def _trials(size: Size, instances: dict[Any, tuple[int, dict[str, Any]]], *solve
     """`instances` has each case's servers, and its further arguments for `generate`."""
     limits: dict[str, dict[str, Any]] = {
         "auto": size.pick({"iterations": 1, "time_limit_s": 1}, {"time_limit_s": 2}),
-        "pso": size.pick({"iterations": 10}, {"time_limit_s": 120}),
+        "pso": size.pick({"iterations": 10}, {"time_limit_s": 3600}),
     }
     return {
         (case, solver): [
@@ -36,7 +47,7 @@ def _trials(size: Size, instances: dict[Any, tuple[int, dict[str, Any]]], *solve
                 seed=seed,
                 **limits.get(solver, {}),
             )
-            for seed in size.seeds(1, 3)
+            for seed in size.seeds()
         ]
         for case, (servers, keys) in instances.items()
         for solver in solvers
@@ -45,7 +56,7 @@ def _trials(size: Size, instances: dict[Any, tuple[int, dict[str, Any]]], *solve
 
 def _method(size: Size) -> str:
     return (
-        f"Each figure is the mean of {size.pick(1, 3)} Waxman networks with their demands, where "
+        f"Each figure is the mean of {len(size.seeds())} Waxman networks with their demands, where "
         f"the paper has 20 runs or more. The swarm has 20 particles and {size.pick(10, 100)} "
         f"iterations. `auto` is given {size.pick(1, 2)} s."
     )
@@ -62,14 +73,16 @@ def _random_trials(size: Size) -> Trials:
 def _against_random(size: Size, outcomes: Outcomes) -> Findings:
     cases, tables = outcomes.cases(), []
 
-    def saving(case: object, solver: str) -> float:
-        own, random = (outcomes.mean(case, s, "mean_link_utilisation") for s in (solver, "random"))
-        return 1 - own / random
+    def saving(case: object, solver: str) -> Sample:
+        own, random = (
+            outcomes.sample(case, s, "mean_link_utilisation") for s in (solver, "random")
+        )
+        return 100 * (1 - own / random)
 
     for servers in (16, 32):
         own = [case for case in cases if case[0] == servers]
         rows = [
-            Row(c[1], "pso", 100 * _LEAST_SAVING, 100 * saving(c, "pso"), 100 * saving(c, "auto"))
+            Row(c[1], "pso", _LEAST_SAVING, mean(saving(c, "pso")), mean(saving(c, "auto")))
             for c in own
         ]
         tables.append(
@@ -87,13 +100,15 @@ def _against_random(size: Size, outcomes: Outcomes) -> Findings:
                 for solver in ("pso", "random")
             ]
             tables.append(Table(f"{quantity} on {servers} servers", "demands", rows))
-    savings = [saving(case, "pso") for case in cases]
+    savings = [mean(saving(case, "pso")) for case in cases]
     fewer = [
-        outcomes.mean(c, "random", "servers_used") - outcomes.mean(c, "pso", "servers_used")
+        mean(
+            outcomes.sample(c, "random", "servers_used") - outcomes.sample(c, "pso", "servers_used")
+        )
         for c in cases
     ]
     larger = [
-        saving((32, n), "pso") - saving((16, n), "pso")
+        mean(saving((32, n), "pso") - saving((16, n), "pso"))
         for s, n in cases
         if s == 16 and (32, n) in cases
     ]
@@ -103,15 +118,15 @@ def _against_random(size: Size, outcomes: Outcomes) -> Findings:
         [
             Claim(
                 "The swarm uses links 53% to 81% less than random placement",
-                span(savings, ".0%"),
-                min(savings) >= _LEAST_SAVING,
+                span(savings, ".0f", "%"),
+                within(savings, _LEAST_SAVING, _MOST_SAVING),
             ),
             Claim(
                 "It saves more on the larger network",
-                f"{span([100 * x for x in larger], '+.0f')} points",
-                min(larger) > 0,
+                span(larger, "+.0f", " points"),
+                above(larger, 0),
             ),
-            Claim("It uses fewer servers", f"{span(fewer, '.1f')} fewer", min(fewer) > 0),
+            Claim("It uses fewer servers", span(fewer, ".1f", " fewer"), above(fewer, 0)),
         ],
     )
 
@@ -150,47 +165,49 @@ def _scaling(size: Size, outcomes: Outcomes) -> Findings:
         ]
         return Table(quantity, along, rows)
 
-    def growth(figure: str, cases: list[Any]) -> tuple[float, bool]:
-        values = [outcomes.mean(case, "pso", figure) for case in cases]
-        return values[-1] / values[0], all(a < b for a, b in pairwise(values))
+    def growth(figure: str, first: Any, last: Any) -> Sample:
+        return outcomes.sample(last, "pso", figure) / outcomes.sample(first, "pso", figure)
+
+    def times(figure: str, first: Any, last: Any) -> Estimate:
+        return ratio(outcomes.sample(last, "pso", figure), outcomes.sample(first, "pso", figure))
+
+    def grows(claim: str, figure: str) -> Claim:
+        steps = [times(figure, *pair) for pair in pairwise(lengths)]
+        whole = shown(times(figure, lengths[0], lengths[-1]), ".1f", " times")
+        return Claim(claim, f"{whole} from 1 to 9; a step is {span(steps, '.2f')}", above(steps, 1))
 
     cases = outcomes.cases()
     lengths = [case for case in cases if case[0] == "length"]
     totals = [case for case in cases if case[:2] == ("functions", 32)]
     loads = [kind for kind in dict.fromkeys(case[0] for case in cases) if "demands" in kind]
-    (slower, steadily), (further, always) = (
-        growth(f, lengths) for f in ("seconds", "mean_propagation_ms")
-    )
-    by_functions, _ = growth("seconds", totals)
-    by_servers, _ = growth(
-        "seconds", [("functions", servers, totals[0][2]) for servers in (8, 16, 32)]
-    )
-    by_capacity = [growth("seconds", [(kind, 32, 100), (kind, 32, 160)])[0] for kind in loads]
+    functions = totals[0], totals[-1]
+    servers = ("functions", 8, totals[0][2]), totals[0]
+    by_servers, by_functions = (times("cpu_seconds", *ends) for ends in (servers, functions))
+    steeper = ratio(growth("cpu_seconds", *functions), growth("cpu_seconds", *servers))
+    by_capacity = [times("cpu_seconds", (kind, 32, 100), (kind, 32, 160)) for kind in loads]
     return Findings(
         f"{_method(size)} Eight servers cannot hold all of the larger batches. The paper gives "
-        "its results only as plots.",
+        "its results only as plots. Seconds are of CPU time.",
         [
-            table("Seconds", "functions in a chain", "seconds", ["length"]),
+            table("Seconds", "functions in a chain", "cpu_seconds", ["length"]),
             table(
                 "Mean propagation, ms", "functions in a chain", "mean_propagation_ms", ["length"]
             ),
-            table("Seconds", "functions in all", "seconds", ["functions"]),
-            table("Seconds", "size of an instance", "seconds", loads),
+            table("Seconds", "functions in all", "cpu_seconds", ["functions"]),
+            table("Seconds", "size of an instance", "cpu_seconds", loads),
         ],
         [
-            Claim(
-                "Time grows with the chains' length", f"{slower:.1f} times, from 1 to 9", steadily
-            ),
-            Claim("So does propagation delay", f"{further:.1f} times, from 1 to 9", always),
+            grows("Time grows with the chains' length", "cpu_seconds"),
+            grows("So does propagation delay", "mean_propagation_ms"),
             Claim(
                 "Time grows with the servers, and more with the functions",
-                f"{by_servers:.1f} times and {by_functions:.1f} times",
-                1 < by_servers < by_functions,
+                " and ".join(shown(each, ".1f", " times") for each in (by_servers, by_functions)),
+                above([by_servers, steeper], 1),
             ),
             Claim(
                 "Larger instances take longer with few demands, and less long with many",
-                " and ".join(f"{each:.2f} times" for each in by_capacity),
-                by_capacity[0] > 1 > by_capacity[-1],
+                " and ".join(shown(each, ".2f", " times") for each in by_capacity),
+                every([above(by_capacity[:1], 1), below(by_capacity[1:], 1)]),
             ),
         ],
     )

@@ -1,22 +1,25 @@
 """What an experiment is, and what it finds."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from statistics import fmean
 from typing import Any
 
+import numpy as np
+
+from placement.experiments.estimates import Estimate
+from sfclab.reproductions.claims import Claim, Sample, mean
 from sfclab.reproductions.trials import Trial
 
 
 @dataclass(frozen=True)
 class Row:
-    """`paper` is None where the text gives no figure, and the others where a run gave none."""
+    """`paper` is None where the text gives no figure."""
 
     case: float | str
     algorithm: str
     paper: float | None
-    ours: float | None
-    auto: float | None
+    ours: Estimate
+    auto: Estimate
 
 
 @dataclass(frozen=True)
@@ -24,15 +27,7 @@ class Table:
     quantity: str
     along: str  # what its cases are
     rows: list[Row]
-
-
-@dataclass(frozen=True)
-class Claim:
-    """What the paper says, in our words, with the margin that it is judged by."""
-
-    claim: str
-    found: str
-    reproduced: bool | None  # None if the runs cannot tell
+    reading: str | None = None  # where the paper's text allows several
 
 
 @dataclass(frozen=True)
@@ -46,12 +41,14 @@ class Findings:
 class Size:
     full: bool
     seed: int
+    repeats: int | None = None
 
     def pick(self, quick: Any, full: Any) -> Any:
         return full if self.full else quick
 
-    def seeds(self, quick: int, full: int) -> range:
-        return range(self.seed, self.seed + self.pick(quick, full))
+    def seeds(self, full: int = 3) -> range:
+        """One for each instance that a mean is taken over."""
+        return range(self.seed, self.seed + (self.repeats or self.pick(1, full)))
 
 
 class Outcomes:
@@ -63,16 +60,21 @@ class Outcomes:
     def __contains__(self, key: Hashable) -> bool:
         return key in self._repeats
 
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._repeats)
+
     def __getitem__(self, key: Hashable) -> list[dict[str, Any]]:
         return self._repeats[key]
 
     def cases(self) -> list[Any]:
         return list(dict.fromkeys(key[0] for key in self._repeats))
 
-    def mean(self, case: Hashable, name: str, figure: str) -> float:
-        """NaN if no repeat has the figure."""
-        values = [each[figure] for each in self[case, name] if each[figure] is not None]
-        return fmean(values) if values else float("nan")
+    def sample(self, case: Hashable, name: str, figure: str) -> Sample:
+        """NaN for a repeat that lacks the figure."""
+        return np.array([each[figure] for each in self[case, name]], dtype=float)
+
+    def mean(self, case: Hashable, name: str, figure: str) -> Estimate:
+        return mean(self.sample(case, name, figure))
 
 
 Trials = dict[tuple[Any, str], list[Trial]]
@@ -87,8 +89,3 @@ class Experiment:
     findings: Callable[[Size, Outcomes], Findings]
     require: Callable[[], object] = lambda: None
     alone: bool = False
-
-
-def span(values: list[float], form: str) -> str:
-    least, most = (format(end(values), form) for end in (min, max))
-    return least if least == most else f"{least} to {most}"

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
+from sfclab.reproductions.claims import Claim, Sample, above, below, mean, ratio, span
 from sfclab.reproductions.experiment import (
-    Claim,
     Experiment,
     Findings,
     Outcomes,
@@ -11,7 +13,6 @@ from sfclab.reproductions.experiment import (
     Size,
     Table,
     Trials,
-    span,
 )
 from sfclab.reproductions.trials import trial
 
@@ -31,15 +32,15 @@ def _limit_s(size: Size) -> float:
 def _trials(size: Size) -> Trials:
     """A case is the nodes, whether it is the ordered variant, and the functions."""
     plans = size.pick(
-        [(8, False, (2, 8), 1), (12, False, (2, 8), 1), (12, True, (8,), 1)],
+        [(8, False, (2, 8)), (12, False, (2, 8)), (12, True, (8,))],
         [
-            (30, False, (2, 5, 8, 11, 15), 3),
-            (100, False, (2, 5, 8, 15), 1),
-            (100, True, (8, 15), 1),
+            (30, False, (2, 5, 8, 11, 15)),
+            (100, False, (2, 5, 8, 15)),
+            (100, True, (8, 15)),
         ],
     )
     trials: Trials = {}
-    for nodes, ordered, lengths, repeats in plans:
+    for nodes, ordered, lengths in plans:
         methods: dict[str, tuple[str, dict[str, bool]]] = (_ORDERED if ordered else _METHODS) | {
             "auto": ("auto", {})
         }
@@ -55,7 +56,7 @@ def _trials(size: Size) -> Trials:
                         options=own,
                         time_limit_s=_limit_s(size),
                     )
-                    for seed in size.seeds(1, repeats)
+                    for seed in size.seeds()
                 ]
     return trials
 
@@ -64,25 +65,25 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
     cases, limit_s = outcomes.cases(), _limit_s(size)
     largest = max(nodes for nodes, _, _ in cases)
 
-    def seconds(case: tuple[int, bool, int], name: str) -> float:
-        return min(outcomes.mean(case, name, "seconds"), limit_s)
+    def seconds(case: tuple[int, bool, int], name: str) -> Sample:
+        return np.minimum(outcomes.sample(case, name, "seconds"), limit_s)
 
     def race(claim: str, name: str, where: Callable[[int, bool], bool], *, wins: bool) -> Claim:
         """On long chains. A case in which both ran into the limit says nothing."""
         long = [case for case in cases if where(*case[:2]) and case[2] >= _LARGE_FROM]
         pairs = [(seconds(case, name), seconds(case, "ILP")) for case in long]
-        ratios = [own / other for own, other in pairs if min(own, other) < limit_s]
+        ratios = [ratio(*pair) for pair in pairs if np.min(pair) < limit_s]
         if not ratios:
             return Claim(claim, f"both ran into the limit of {limit_s:g} s", None)
-        holds = max(ratios) < 1 if wins else min(ratios) > 1
-        return Claim(claim, f"{span(ratios, '.2g')} times the ILP's time", holds)
+        holds = below(ratios, 1) if wins else above(ratios, 1)
+        return Claim(claim, f"{span(ratios, '.2f')} times the ILP's time", holds)
 
     tables = [
         Table(
             f"Seconds on {nodes} nodes" + ", ordered" * ordered,
             "functions",
             [
-                Row(case[2], name, None, seconds(case, name), seconds(case, "auto"))
+                Row(case[2], name, None, mean(seconds(case, name)), mean(seconds(case, "auto")))
                 for case in cases
                 if case[:2] == (nodes, ordered)
                 for name in (_ORDERED if ordered else _METHODS)
@@ -90,11 +91,13 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
         )
         for nodes, ordered in dict.fromkeys(case[:2] for case in cases)
     ]
-    short_s = [seconds(c, name) for c in cases if c[2] < _LARGE_FROM for name in ("ILP", "CBD_B")]
+    short_s = [
+        mean(seconds(c, name)) for c in cases if c[2] < _LARGE_FROM for name in ("ILP", "CBD_B")
+    ]
     return Findings(
         "One chain on a full mesh, with a segment on one link at most. A run stops at "
         f"{limit_s:g} s. Each figure is the mean of "
-        f"{size.pick('1', '3 instances on 30 nodes and 1 on 100')}; the thesis has 20, on CPLEX "
+        f"{len(size.seeds())} instances; the thesis has 20, on CPLEX "
         "with lazy cuts, which HiGHS lacks. `auto` may use any path. The thesis gives its times "
         "only as plots.",
         tables,
@@ -120,8 +123,8 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
             ),
             Claim(
                 "Both solve short chains in 10 s",
-                f"up to {max(short_s):.2g} s" + ", the limit" * (max(short_s) == limit_s),
-                max(short_s) < min(_SMALL_WITHIN_S, limit_s),
+                span(short_s, ".2f", " s"),
+                below(short_s, min(_SMALL_WITHIN_S, limit_s)),
             ),
         ],
     )

@@ -3,14 +3,13 @@
 from functools import partial
 
 from sfclab.reproductions.arrivals import AUTO, Contender, simulations, table_of, without_figures
+from sfclab.reproductions.claims import Claim, above, below, excess, mean, span, within
 from sfclab.reproductions.experiment import (
-    Claim,
     Experiment,
     Findings,
     Outcomes,
     Size,
     Trials,
-    span,
 )
 
 _VARIANTS = {f"GA-{name}": ("knapsack-ga", {"variant": name}) for name in ("RB", "RT", "CB", "CT")}
@@ -34,7 +33,7 @@ def _genetic_trials(size: Size) -> Trials:
         solvers = _VARIANTS | _CSP | ({} if instance is large else _SEARCH) | AUTO
         for name, solver in solvers.items():
             requests = 200 if instance is large else 400
-            trials[case, name] = simulations(size, instance, rate, solver, requests, draws=1)
+            trials[case, name] = simulations(size, instance, rate, solver, requests)
     return trials
 
 
@@ -52,13 +51,14 @@ def _genetic(size: Size, outcomes: Outcomes) -> Findings:
         ):
             tables.append(table_of(outcomes, quantity + where, figure, along, cases, names))
     medium, (large,) = groups["functions"] + groups["rate"], groups["large"]
-    accepted, cost = (partial(outcomes.mean, figure=f) for f in ("accepted_percent", "cost"))
-    dearer = [cost(c, name) / cost(c, "ES") - 1 for c in medium for name in _VARIANTS]
-    more = [accepted(large, name) - accepted(large, "CSP") for name in _VARIANTS]
-    seeded = [cost(large, f"GA-C{kind}") / cost(large, f"GA-R{kind}") - 1 for kind in "BT"]
-    selected = [cost(large, f"GA-{start}T") / cost(large, f"GA-{start}B") - 1 for start in "RC"]
+    accepted, cost = (partial(outcomes.sample, figure=f) for f in ("accepted_percent", "cost"))
+    dearer = [excess(cost(c, name), cost(c, "ES")) for c in medium for name in _VARIANTS]
+    more = [mean(accepted(large, name) - accepted(large, "CSP")) for name in _VARIANTS]
+    seeded = [excess(cost(large, f"GA-C{kind}"), cost(large, f"GA-R{kind}")) for kind in "BT"]
+    selected = [excess(cost(large, f"GA-{start}T"), cost(large, f"GA-{start}B")) for start in "RC"]
     return Findings(
-        f"One draw of {size.pick('10 nodes with 20', '30 nodes with 400')} requests for each "
+        f"Means over {len(size.seeds())} draws of "
+        f"{size.pick('10 nodes with 20', '30 nodes with 400')} requests for each "
         f"figure, and of {size.pick('20 nodes with 10', '100 nodes with 200')} requests of 10 to "
         f"20 functions. The rates are ours; the lengths vary at rate {size.pick(0.5, 2)}. The "
         "thesis gives its results only as plots.",
@@ -66,23 +66,23 @@ def _genetic(size: Size, outcomes: Outcomes) -> Findings:
         [
             Claim(
                 "On 30 nodes, every GA costs as exhaustive search does (taken as within 2%)",
-                span(dearer, "+.1%"),
-                max(dearer) <= 0.02,
+                span(dearer, "+.1f", "%"),
+                within(dearer, -2, 2),
             ),
             Claim(
                 "On 100 nodes, every GA accepts more than CSP",
-                f"{span(more, '+.1f')} points",
-                min(more) > 0,
+                span(more, "+.1f", " points"),
+                above(more, 0),
             ),
             Claim(
                 "There, a start from shortest paths costs less than a random one",
-                span(seeded, "+.1%"),
-                max(seeded) < 0,
+                span(seeded, "+.1f", "%"),
+                below(seeded, 0),
             ),
             Claim(
                 "The way of selecting matters little (taken as within 2%)",
-                span(selected, "+.1%"),
-                max(map(abs, selected)) <= 0.02,
+                span(selected, "+.1f", "%"),
+                within(selected, -2, 2),
             ),
         ],
     )

@@ -5,11 +5,22 @@ gains between algorithms can be compared more closely than the shares accepted.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from sfclab.reproductions.arrivals import AUTO, simulations, table_of, without_figures
-from sfclab.reproductions.experiment import (
+from sfclab.reproductions.claims import (
     Claim,
+    Sample,
+    about,
+    above,
+    excess,
+    mean,
+    shown,
+    span,
+    within,
+)
+from sfclab.reproductions.experiment import (
     Experiment,
     Findings,
     Outcomes,
@@ -17,7 +28,6 @@ from sfclab.reproductions.experiment import (
     Size,
     Table,
     Trials,
-    span,
 )
 
 _LEVEL_POINTS = 5
@@ -33,7 +43,7 @@ class _Acceptance:
     ks: tuple[int, ...]
     percent: dict[float, tuple[float, ...]]
     requests: int
-    note: str = ""
+    note: str = ""  # how the network differs from the thesis's, so that levels cannot be judged
     lengths_at_rate: float | None = None  # chapter 7 then varies the length too, in plots only
 
     def papers(self) -> dict[str, dict[float, float]]:
@@ -62,7 +72,7 @@ class _Acceptance:
     def method(self, size: Size) -> str:
         requests = size.pick(min(self.requests // 20, 100), self.requests)
         return (
-            f"Each figure is the mean of {size.pick(1, 3)} draws of the capacities, with "
+            f"Each figure is the mean of {len(size.seeds())} draws of the capacities, with "
             f"{requests:,} requests each after a warm-up; the thesis has one draw and 100,000 "
             f"units of time. `auto` gives each request its optimum over any paths. {self.note}"
         ).strip()
@@ -84,35 +94,35 @@ class _Acceptance:
                     table_of(outcomes, title, figure, "functions", lengths, without_figures(papers))
                 )
 
-        levels = [(row.ours or 0) - (row.paper or 0) for row in accepted.rows]
-        heaviest = [row for row in accepted.rows if row.case == cases[-1][1]]
-        first, most = heaviest[0], heaviest[-1]
-        gain, said = (most.ours or 0) - (first.ours or 0), (most.paper or 0) - (first.paper or 0)
-        enough = f"K={self.ks[2] if self.solver == 'kmsph' else self.ks[1]}"
-        dearer = [
-            outcomes.mean(c, enough, "cost") / outcomes.mean(c, _most(outcomes, c, papers), "cost")
-            - 1
-            for c in cases
+        percent, cost = (partial(outcomes.sample, figure=f) for f in ("accepted_percent", "cost"))
+        levels = [
+            mean(percent((self.along, row.case), row.algorithm) - (row.paper or 0))
+            for row in accepted.rows
         ]
+        first, *_, most = (row for row in accepted.rows if row.case == cases[-1][1])
+        gain = mean(percent(cases[-1], most.algorithm) - percent(cases[-1], first.algorithm))
+        said = (most.paper or 0) - (first.paper or 0)
+        enough = f"K={self.ks[2] if self.solver == 'kmsph' else self.ks[1]}"
+        dearer = [excess(cost(c, enough), cost(c, _most(outcomes, c, papers))) for c in cases]
         return Findings(
             self.method(size),
             tables,
             [
                 Claim(
                     f"The shares accepted (taken as within {_LEVEL_POINTS} points)",
-                    f"{span(levels, '+.1f')} points",
-                    all(abs(each) <= _LEVEL_POINTS for each in levels),
+                    span(levels, "+.1f", " points") + ", on another network" * bool(self.note),
+                    None if self.note else within(levels, -_LEVEL_POINTS, _LEVEL_POINTS),
                 ),
                 Claim(
                     f"At the heaviest load, {most.algorithm} accepts {said:.1f} points more than "
-                    "K=1 (taken as half that at least)",
-                    f"{gain:+.1f} points",
-                    gain >= said / 2,
+                    "K=1 (taken as half to twice that)",
+                    shown(gain, "+.1f", " points"),
+                    about(gain, said),
                 ),
                 Claim(
                     f"More paths than {enough} gain little (taken as 1% of the cost)",
-                    span(dearer, "+.1%"),
-                    max(dearer) <= 0.01,
+                    span(dearer, "+.1f", "%"),
+                    within(dearer, -1, 1),
                 ),
             ],
         )
@@ -211,30 +221,31 @@ _TABLE_7_6 = _Acceptance(
 
 
 def _normalised(size: Size, outcomes: Outcomes) -> Findings:
-    def dearer(case: object, name: str) -> float:
-        return 100 * (outcomes.mean(case, name, "cost") / outcomes.mean(case, "K=300", "cost") - 1)
+    def dearer(case: object, name: str) -> Sample:
+        own, most = (outcomes.sample(case, each, "cost") for each in (name, "K=300"))
+        return 100 * (own / most - 1)
 
     cases = outcomes.cases()
     rows = [
-        Row(case[1], f"K={k}", said, dearer(case, f"K={k}"), dearer(case, "auto"))
+        Row(case[1], f"K={k}", said, mean(dearer(case, f"K={k}")), mean(dearer(case, "auto")))
         for case in cases
         for k, said in zip(_KMSPH, _TABLE_6_4[case[1]], strict=False)
     ]
-    errors = [(row.ours or 0) - (row.paper or 0) for row in rows]
-    one, fifty = ([dearer(case, name) for case in cases] for name in ("K=1", "K=50"))
+    errors = [mean(dearer(("rate", row.case), row.algorithm) - (row.paper or 0)) for row in rows]
+    shrinking = [mean(abs(dearer(case, "K=1")) - abs(dearer(case, "K=50"))) for case in cases]
     return Findings(
         _TABLE_6_3.method(size),
         [Table("Mean cost above K=300's, %", "rate", rows)],
         [
             Claim(
                 "The differences (taken as within 1 point)",
-                f"{span(errors, '+.1f')} points",
-                all(abs(e) <= 1 for e in errors),
+                span(errors, "+.1f", " points"),
+                within(errors, -1, 1),
             ),
             Claim(
                 "The difference shrinks as K grows",
-                f"{span(one, '+.1f')}% at K=1, {span(fifty, '+.1f')}% at K=50",
-                all(abs(b) < abs(a) for a, b in zip(one, fifty, strict=True)),
+                f"by {span(shrinking, '.1f', ' points')} from K=1 to K=50",
+                above(shrinking, 0),
             ),
         ],
     )

@@ -6,7 +6,6 @@ from dataclasses import asdict
 from typing import Any
 
 from emulation.machine import MachineError
-from placement.model.result import finite
 from placement.solvers.interface import MissingExtraError, SolverError
 from sfclab.progress import Progress
 from sfclab.reproductions import (
@@ -18,6 +17,7 @@ from sfclab.reproductions import (
     said,
     thien,
 )
+from sfclab.reproductions.claims import VERDICTS
 from sfclab.reproductions.experiment import Experiment, Outcomes, Size
 from sfclab.reproductions.trials import Trial, run_trial
 from sfclab.workers import Failure, run_jobs
@@ -66,9 +66,14 @@ def reproduce(
         outcomes = Outcomes({key: [done[each] for each in own] for key, own in plans[name].items()})
         document = asdict(experiment.findings(size, outcomes))
         for row in (row for table in document["tables"] for row in table["rows"]):
-            row |= {key: finite(row[key]) for key in ("ours", "auto")}
+            for key in ("ours", "auto"):
+                each = row[key]
+                row |= {key: each["mean"], f"{key}_low": each["low"], f"{key}_high": each["high"]}
+        for claim in document["claims"]:
+            claim["verdict"] = VERDICTS[claim["reproduced"]]
         heading = {"name": name, "subject": experiment.subject}
-        return heading | {"size": size.pick("quick", "full"), "seed": size.seed} | document
+        heading["size"] = size.pick("quick", "full")
+        return heading | {"seed": size.seed, "repeats": size.repeats} | document
 
     with (
         progress.step(f"Running {len(trials)} trials", len(trials)) as advance,

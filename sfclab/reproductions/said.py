@@ -1,9 +1,11 @@
 """Said et al. (2024), section 5: tables 1, 2 and 4. Their instances are not published."""
 
+import math
 from typing import NamedTuple
 
+from placement.experiments.estimates import Estimate
+from sfclab.reproductions.claims import Claim, excess, mean, span, within
 from sfclab.reproductions.experiment import (
-    Claim,
     Experiment,
     Findings,
     Outcomes,
@@ -11,7 +13,6 @@ from sfclab.reproductions.experiment import (
     Size,
     Table,
     Trials,
-    span,
 )
 from sfclab.reproductions.trials import trial
 
@@ -63,27 +64,29 @@ _SWARMS = {20: (7, 40), 30: (10, 50), 50: (20, 100), 100: (40, 250)}
 _LARGE_SWARM = (50, 300)
 
 
-def _trials(size: Size, cases: list[tuple[int, int]], runs: int) -> Trials:
+def _trials(size: Size, cases: list[tuple[int, int]]) -> Trials:
     trials: Trials = {}
     for functions, servers in cases:
-        instance = {"family": "said", "seed": size.seed, "functions": functions, "servers": servers}
+        instance = {"family": "said", "functions": functions, "servers": servers}
         particles, iterations = _SWARMS.get(functions, size.pick((5, 2), _LARGE_SWARM))
         swarm = {"options": {"particles": particles}, "iterations": iterations, "time_limit_s": 600}
         trials[(functions, servers), "osvnfp"] = [
-            trial("assign", instance, "osvnfp", seed=seed, **swarm) for seed in size.seeds(1, runs)
+            trial("assign", instance | {"seed": seed}, "osvnfp", seed=seed, **swarm)
+            for seed in size.seeds()
         ]
         trials[(functions, servers), "auto"] = [
-            trial("assign", instance, "auto", time_limit_s=size.pick(1, 3))
+            trial("assign", instance | {"seed": seed}, "auto", time_limit_s=size.pick(1, 3))
+            for seed in size.seeds()
         ]
     return trials
 
 
 def _small_trials(size: Size) -> Trials:
-    return _trials(size, size.pick([(20, 5), (30, 15), (50, 20)], list(_TABLES_1_AND_2)), 3)
+    return _trials(size, size.pick([(20, 5), (30, 15), (50, 20)], list(_TABLES_1_AND_2)))
 
 
 def _large_trials(size: Size) -> Trials:
-    return _trials(size, size.pick([(3000, 300)], list(_TABLE_4)), 1)
+    return _trials(size, size.pick([(3000, 300)], list(_TABLE_4)))
 
 
 def _table(outcomes: Outcomes, quantity: str, figure: str, papers: list[float | None]) -> Table:
@@ -99,38 +102,39 @@ def _table(outcomes: Outcomes, quantity: str, figure: str, papers: list[float | 
     return Table(quantity, "functions x servers", rows)
 
 
-def _excess(outcomes: Outcomes, figure: str) -> list[float]:
+def _excess(outcomes: Outcomes, figure: str) -> list[Estimate]:
     return [
-        outcomes.mean(c, "osvnfp", figure) / outcomes.mean(c, "auto", figure) - 1
-        for c in outcomes.cases()
+        excess(*(outcomes.sample(case, solver, figure) for solver in ("osvnfp", "auto")))
+        for case in outcomes.cases()
     ]
 
 
-def _method(size: Size, outcomes: Outcomes, runs: int) -> str:
-    proven = sum(outcomes[case, "auto"][0]["proven"] for case in outcomes.cases())
+def _method(size: Size, outcomes: Outcomes) -> str:
+    proven = [run["proven"] for case in outcomes.cases() for run in outcomes[case, "auto"]]
     return (
-        f"One instance of each size in the paper's ranges, and the mean of {size.pick(1, runs)} "
-        f"runs of the swarm with {size.pick('a small population', 'its settings')}. `auto` stands "
-        f"for the optimum, and its latency is proven in {proven} of {len(outcomes.cases())}."
+        f"Means over {len(size.seeds())} instances of each size in the paper's ranges, with one "
+        f"run of the swarm on each, with {size.pick('a small population', 'its settings')}. The "
+        "paper has one instance and 100 runs. `auto` stands for the optimum, and its latency is "
+        f"proven in {sum(proven)} of {len(proven)}."
     )
 
 
 def _latency(size: Size, outcomes: Outcomes) -> Findings:
-    cases, excess = outcomes.cases(), _excess(outcomes, "latency_ms")
+    cases, more = outcomes.cases(), _excess(outcomes, "latency_ms")
     reported = [_TABLES_1_AND_2[case] for case in cases]
-    assigned = [share + 1 for share in _excess(outcomes, "assigned")]
+    assigned = _excess(outcomes, "assigned")
     shares = [
         Row(
             "{} x {}".format(*case),
             "osvnfp",
             100 * (said.mean_ms / said.least_ms - 1),
-            100 * share,
-            0,
+            share,
+            Estimate(0),
         )
-        for case, said, share in zip(cases, reported, excess, strict=True)
+        for case, said, share in zip(cases, reported, more, strict=True)
     ]
     return Findings(
-        _method(size, outcomes, 3),
+        _method(size, outcomes),
         [
             _table(outcomes, "Latency", "latency_ms", [each.mean_ms for each in reported]),
             Table("Latency above the optimum, %", "functions x servers", shares),
@@ -138,18 +142,20 @@ def _latency(size: Size, outcomes: Outcomes) -> Findings:
         [
             Claim(
                 "The swarm assigns as many functions as the optimum",
-                f"{span(assigned, '.0%')} of them",
-                min(assigned) >= 1,
+                span(assigned, "+.1f", "%"),
+                within(assigned, 0, math.inf),
             ),
             Claim(
-                "Its latency is within 1% of the optimum", span(excess, "+.1%"), max(excess) <= 0.01
+                "Its latency is within 1% of the optimum",
+                span(more, "+.2f", "%"),
+                within(more, -1, 1),
             ),
         ],
     )
 
 
 def _servers(size: Size, outcomes: Outcomes) -> Findings:
-    papers, excess = (
+    papers, more = (
         [_TABLES_1_AND_2[case] for case in outcomes.cases()],
         _excess(outcomes, "servers"),
     )
@@ -160,13 +166,13 @@ def _servers(size: Size, outcomes: Outcomes) -> Findings:
             100 * (said.mean_servers / said.fewest_servers - 1)
             if said.mean_servers and said.fewest_servers
             else None,
-            100 * share,
-            0,
+            share,
+            Estimate(0),
         )
-        for case, said, share in zip(outcomes.cases(), papers, excess, strict=True)
+        for case, said, share in zip(outcomes.cases(), papers, more, strict=True)
     ]
     return Findings(
-        _method(size, outcomes, 3),
+        _method(size, outcomes),
         [
             _table(outcomes, "Servers used", "servers", [each.mean_servers for each in papers]),
             Table("Servers above the optimum, %", "functions x servers", shares),
@@ -174,8 +180,8 @@ def _servers(size: Size, outcomes: Outcomes) -> Findings:
         [
             Claim(
                 "The swarm uses at most 92% more servers than the optimum",
-                span(excess, "+.0%"),
-                max(excess) <= 0.92,
+                span(more, "+.0f", "%"),
+                within(more, -math.inf, 92),
             )
         ],
     )
@@ -189,13 +195,16 @@ def _large(size: Size, outcomes: Outcomes) -> Findings:
         papers = [_TABLE_4[case][index] for case in outcomes.cases()]
         tables.append(_table(outcomes, quantity, figure, list(papers)))
         apart = [
-            (row.ours or 0) / said - 1 for row, said in zip(tables[-1].rows, papers, strict=True)
+            mean(100 * (outcomes.sample(case, "osvnfp", figure) / said - 1))
+            for case, said in zip(outcomes.cases(), papers, strict=True)
         ]
-        close = all(abs(each) <= 0.1 for each in apart)
+        close = within(apart, -10, 10)
         claims.append(
-            Claim(f"{quantity} as in the table (taken as within 10%)", span(apart, "+.0%"), close)
+            Claim(
+                f"{quantity} as in the table (taken as within 10%)", span(apart, "+.0f", "%"), close
+            )
         )
-    return Findings(_method(size, outcomes, 1), tables, claims)
+    return Findings(_method(size, outcomes), tables, claims)
 
 
 EXPERIMENTS = {

@@ -2,9 +2,12 @@
 
 from importlib.util import find_spec
 
+import numpy as np
+
+from placement.experiments.estimates import Estimate
 from placement.solvers.interface import MissingExtraError
+from sfclab.reproductions.claims import Claim, about, above, every, excess, mean, shown
 from sfclab.reproductions.experiment import (
-    Claim,
     Experiment,
     Findings,
     Outcomes,
@@ -12,7 +15,6 @@ from sfclab.reproductions.experiment import (
     Size,
     Table,
     Trials,
-    span,
 )
 from sfclab.reproductions.trials import trial
 
@@ -62,7 +64,7 @@ def _trials(size: Size) -> Trials:
                 seed=seed,
                 **limits.get(solver, {}),
             )
-            for seed in size.seeds(1, 3)
+            for seed in size.seeds()
         ]
         for machines in size.pick([10], [10, 20, 30])
         for solver in (*_SOLVERS, "auto")
@@ -89,9 +91,9 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
         for figure, papers in _TABLE_3.items()
     ]
 
-    def margin(machines: int, solver: str) -> float:
-        best = min(outcomes.mean(machines, each, "fitness") for each in _BASELINES)
-        return 100 * (best / outcomes.mean(machines, solver, "fitness") - 1)
+    def margin(machines: int, solver: str) -> Estimate:
+        best = min((outcomes.sample(machines, each, "fitness") for each in _BASELINES), key=np.mean)
+        return excess(best, outcomes.sample(machines, solver, "fitness"))
 
     papers = [100 * (min(said[machines][:3]) / said[machines][3] - 1) for machines in sizes]
     ours = [margin(machines, "nsga3") for machines in sizes]
@@ -100,27 +102,36 @@ def _findings(size: Size, outcomes: Outcomes) -> Findings:
         for m, p, o in zip(sizes, papers, ours, strict=True)
     ]
     beaten = [
-        outcomes.mean(machines, "nsga3", figure) <= outcomes.mean(machines, solver, figure)
+        above(
+            [
+                mean(
+                    outcomes.sample(machines, solver, figure)
+                    - outcomes.sample(machines, "nsga3", figure)
+                )
+            ],
+            0,
+        )
         for machines in sizes
         for figure in _TABLE_3
         for solver in _BASELINES
     ]
     return Findings(
-        f"The mean of {size.pick(1, 3)} drawn problems of each size, with 50 individuals for "
+        f"The mean of {len(size.seeds())} drawn problems of each size, with 50 individuals for "
         f"{size.pick(10, 300)} generations. `auto` is given {size.pick(0.5, 5)} s. The data and "
         "the capacity objective differ from the paper's, so only the margins can be compared.",
         [*tables, Table("The best baseline's fitness above it, %", "machines", rows)],
         [
             Claim(
                 "NSGA-III is best in every objective at every size",
-                f"in {sum(beaten)} of {len(beaten)} comparisons",
-                all(beaten),
+                f"better in {beaten.count(True)} of {len(beaten)} comparisons, and undecided in "
+                f"{beaten.count(None)}",
+                every(beaten),
             ),
             Claim(
-                f"The best baseline is {span(papers, '.0f')}% worse (taken as half of each at "
-                "least)",
-                f"{', '.join(f'{each:.0f}%' for each in ours)}",
-                all(own >= paper / 2 for own, paper in zip(ours, papers, strict=True)),
+                f"The best baseline is {', '.join(f'{each:.0f}%' for each in papers)} worse "
+                "(taken as half to twice each)",
+                ", ".join(shown(each, ".0f", "%") for each in ours),
+                every(map(about, ours, papers)),
             ),
         ],
     )

@@ -56,12 +56,14 @@ def run_trial(given: Trial) -> dict[str, Any]:
 def _place(instance: dict[str, Any], solver: str, arguments: dict[str, Any]) -> dict[str, Any]:
     scenario = scenario_of(instance)
     warm_up(solver, scenario, batch=True)
-    started = time.monotonic()
+    started, cpu_started = time.monotonic(), time.process_time()
     result = place(scenario, solver, **arguments)
     seconds, accepted = time.monotonic() - started, len(result.placements)
+    cpu_seconds = time.process_time() - cpu_started
     propagation_ms = result.evaluation.latency_terms_ms["propagation"]
     return result.document() | {
         "seconds": seconds,
+        "cpu_seconds": cpu_seconds,
         "accepted": accepted,
         "mean_propagation_ms": propagation_ms / accepted if accepted else None,
         "placements": result.placements,

@@ -13,6 +13,8 @@ from sfclab.progress import TerminalProgress
 from sfclab.report.figures import figure
 from topologies.reading.errors import InputError, quoted
 
+_MOST_REPEATS = 1000
+
 
 def reproduce(
     names: Annotated[
@@ -25,6 +27,10 @@ def reproduce(
         str, typer.Option(metavar="quick|full", help="Seconds for each, or minutes.")
     ] = "quick",
     seed: Annotated[int, typer.Option(metavar="N", help="Of the first instance and run.")] = 1,
+    repeats: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Instances in each mean. More narrow its interval."),
+    ] = None,
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="For NAME.json, .csv and .png.", readable=False)
     ] = Path("sfclab-reproduce"),
@@ -40,6 +46,8 @@ def reproduce(
 
     if size not in ("quick", "full"):
         raise InputError("--size", f"should be quick or full, not {quoted(size)}")
+    if repeats is not None and not 1 <= repeats <= _MOST_REPEATS:
+        raise InputError("--repeats", f"should be from 1 to {_MOST_REPEATS}, not {repeats}")
     if not names:
         listed = [
             {"name": name, "subject": each.subject} for name, each in running.EXPERIMENTS.items()
@@ -53,7 +61,7 @@ def reproduce(
     check_folder(out, [file for name in chosen for file in files_of(name)])
     documents = {}
     for document in running.reproduce(
-        chosen, Size(size == "full", seed), count, TerminalProgress()
+        chosen, Size(size == "full", seed, repeats), count, TerminalProgress()
     ):
         documents[document["name"]] = document
         write_files(out, files_of(document["name"]), render_findings(document))
@@ -67,25 +75,32 @@ def reproduce(
 
 
 def _print_findings(document: dict[str, Any]) -> None:
+    from sfclab.report.reproduction import title_of
+
     print(f"{document['name']}: {document['subject']}\n")
-    print(textwrap.fill(document["method"], 100), end="\n\n")
+    print(textwrap.fill(document["method"], 100))
+    print("Brackets hold 95% confidence intervals, which need two instances or more.\n")
     for table in document["tables"]:
-        print(table["quantity"])
+        print(title_of(table))
         print_table(
             [table["along"], "algorithm", "paper>", "ours>", "auto>"],
             [
                 [
-                    row["case"],
-                    row["algorithm"],
-                    *(figure(row[k]) for k in ("paper", "ours", "auto")),
+                    *(row["case"], row["algorithm"], figure(row["paper"])),
+                    *(_with_interval(row, key) for key in ("ours", "auto")),
                 ]
                 for row in table["rows"]
             ],
         )
         print()
     for claim in document["claims"]:
-        verdict = {True: "Reproduced", False: "NOT reproduced", None: "Undecided"}[
-            claim["reproduced"]
-        ]
-        print(f"{verdict}: {claim['claim']}. Here: {claim['found']}.")
+        reading = f" ({claim['reading']})" if claim["reading"] else ""
+        print(
+            f"{claim['verdict'].capitalize()}{reading}: {claim['claim']}. Here: {claim['found']}."
+        )
     print(flush=True)
+
+
+def _with_interval(row: dict[str, Any], key: str) -> str:
+    low, high = row[f"{key}_low"], row[f"{key}_high"]
+    return figure(row[key]) + ("" if low is None else f" [{figure(low)}, {figure(high)}]")
