@@ -4,14 +4,16 @@ import math
 from dataclasses import dataclass, replace
 
 from placement.model.chain import Chain, Placement
-from placement.model.evaluator import Appraisal, appraise
+from placement.model.evaluator import Appraisal, appraise, evaluate
 from placement.model.host_links import between_nodes, host_links
 from placement.model.objective import Objective
 from placement.model.occupancy import Occupancy
 from placement.model.refusal import Refusal
 from placement.model.result import gap
+from placement.model.scenario import Scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import Answer, SolverError, SolverOptions, Task
+from placement.solvers.proofs import checked_bound, contradicts
 from topologies.reading.errors import InputError, quoted
 
 # A refusal gets this long to find its cause, even if the solver used up the time limit.
@@ -81,6 +83,25 @@ def ask(solver: str, task: Task) -> Answer:
     return answer
 
 
+def propose(solver: str, task: Task) -> Answer:
+    """`ask`, with the bound checked. The placements are the caller's to check."""
+    answer = ask(solver, task)
+    if answer.placements and answer.lower_bound is not None:
+        return _with_checked_bound(solver, task, answer, task.added_objective(answer.placements))
+    return answer
+
+
+def _with_checked_bound(solver: str, task: Task, answer: Answer, added: float) -> Answer:
+    bound, total = answer.lower_bound, 0.0
+    if bound is None or bound <= added:
+        return answer
+    if contradicts(bound, added):
+        taken = task.occupancy.footprints.values()
+        admitted = Scenario(task.network, tuple(each.chain for each in taken), task.objective)
+        total = evaluate(admitted, {each.chain.name: each.placement for each in taken}).objective
+    return replace(answer, lower_bound=checked_bound(solver, bound, added, beside=total))
+
+
 def admit(solver: str, task: Task) -> tuple[Answer, Appraisal | None]:
     """Have the solver place the task's one chain, check it, and add it to the occupancy."""
     answer = ask(solver, task)
@@ -90,7 +111,11 @@ def admit(solver: str, task: Task) -> tuple[Answer, Appraisal | None]:
     appraisal = appraise(task.occupancy, task.objective, task.chain, placement, admit=True)
     if appraisal.violations:
         raise SolverError.broke(solver, appraisal.violations[0].message)
-    return answer, appraisal
+    try:
+        return _with_checked_bound(solver, task, answer, appraisal.added_objective), appraisal
+    except SolverError:
+        task.occupancy.remove(task.chain.name)
+        raise
 
 
 def conclude(solver: str, task: Task) -> Decision | Refusal:
@@ -101,8 +126,6 @@ def conclude(solver: str, task: Task) -> Decision | Refusal:
         return refusal_for(solver, task, answer, not task.seconds_left, seconds)
     added = appraisal.added_objective
     lower_bound = added if answer.optimal else answer.lower_bound
-    if lower_bound is not None:
-        lower_bound = min(lower_bound, added)
     return Decision(answer.placements[task.chain.name], added, lower_bound, answer.optimal)
 
 

@@ -12,6 +12,7 @@ from placement.admission import (
     ask,
     conclude,
     new_task,
+    propose,
     refusal_for,
 )
 from placement.budget import DEFAULT_TIME_LIMIT_S
@@ -24,6 +25,7 @@ from placement.model.result import Result
 from placement.model.scenario import Scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import Answer, SolverError, SolverOptions, Task
+from placement.solvers.proofs import checked_bound
 from placement.warm_up import warm_up
 
 # Of `auto`, for a request that someone waits for. Later rounds gain little.
@@ -87,11 +89,11 @@ def place_beside(
     warm_up(solver, Scenario(occupancy.network, chains, objective), batch=True)
     task = new_task(occupancy, objective, chains, solver, options)
     if solver != "auto" or task.iterations:
-        return ask(solver, task).placements
-    quick = ask(solver, replace(task, iterations=_QUICK_ROUNDS))
+        return propose(solver, task).placements
+    quick = propose(solver, replace(task, iterations=_QUICK_ROUNDS))
     if len(quick.placements) == len(chains) or quick.optimal or not task.seconds_left:
         return quick.placements
-    return max(quick.placements, ask(solver, task).placements, key=len)
+    return max(quick.placements, propose(solver, task).placements, key=len)
 
 
 def _in_turn(scenario: Scenario, solver: str, task: Task, on_chain: Callable[[], None]) -> Result:
@@ -159,12 +161,14 @@ def _checked(
         raise SolverError.broke(solver, evaluation.violations[0].message)
     if scenario.chains and not placements:
         return Result(scenario, solver, "infeasible", None, placements, refusals, evaluation)
-    lower_bound = evaluation.objective if answer.optimal else answer.lower_bound
+    lower_bound = answer.lower_bound
+    if lower_bound is not None:
+        lower_bound = checked_bound(solver, lower_bound, evaluation.objective)
     return Result(
         scenario=scenario,
         solver=solver,
         status="optimal" if answer.optimal else "feasible",
-        lower_bound=None if lower_bound is None else min(lower_bound, evaluation.objective),
+        lower_bound=evaluation.objective if answer.optimal else lower_bound,
         placements=placements,
         refusals=refusals,
         evaluation=evaluation,

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import NamedTuple
 
-from placement.admission import ask, new_task
+from placement.admission import new_task, propose
 from placement.model.chain import Chain, Placement
 from placement.model.evaluator import appraise
 from placement.model.objective import Objective
@@ -76,7 +76,7 @@ def _solve(task: Task, group: Sequence[Chain]) -> Mapping[str, Placement]:
     others = task.occupancy.copy()
     for chain in group:
         others.remove(chain.name)
-    return ask("auto", replace(task, occupancy=others, chains=tuple(group))).placements
+    return propose("auto", replace(task, occupancy=others, chains=tuple(group))).placements
 
 
 def _way_to(task: Task, targets: Mapping[str, Placement], max_moves: int) -> _Plan:

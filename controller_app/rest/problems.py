@@ -12,6 +12,7 @@ from controller_app.intent.reconciler import DeployError
 from controller_app.intent.store import StoreError
 from controller_app.rest.answers import Problem
 from placement.model.result import refusal_fields
+from placement.solvers.interface import SolverError
 from topologies.reading.errors import InputError
 
 _LOG = logging.getLogger(__name__)
@@ -33,6 +34,9 @@ def problem_response(error: Exception) -> tuple[dict[str, Any], int, dict[str, s
     elif isinstance(error, StoreError):
         _LOG.error("%s", error)
         status, detail = 507, f"{error}; nothing was changed"
+    elif isinstance(error, SolverError):
+        _LOG.error("%s", error)
+        status = 500
     elif isinstance(error, HTTPException):
         status, detail = error.code or 500, error.description or ""
         headers |= {key: value for key, value in error.get_headers() if key == "Allow"}

@@ -16,6 +16,7 @@ from placement.assignment.solvers.interface import AssignmentTask, meets
 from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.model.scenario import Scenario
 from placement.solvers.interface import SolverError, SolverOptions
+from placement.solvers.proofs import checked_bound
 from topologies.brief import brief
 
 _TINY = {"capacity": [3, 3, 3], "demand": [2, 2, 1], "latency_ms": [[1, 2, 2]] * 3}
@@ -117,7 +118,11 @@ def assign(
     if score.violations:
         raise SolverError.broke(solver, score.violations[0])
 
-    bounds, refused = dict(answer.bounds), undeployable(problem, assignment)
+    values, refused = _by_criterion(score), undeployable(problem, assignment)
+    bounds = {
+        name: checked_bound(solver, bound, values[name], name, upper=name == "assigned")
+        for name, bound in answer.bounds.items()
+    }
     if refused:
         assignment = [None if i in refused else server for i, server in enumerate(assignment)]
         score = check_assignment(problem, assignment)

@@ -112,7 +112,7 @@ def load_placements(path: Path) -> dict[str, Placement]:
 def gap(value: float, lower_bound: float | None) -> float | None:
     if lower_bound is None:
         return None
-    return max(1 - lower_bound / value, 0.0) if value > 0 else 0.0
+    return (value - lower_bound) / abs(value) if value else 0.0
 
 
 def accepted_row(chain: Chain, placement: Placement, score: ChainScore) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from placement.scheduling.problem import SchedulingProblem, load_scheduling_prob
 from placement.scheduling.solvers import SOLVERS
 from placement.scheduling.solvers.interface import Plan, SchedulingTask
 from placement.solvers.interface import SolverError, SolverOptions
+from placement.solvers.proofs import checked_bound
 from topologies.brief import brief
 
 _STEP = {"type": "f", "time_ms": 1}
@@ -113,7 +114,9 @@ def schedule(
     points = [(s.transmission_ms, s.idle_capacity, s.processing_ms) for _, s in checked]
     front = sorted((checked[i] for i in non_dominated(points)), key=lambda each: each[1].fitness)
     fitness, bound = front[0][1].fitness, answer.lower_bound
-    optimal = bound is not None and bound >= fitness * (1 - 1e-8)
+    if bound is not None:
+        bound = checked_bound(solver, bound, fitness, "fitness")
+    optimal = answer.optimal or (bound is not None and bound >= fitness * (1 - 1e-8))
     bound = fitness if optimal else bound
     return Schedule(problem, solver, tuple(front), bound, optimal, answer.iterations)
 

@@ -43,6 +43,14 @@ def diagnose(
             broken = appraise(occupancy, objective, chain, placement).violations
             if not broken:
                 return True
+            if not ruled_out:
+                # Imported late, since few refusals need its kernel.
+                from placement.solvers.papers.exhaustive import try_everything
+
+                task = Task(occupancy, objective, (chain,), settings=None, deadline=deadline)
+                answer = try_everything(task, until_found=True)
+                if answer.placements or not answer.optimal:
+                    return bool(answer.placements)
             reason = f"no room was found for its shared instances; for one, {broken[0].message}"
             return Refusal(broken[0].constraint, f"{broken[0].constraint}: {reason}")
         if not trial.finished:

@@ -38,14 +38,28 @@ def walks(network, chain, nodes, segments, branches=()):
         yield hops
 
 
+def plugged_in(network):
+    """Its servers and links, with a node and a link for each appliance."""
+    servers = {node["name"]: node.get("server") for node in network["nodes"]}
+    links = list(network["links"])
+    for box in network.get("appliances", []):
+        servers[box["name"]] = {"virtualization_delay_ms": box["delay_ms"]}
+        mbps = box["capacity_mbps"] * (2 if network["duplex"] == "shared" else 1)
+        links.append(
+            {"a": box["node"], "b": box["name"], "bandwidth_mbps": mbps, "delay_ms": 0, "price": 0}
+        )
+    return servers, links
+
+
 def score(scenario, placed):
     """The objective of `placed`, or None if it is infeasible.
 
     `placed` has (nodes, segments) or (nodes, segments, branches) by chain name.
     """
     network, goal = scenario["network"], scenario["objective"]
-    servers = {node["name"]: node.get("server") for node in network["nodes"]}
-    links = {frozenset((link["a"], link["b"])): link for link in network["links"]}
+    servers, links = plugged_in(network)
+    links = {frozenset((link["a"], link["b"])): link for link in links}
+    boxes = {box["name"]: box for box in network.get("appliances", [])}
     trunks = set(links)
     for host in network.get("hosts", []):
         free = {"bandwidth_mbps": math.inf, "delay_ms": 0, "price": 0}
@@ -59,26 +73,32 @@ def score(scenario, placed):
     ]
 
     shared = {kind["type"]: kind for kind in network.get("shared_instances", [])}
-    running, pooled = [], Counter()
+    running, pooled, plugged, cost = [], Counter(), Counter(), 0
     for chain, nodes, ways in chains:
         for function, node, mbps in zip(
             chain["functions"], nodes, chain["bandwidth_mbps"], strict=False
         ):
-            if function["type"] in shared:
+            if node in boxes:
+                plugged[node] += 1
+                cost += function["license_price"]
+            elif function["type"] in shared:
                 pooled[node, function["type"]] += (
                     len(ways) * mbps * (2 if chain["symmetric"] else 1)
                 )
             else:
-                running.append((function, node))
+                running.append((function, node, 1))
     for (node, kind), mbps in pooled.items():
-        running += [(shared[kind], node)] * math.ceil(mbps / shared[kind]["capacity_mbps"])
+        count = max(math.ceil(mbps / shared[kind]["capacity_mbps"] - EPS), 1)
+        running.append((shared[kind], node, count))
+    if any(count > 1 and not boxes[node]["shared"] for node, count in plugged.items()):
+        return None
 
-    cost, used, traffic = 0, Counter(), Counter()
-    for function, node in running:
-        cost += function["license_price"]
+    used, traffic = Counter(), Counter()
+    for function, node, count in running:
+        cost += count * function["license_price"]
         for demand, price in ("cpu", "cpu"), ("memory_gb", "memory"), ("storage_gb", "storage"):
-            used[node, demand] += function[demand]
-            cost += function[demand] * servers[node][f"{price}_price"]
+            used[node, demand] += count * function[demand]
+            cost += count * function[demand] * servers[node][f"{price}_price"]
     for chain, _, ways in chains:
         for hops in ways:
             for hop, mbps in hops:
@@ -104,7 +124,9 @@ def score(scenario, placed):
     each_source = [(c, nodes, way, len(ways)) for c, nodes, ways in chains for way in ways]
     for chain, nodes, way, sources in each_source:
         hops = [hop for hop, _ in way]
-        between_switches = sum(frozenset(hop) in trunks for hop in hops)
+        between_switches = sum(
+            frozenset(hop) in trunks and boxes.keys().isdisjoint(hop) for hop in hops
+        )
         ms = network["switch_delay_ms"] * (between_switches + len(nodes) + 1)
         for hop in hops:
             link = links[frozenset(hop)]
@@ -121,7 +143,9 @@ def score(scenario, placed):
             if kind := shared.get(function["type"]):
                 default = kind["cpu"] / (kind["capacity_mbps"] / kbit)
             ms += servers[node]["virtualization_delay_ms"]
-            ms += wait(function.get("work_ms", default), servers[node]["cpu"] - used[node, "cpu"])
+            if node not in boxes:
+                spare = servers[node]["cpu"] - used[node, "cpu"]
+                ms += wait(function.get("work_ms", default), spare)
         if ms > chain.get("max_latency_ms", math.inf) + EPS:
             return None
         total_ms += ms / sources
@@ -132,7 +156,8 @@ def score(scenario, placed):
             if frozenset(way) in trunks
         ]
         directions = len(trunks) * (2 if network["duplex"] == "full" else 1)
-        in_use = len({node for node, _ in used}) / max(sum(map(bool, servers.values())), 1)
+        in_use = len({*(node for node, _ in used), *plugged})
+        in_use /= max(sum(map(bool, servers.values())), 1)
         mean_ms = propagation_ms / len(scenario["chains"])
         return (
             weights["servers"] * in_use
@@ -156,46 +181,56 @@ def best_objective(scenario, placed, chain, closed=()):
 
 def best_of_all(scenario):
     """The most chains that can be admitted together, and their least objective."""
+    return next(least_by_count(scenario, {}))
+
+
+def least_by_count(scenario, placed, closed=()):
+    """Each number of chains that fit beside `placed`, the most first, and its least objective."""
     options = {
         chain["name"]: [
             each
-            for each in choices(scenario, chain)
-            if score(scenario, {chain["name"]: each}) is not None
+            for each in choices(scenario, chain, closed)
+            if score(scenario, placed | {chain["name"]: each}) is not None
         ]
         for chain in scenario["chains"]
+        if chain["name"] not in placed
     }
     for count in range(len(options), -1, -1):
         scores = [
-            score(scenario, dict(zip(names, picked, strict=True)))
+            score(scenario, placed | dict(zip(names, picked, strict=True)))
             for names in combinations(options, count)
             for picked in product(*(options[name] for name in names))
         ]
         if feasible := [value for value in scores if value is not None]:
-            return count, min(feasible)
-    raise AssertionError("no chains at all always fit")
+            yield count, min(feasible)
 
 
 def choices(scenario, chain, closed=()):
     """Each choice of nodes and loop-free paths that keeps the chain's own rules."""
     network = scenario["network"]
-    links = (link for index, link in enumerate(network["links"]) if index not in closed)
+    links = (link for index, link in enumerate(plugged_in(network)[1]) if index not in closed)
     graph = nx.Graph((link["a"], link["b"]) for link in links)
     graph.add_nodes_from(node["name"] for node in network["nodes"])
     paths = {
         (a, b): [[a]] if a == b else list(nx.all_simple_paths(graph, a, b))
         for a, b in product(graph, repeat=2)
     }
-    homes = [
-        [
+
+    def hosts_for(kind):
+        boxes = [box["name"] for box in network.get("appliances", []) if box["type"] == kind]
+        return boxes or [
             node["name"]
             for node in network["nodes"]
-            if node.get("server")
-            and function["type"] in node["server"].get("types", [function["type"]])
-            and node["name"] in function.get("allowed_nodes", [node["name"]])
+            if node.get("server") and kind in node["server"].get("types", [kind])
         ]
-        for function in chain["functions"]
+
+    homes = [
+        [name for name in hosts_for(f["type"]) if name in f.get("allowed_nodes", [name])]
+        for f in chain["functions"]
     ]
     for nodes in product(*homes):
+        if any(nodes.count(box["name"]) > 1 for box in network.get("appliances", [])):
+            continue
         at = {
             function["name"]: node for function, node in zip(chain["functions"], nodes, strict=True)
         }
@@ -250,6 +285,60 @@ def with_asgari(rng, scenario):
         weights = {key: rng.choice([0, 0.2, 1]) for key in ("servers", "utilisation", "delay")}
         scenario["objective"] = {"asgari": weights | {"delay_scale_ms": 10}}
     return scenario
+
+
+def with_appliances(rng, scenario):
+    """Leave a type that has no shared instances to one or two appliances."""
+    network = scenario["network"]
+    shared = [kind["type"] for kind in network.get("shared_instances", [])]
+    kind = rng.choice([kind for kind in ("firewall", "nat", "ids") if kind not in shared])
+    network["appliances"] = [
+        {
+            "name": f"box{index}",
+            "type": kind,
+            "node": rng.choice(network["nodes"])["name"],
+            "inside_port": 100 + 2 * index,
+            "outside_port": 101 + 2 * index,
+            "capacity_mbps": rng.choice([10, 20, 100]),
+            "delay_ms": rng.choice([0, 0.5]),
+            "shared": rng.random() < 0.5,
+            "rewrites_headers": False,
+        }
+        for index in range(rng.randint(1, 2))
+    ]
+    for chain in scenario["chains"]:
+        for function in chain["functions"]:
+            if function["type"] == kind:
+                function.pop("allowed_nodes", None)
+                chain["together"] = []
+    return scenario
+
+
+def with_wide_figures(rng, scenario):
+    """Change some units, so that what was tight stays tight, and then some single figures.
+
+    Each figure stays 0, or from 1e-4 to 1e9.
+    """
+    units = {"mbps": 1, "cpu": 1, "_gb": 1, "_ms": 1, "price": 1, "watts": 1, "cost_scale": 1}
+    for key in units:
+        units[key] = 10.0 ** rng.choice([0, 0, rng.randint(-3, 6)])
+    chance = rng.choice([0.03, 0.1, 0.3])
+    # The integer program has a column for each instance, so their number must stay small.
+    pooled = "shared_instances" in scenario["network"]
+
+    def widen(value, key=""):
+        if isinstance(value, dict):
+            return {name: widen(each, name) for name, each in value.items()}
+        if isinstance(value, list):
+            return [widen(each, key) for each in value]
+        unit = next((unit for ending, unit in units.items() if key.endswith(ending)), None)
+        if unit is None:
+            return value
+        if rng.random() < chance and not (pooled and key.endswith("mbps")):
+            return float(f"{10 ** rng.uniform(-4, 9):.2g}")
+        return value and min(max(value * unit, 1e-4), 1e9)
+
+    return widen(scenario)
 
 
 def random_scenario(rng, nodes=4, chords=1, most_functions=3, chains=3):

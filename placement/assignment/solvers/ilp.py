@@ -12,11 +12,17 @@ import math
 import numpy as np
 
 from placement.assignment.problem import TOLERANCE
-from placement.assignment.solvers.interface import AssignmentAnswer, AssignmentTask, Hosts, meets
+from placement.assignment.solvers.interface import (
+    PRECISION,
+    AssignmentAnswer,
+    AssignmentTask,
+    Hosts,
+)
 from placement.assignment.solvers.osvnfp import fill_largest_first
 from placement.compiled import Array
 from placement.solvers.interface import Solver
 from placement.solvers.program.highs import Program
+from placement.solvers.program.proof import Proof
 from topologies.reading.errors import InputError
 
 _MOST_VARIABLES = 1_000_000
@@ -56,6 +62,7 @@ def optimise(
     }
 
     bounds: dict[str, float] = {}
+    cut_off: set[bytes] = set()
     for position, name in enumerate(task.order):
         sign, (columns, weights) = -1 if name == "assigned" else 1, criteria[name]
         cost = np.zeros(len(program.cost))
@@ -63,27 +70,32 @@ def optimise(
         turn = task.share((0.5, 0.6, 1)[position])
         if name == "assigned" and (best >= 0).sum() == pairs.any(axis=1).sum():
             bounds[name], proven = int((best >= 0).sum()), (*proven, name)
+        proof = Proof(sign * task.values(best)[name])
         while name not in proven:
             chosen = np.concatenate([best[functions] == servers, np.isin(range(len(y)), best)])
             start = np.concatenate([x, y]), chosen
+            ceiling = proof.least if name == "latency" else math.inf
             outcome = program.solve(
-                turn.seconds_left, cost=cost, start=start, nodes=task.iterations
+                turn.seconds_left, ceiling=ceiling, cost=cost, start=start, nodes=task.iterations
             )
-            if math.isfinite(outcome.bound):
-                bound = outcome.bound if name == "latency" else math.ceil(outcome.bound - 1e-6)
-                bounds[name] = max(sign * bound, 0)
-            if outcome.values is None:
+            proof.add_bound(outcome.bound if name == "latency" else np.ceil(outcome.bound - 1e-6))
+            found, before = nobody.copy(), best
+            if outcome.values is not None:
+                picked = outcome.values[x] > 0.5
+                found[functions[picked]] = servers[picked]
+                best = found if task.better(found, best) else best
+            if best.tobytes() not in cut_off:
+                proof.add_solution(sign * task.values(best)[name])
+            if outcome.values is None or not outcome.finished or proof.is_over(PRECISION):
                 break
-            found, picked = nobody.copy(), outcome.values[x] > 0.5
-            found[functions[picked]] = servers[picked]
-            best = found if task.better(found, best) else best
-            if not outcome.finished or meets(task.values(best)[name], bounds.get(name, math.inf)):
-                break
-            # HiGHS's tolerance let through what the checker's does not. Cut off just that.
-            program.put(program.rows(upper=picked.sum() - 1), x, np.where(picked, 1, -1))
-        value = task.values(best)[name]
-        scale = max(np.abs(weights).max(), 1e-300)
-        program.put(program.rows(upper=sign * value / scale + 1e-9), columns, weights / scale)
+            if best is before:
+                # HiGHS's tolerance let through what the checker's does not. Cut off just that.
+                program.put(program.rows(upper=picked.sum() - 1), x, np.where(picked, 1, -1))
+                cut_off.add(found.tobytes())
+        if (bound := proof.lower_bound) is not None:
+            bounds[name] = sign * bound
+        most = sign * task.values(best)[name]
+        program.put(program.rows(upper=most + 1e-9 * abs(most)), columns, weights)
     return AssignmentAnswer(best, bounds)
 
 

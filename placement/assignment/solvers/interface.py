@@ -11,10 +11,12 @@ from placement.assignment.problem import TOLERANCE, AssignmentProblem
 from placement.solvers.interface import Run
 
 Hosts = Any  # an array with a server for each function, or -1
+# A value within this share of its bound is optimal.
+PRECISION = 1e-8
 
 
 def meets(value: float, bound: float) -> bool:
-    return math.isclose(value, bound, rel_tol=1e-8)
+    return math.isclose(value, bound, rel_tol=PRECISION)
 
 
 @dataclass(frozen=True)

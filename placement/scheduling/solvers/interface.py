@@ -27,3 +27,4 @@ class SchedulingAnswer:
     plans: Sequence[Plan]
     lower_bound: float | None = None
     iterations: int | None = None
+    optimal: bool = False  # proven, though perhaps not by the bound

@@ -13,7 +13,6 @@ variables there that do not fit are set to 0. (The thesis sets them all to 0, an
 the other branch.) The overloads give cuts early, and the end of the dive a first answer.
 """
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -27,6 +26,8 @@ from placement.solvers.interface import Answer, Solver, Task
 from placement.solvers.kernels.terms import STORES
 from placement.solvers.papers.milp import PRECISION
 from placement.solvers.program.formulation import Formulation, ThesisSettings
+from placement.solvers.program.highs import Outcome
+from placement.solvers.program.proof import Proof
 
 
 class BendersSettings(ThesisSettings):
@@ -40,10 +41,10 @@ class _Decomposition:
         self.program.lower[self.master.admitted] = 1
         # By queue: what its users cost each other, and the chains that were admitted before.
         self._crowding = self.program.columns(
-            np.ones(len(self.master.state.queues)), math.inf, integer=False
+            np.ones(len(self.master.state.queues)), 0, integer=False
         )
         self.best: dict[str, Placement] = {}
-        self.least = math.inf
+        self.proof = Proof()
 
     def examine(self, values: Array) -> None:
         """The subproblem: cut off an answer of the master, and keep it if it is the best."""
@@ -54,16 +55,21 @@ class _Decomposition:
             return
         self.master.exclude(found)
         value = self.task.added_objective(found)
-        if value < self.least:
-            self.best, self.least = found, value
+        if value < self.proof.least:
+            self.best = found
+        self.proof.add_solution(value)
         if self.task.objective.counts_latency:
             for queue, users in self._users(chosen):
                 self._price_crowding(queue, users)
 
+    def solve(self, upper: Array | None = None, *, relaxed: bool = False) -> Outcome:
+        seconds, least = self.task.seconds_left, self.proof.least
+        return self.program.solve(seconds, ceiling=least, upper=upper, relaxed=relaxed)
+
     def dive(self) -> None:
         upper = self.program.upper.copy()
         while True:
-            values = self.program.solve(self.task.seconds_left, upper=upper, relaxed=True).values
+            values = self.solve(upper, relaxed=True).values
             if values is None:
                 return
             misfits = self._cut_overloads(values)
@@ -72,7 +78,7 @@ class _Decomposition:
             upper[misfits] = 0
         # What is left of the hosts fits however it is rounded.
         upper[self.master.hosts] *= values[self.master.hosts] > 1e-6
-        values = self.program.solve(self.task.seconds_left, upper=upper).values
+        values = self.solve(upper).values
         if values is not None:
             self.examine(values)
 
@@ -108,27 +114,29 @@ class _Decomposition:
         paid_ms = (users["numerator"] * users["inflation"]).sum() / spare + others / spare
         extra_ms = (users["numerator"].sum() + others) / left - paid_ms
         extra = self.task.objective.latency_weight * extra_ms
-        if extra > PRECISION * 1e-3 * self.least or self.least == math.inf:
+        if extra > PRECISION * 1e-3 * self.proof.least or not self.best:
+            column = self._crowding[queue]
+            self.program.upper[column] = max(self.program.upper[column], extra)
             row = self.program.rows(lower=extra * (1 - len(users)))
-            self.program.put(row, self._crowding[queue])
+            self.program.put(row, column)
             self.program.put(row, users["column"], -extra)
 
 
 def solve(task: Task) -> Answer:
     refuse_shared_instances("benders", task)
-    state, bound = _Decomposition(task), -math.inf
+    state = _Decomposition(task)
     for _ in task.rounds():
         if task.settings.branching:
             state.dive()
-        outcome = state.program.solve(task.seconds_left)
-        bound = max(bound, outcome.bound)
+        outcome = state.solve()
+        state.proof.add_bound(outcome.bound)
         if outcome.values is not None:
             state.examine(outcome.values)
-        if bound >= state.least * (1 - PRECISION) or not outcome.finished:
+        if state.proof.is_over(PRECISION) or not outcome.finished:
             break
-    if task.settings.restricted or bound == -math.inf:
+    if task.settings.restricted:
         return Answer(state.best)
-    return Answer(state.best, min(bound, state.least), bound >= state.least * (1 - PRECISION))
+    return Answer(state.best, state.proof.lower_bound, state.proof.is_complete(PRECISION))
 
 
 SOLVER = Solver(

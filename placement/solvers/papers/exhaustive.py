@@ -39,7 +39,7 @@ def solve(task: Task) -> Answer:
     return try_everything(task, virtual_only=task.settings.virtual_links)
 
 
-def try_everything(task: Task, *, virtual_only: bool = False) -> Answer:
+def try_everything(task: Task, *, virtual_only: bool = False, until_found: bool = False) -> Answer:
     best, cutoff, rounds = Answer(), inf, task.rounds()
     for virtual in (True,) if virtual_only else (True, False):
         state = new_state(task, virtual=virtual)
@@ -49,6 +49,8 @@ def try_everything(task: Task, *, virtual_only: bool = False) -> Answer:
         while run["depth"] >= 0:
             if _branch_and_bound(state, routes, to_go, stack, run):
                 best = Answer(placements_of(task, state))
+                if until_found:
+                    return best
             elif run["depth"] >= 0 and next(rounds, None) is None:
                 return best
         cutoff = run["cutoff"]

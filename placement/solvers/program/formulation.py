@@ -127,8 +127,9 @@ class Formulation:
             if isinstance(chain.source, str):
                 continue
             count, first = len(chain.source), state.chains["first"][number] + number
-            slowest_ms = program.columns(0, math.inf, integer=False)
-            rows = program.rows(upper=np.zeros(count))
+            bound_ms = chain.max_latency_ms
+            slowest_ms = program.columns(0, bound_ms + TOLERANCE if bound_ms else 0, integer=False)
+            rows = program.rows(upper=np.full(count, 0 if bound_ms else math.inf))
             program.put(rows, slowest_ms, -1)
             program.put(self.latency_rows[number], slowest_ms)
             entries = np.array(

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from placement.budget import LEFT_RUNNING
 from placement.compiled import Array
+from placement.solvers.program.scaling import Arrays, scale
 
 # HiGHS stops when its bound is within this share of its answer.
-_GAP = 1e-8
+_GAP = 1e-9
 _OVERTIME_S = 0.5
 _SOLVED = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible)
 
@@ -22,7 +23,7 @@ _SOLVED = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasib
 @dataclass(frozen=True)
 class Outcome:
     values: Array | None  # by column, if a solution was found
-    bound: float  # infinite if it is proven that there is none
+    bound: float  # on the solutions up to the ceiling; infinite if there are none
     finished: bool
 
 
@@ -32,20 +33,20 @@ class Program:
     def __init__(self, seed: int) -> None:
         self._seed = seed % 2**31
         self.cost, self.lower, self.upper = np.empty(0), np.empty(0), np.empty(0)
-        self._integer = np.empty(0, np.int32)
+        self._integer = np.empty(0, np.bool_)
         self._row_bounds: list[Array] = []
         self._row_count = 0
         self._entries: list[list[Array]] = []
 
     def columns(self, cost: ArrayLike, upper: ArrayLike = 1, *, integer: bool = True) -> Array:
-        """One for each cost, in the same shape. One of infinite cost is fixed at 0."""
+        """One for each cost, in its shape. `upper` is finite. An infinite cost fixes it at 0."""
         costs, uppers = np.broadcast_arrays(np.asarray(cost, float), upper)
         usable = np.isfinite(costs)
         numbers = len(self.cost) + np.arange(costs.size).reshape(costs.shape)
         self.cost = np.append(self.cost, np.where(usable, costs, 0))
         self.lower = np.append(self.lower, np.zeros(costs.size))
         self.upper = np.append(self.upper, np.where(usable, uppers, 0))
-        self._integer = np.append(self._integer, np.full(costs.size, integer, np.int32))
+        self._integer = np.append(self._integer, np.full(costs.size, integer))
         return numbers
 
     def rows(self, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf) -> Array:
@@ -63,19 +64,25 @@ class Program:
         self,
         seconds: float,
         *,
+        ceiling: float = math.inf,
         cost: Array | None = None,
         upper: Array | None = None,
         start: tuple[Array, Array] | None = None,
         nodes: int | None = None,
         relaxed: bool = False,
     ) -> Outcome:
-        """`cost` and `upper` stand in for the columns' own. `start` is columns and their values."""
+        """`cost` and `upper` stand in for the columns' own. `start` is binaries and their values.
+
+        Solutions that cost more than `ceiling` may be passed over. The bound is lowered by a
+        billionth of the ceiling, or else of the largest cost, so a tight one needs a tight ceiling.
+        """
         if seconds <= 0:
             return Outcome(None, -math.inf, False)
         deadline = time.monotonic() + seconds
-        cost = self.cost if cost is None else cost
-        # HiGHS's tolerances are absolute, so bring the costs that matter to about 1.
-        scale = float(np.percentile(np.abs(cost[cost != 0]), 75)) if cost.any() else 1.0
+        program = self._arrays(
+            self.cost if cost is None else cost, self.upper if upper is None else upper
+        )
+        scaled = scale(program, ceiling)
         highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         options = {
             "output_flag": False,
@@ -88,42 +95,52 @@ class Program:
         }
         for name, value in options.items():
             highs.setOptionValue(name, value)
-        self._pass(highs, cost / scale, self.upper if upper is None else upper, relaxed)
+        _pass(highs, scaled.arrays, relaxed)
         if start is not None:
             highs.setSolution(len(start[0]), start[0].astype(np.int32), start[1].astype(float))
         seconds = max(deadline - time.monotonic(), 1e-3)
         highs.setOptionValue("time_limit", seconds)
-        if unfinished := _run(highs, seconds):
+        if unfinished := _run(highs, seconds, scaled.units):
             return unfinished
 
         status, info = highs.getModelStatus(), highs.getInfo()
         if status == highspy.HighsModelStatus.kInfeasible:
             return Outcome(None, math.inf, True)
         found = info.primal_solution_status == highspy.kSolutionStatusFeasible
-        values = np.array(highs.getSolution().col_value) if found else None
+        values = np.array(highs.getSolution().col_value) * scaled.units if found else None
         stopped = (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit)
-        bound = info.mip_dual_bound if status in (*_SOLVED, *stopped) and not relaxed else -math.inf
-        return Outcome(values, bound * scale, status in _SOLVED)
+        bound = -math.inf
+        if status in (*_SOLVED, *stopped) and not relaxed and math.isfinite(info.mip_dual_bound):
+            bound = scaled.bound(info.mip_dual_bound - _GAP * abs(info.mip_dual_bound))
+        return Outcome(values, bound, status in _SOLVED)
 
-    def _pass(self, highs: Any, cost: Array, upper: Array, relaxed: bool) -> None:
+    def _arrays(self, cost: Array, upper: Array) -> Arrays:
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         kept = (values != 0) & (upper[columns.astype(int)] > 0)
         places = rows[kept].astype(int) * len(cost) + columns[kept].astype(int)
         places, position = np.unique(places, return_inverse=True)
         rows, columns = np.divmod(places, len(cost))
+        sums = np.bincount(position, values[kept], len(places)).astype(float)
         row_lower, row_upper = np.concatenate(self._row_bounds, axis=1)
-        highs.passModel(
-            *(len(cost), self._row_count, len(places)),
-            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
-            *(cost, self.lower, upper, row_lower, row_upper),
-            np.searchsorted(rows, np.arange(self._row_count)).astype(np.int32),
-            columns.astype(np.int32),
-            np.bincount(position, values[kept], len(places)).astype(float),
-            self._integer * (not relaxed),
+        return Arrays(
+            cost, self.lower, upper, self._integer, row_lower, row_upper, rows, columns, sums
         )
 
 
-def _run(highs: Any, seconds: float) -> Outcome | None:
+def _pass(highs: Any, program: Arrays, relaxed: bool) -> None:
+    row_count = len(program.row_lower)
+    highs.passModel(
+        *(len(program.cost), row_count, len(program.values)),
+        *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
+        *(program.cost, program.lower, program.upper, program.row_lower, program.row_upper),
+        np.searchsorted(program.rows, np.arange(row_count)).astype(np.int32),
+        program.columns.astype(np.int32),
+        program.values,
+        (program.integer & (not relaxed)).astype(np.int32),
+    )
+
+
+def _run(highs: Any, seconds: float, units: Array) -> Outcome | None:
     """Returns what HiGHS had found, if it has to be left running.
 
     It has a thread of its own, since some of its steps pass the time limit by many seconds, and
@@ -133,7 +150,7 @@ def _run(highs: Any, seconds: float) -> Outcome | None:
     so_far, left = [Outcome(None, -math.inf, False)], threading.Event()
 
     def note(event: Any) -> None:
-        so_far[0] = Outcome(np.array(event.data_out.mip_solution), -math.inf, False)
+        so_far[0] = Outcome(np.array(event.data_out.mip_solution) * units, -math.inf, False)
 
     def stop_if_left(event: Any) -> None:
         event.data_in.user_interrupt = left.is_set()

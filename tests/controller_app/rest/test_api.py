@@ -7,6 +7,7 @@ import pytest
 
 from controller_app.functions.catalogue import Catalogue
 from controller_app.rest.api import create_api
+from placement.solvers.exact.search import Search
 from tests.controller_app.fakes import FakeNetwork
 from tests.samples import appliance, chain, dual_stack, on, ring
 
@@ -204,6 +205,15 @@ def test_an_answer_that_drifts_from_its_description_is_not_sent(api, net, monkey
     drift(row)
     for path in ("/v1/chains", "/v1/chains/web"):
         assert "the controller failed" in problem(api.get(path), 500)
+
+
+def test_a_solver_s_impossible_bound_is_reported_and_nothing_is_deployed(api, monkeypatch):
+    monkeypatch.setattr(Search, "lower_bound", 1e6)
+    detail = problem(api.post("/v1/chains", json=chain()), 500)
+    assert "the solver auto gave 1000000 as its lower bound" in detail
+    assert api.get("/v1/chains").json == {"chains": []}
+    monkeypatch.undo()
+    assert api.post("/v1/chains", json=chain()).status_code == 201
 
 
 def test_a_web_page_cannot_drive_the_api(api, net):

@@ -180,7 +180,7 @@ main()
 def test_highs_is_left_behind_with_its_best_answer_if_it_overruns(tmp_path):
     document = ring() | {"chains": [chain()]}
     argv = [sys.executable, "-c", OVERRUNNING, "place", write(tmp_path / "s.json", document)]
-    argv += ["--solver", "milp", "--time-limit", "2", "--json"]
+    argv += ["--solver", "milp", "--option", "start=random", "--time-limit", "2", "--json"]
     result = json.loads(subprocess.check_output(argv, timeout=200))
     scenario = load_scenario(document)
     best, start = place(scenario), place(scenario, "random", options={"paths": 1})

@@ -96,17 +96,16 @@ def solve(task: SchedulingTask) -> SchedulingAnswer:
             aside.improve(turn.share(1 / (len(_OTHER_WEIGHTS) - position)), 0)
             plans.append(aside.plan)
 
-    done = 0
+    done, proven = 0, False
     for number in task.rounds():
         search.improve(task, number)
         done += 1
         if number == 0 and len(shop.steps) <= _TINY:
             plan, proven = proof.search(task.share(0.6), shop, weights, search.fitness)
             plans += [plan] if plan else []
-            bound = math.inf if proven else bound
-        if bound >= search.fitness * (1 - 1e-9):
+        if proven or bound >= search.fitness * (1 - 1e-9):
             break
-    return SchedulingAnswer([search.plan, *plans], bound, done)
+    return SchedulingAnswer([search.plan, *plans], bound, done, proven)
 
 
 SOLVER = Solver(
