@@ -38,6 +38,9 @@ def render_findings(document: dict[str, Any]) -> list[bytes]:
 
 
 def _draw(axes: Any, table: dict[str, Any]) -> None:
+    if len({row["case"] for row in table["rows"]}) == 1:  # or all would be drawn on one line
+        apart = [row | {"case": row["algorithm"]} for row in table["rows"]]
+        table = table | {"along": "algorithm", "rows": apart}
     series = defaultdict(list)
     for row in table["rows"]:
         series[row["algorithm"]].append(row)

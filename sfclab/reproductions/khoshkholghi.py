@@ -117,6 +117,11 @@ def _findings(judge: _Judge, runs: int, size: Size, outcomes: Outcomes) -> Findi
         gaps.append(("not known" if None in found else f"at most {max(found):.1%}") + f" {reading}")
     chains = size.pick(3, 10)
     short = sum(_best(outcomes[key])["accepted"] < chains for key in outcomes)
+    beaten = sum(
+        _best(outcomes[case, solver]) is _best([*outcomes[case, "auto"], *outcomes[case, solver]])
+        for case, solver in outcomes
+        if solver != "auto"
+    )
     return Findings(
         f"Means over {len({seed for *_, seed in outcomes.cases()})} batches of {chains} chains on "
         "GEANT, in the ranges of table 4; the paper does not say how many chains it used. A "
@@ -126,8 +131,9 @@ def _findings(judge: _Judge, runs: int, size: Size, outcomes: Outcomes) -> Findi
         "by sfclab's scale, as the paper's heuristics normalise them, and pays for each site only. "
         "`auto` stands for the optimum of the weighted sum, so another solver can have less cost "
         f"or less latency by having more of the other. Its optimality gap is {', and '.join(gaps)}."
-        + f" {short} of the figures leave out chains that were refused."
-        * bool(short),
+        + f" It stops early, and {beaten} of the others' figures have a better objective."
+        * bool(beaten)
+        + f" {short} of the figures leave out chains that were refused." * bool(short),
         tables,
         claims,
     )
@@ -148,34 +154,26 @@ def _baselines(figure: str, best: Outcomes) -> tuple[list[Table], list[Claim]]:
     }
     sample = partial(best.sample, _BEST_ALPHA)
 
-    def over_auto(quantity: str, key: str) -> Table:
-        auto = sample("auto", key)
-        rows = [
-            Row(
-                _BEST_ALPHA,
-                s,
-                papers[s] if key == figure else None,
-                ratio(sample(s, key), auto),
-                ratio(auto, auto),
-            )
-            for s in papers
-        ]
-        return Table(f"{quantity} over auto's", "alpha", rows)
-
+    ratios = [
+        Row(
+            _NAMES.get(key, key),
+            solver,
+            papers[solver] if key == figure else None,
+            ratio(sample(solver, key), sample("auto", key)),
+            Estimate(1),
+        )
+        for key in (*_NAMES, "objective")
+        for solver in papers
+    ]
     means = [
         Row(_BEST_ALPHA, s, None, mean(sample(s, figure)), mean(sample("auto", figure)))
         for s in papers
     ]
-    (other,) = _NAMES.keys() - {figure}
     name = _NAMES[figure]
     auto, ffd, gaha = (
         excess(sample("bcha", figure), sample(s, figure)) for s in ("auto", "ffd", "gaha")
     )
-    tables = [
-        Table(_QUANTITIES[figure], "alpha", means),
-        *(over_auto(_NAMES[key].capitalize(), key) for key in (figure, other)),
-        over_auto("Objective", "objective"),
-    ]
+    tables = [Table(_QUANTITIES[figure], "alpha", means), Table("Over auto's", "figure", ratios)]
     return tables, [
         Claim(
             f"BCHA's {name} is {over_optimum}% above the optimum's (taken as half to twice that)",

@@ -131,7 +131,7 @@ def test_repeats_give_intervals_in_every_output(tmp_path):
     assert float(lines[0]["ours_high"]) == pytest.approx(row["ours_high"])
     assert f"{row['ours_high']:.2f}]" in done.stdout
     assert {line["reading"] for line in lines} == {"scaled", "as printed"}
-    assert "Objective over auto's (as printed)" in done.stdout
+    assert "Over auto's (as printed)" in done.stdout
     refused = sfclab("reproduce", "said", "--repeats", 0)
     assert (refused.returncode, "--repeats" in refused.stderr) == (2, True)
 
