@@ -26,7 +26,7 @@ _SMALL_WITHIN_S, _LARGE_FROM = 10, 8
 
 
 def _limit_s(size: Size) -> float:
-    return float(size.pick(3, 20))
+    return float(size.pick(2, 20))
 
 
 def _trials(size: Size) -> Trials:
