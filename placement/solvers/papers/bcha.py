@@ -6,8 +6,11 @@ shortest paths.
 Departures: the paper gives no colony size, limit or convergence test. A bee changes one coordinate,
 as in the bee colony that the paper builds on, and a coordinate that leaves its range wraps round.
 The bees of one phase fly at once. One that finds no feasible source in ten tries gives up. Starts
-are repaired (`sampling`). The answer is the source with the least objective ever seen, since
-the paper's fitness is only relative to the population.
+are whole numbers, and are repaired (`sampling`). The answer is the source with the least objective
+ever seen, since the paper's fitness is only relative to the population.
+
+The text abandons a source that is "trapped in a local optimum", so a gain resets its count of
+failures. The listing never does, and so abandons improving sources too; `reset=false` follows it.
 """
 
 import numpy as np
@@ -25,6 +28,7 @@ class BchaSettings(Settings):
     colony: int = Field(default=50, ge=6, le=10_000, description="Bees; half as many food sources")
     limit: int = Field(default=500, ge=1, description="Failures before a source is abandoned")
     patience: int = Field(default=1000, ge=1, description="Iterations without gain before it stops")
+    reset: bool = Field(default=True, description="A gain resets a source's count of failures")
 
 
 class _Colony:
@@ -60,7 +64,10 @@ class _Colony:
             old = self.fitness()
             values = fitness(population.task.objective, scores, self.scores)
             for row, bee in zip(rows[feasible].tolist(), bees[feasible].tolist(), strict=True):
-                self.failures[bee] = 0 if values[row] < old[bee] else self.failures[bee] + 1
+                if values[row] >= old[bee]:
+                    self.failures[bee] += 1
+                elif population.task.settings.reset:
+                    self.failures[bee] = 0
                 if values[row] <= old[bee]:
                     self.sources[bee], self.scores[bee] = new[row], scores[row]
                     old[bee] = values[row]

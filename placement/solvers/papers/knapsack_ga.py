@@ -80,7 +80,9 @@ def _breed(population: Population, parents: Array, wheel: Array, mutation: float
     children = np.concatenate([np.where(between, second, first), np.where(between, first, second)])
     mutants = np.flatnonzero(rng.random(size) < mutation)
     changed = rng.integers(genes, size=len(mutants))
-    children[mutants, changed] = rng.integers(population.ranges[changed])
+    servers = population.ranges[changed]
+    onward = rng.integers(1, np.maximum(servers, 2))  # to another server, if there is one
+    children[mutants, changed] = (children[mutants, changed] + onward) % servers
     return children[:size]
 
 

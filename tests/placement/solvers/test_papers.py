@@ -1,12 +1,17 @@
 """That the papers' algorithms are the papers': each against its text, written out plainly."""
 
 import heapq
+import math
+import operator
 import random
 from collections import Counter, defaultdict
 from itertools import combinations, count, pairwise, product
 
 import pytest
 
+from placement.model.occupancy import Occupancy
+from placement.solvers.interface import Task
+from placement.solvers.kernels.k_paths import best_to_each_server
 from sfclab import load_scenario, place
 from tests.samples import chain, ring
 
@@ -160,6 +165,44 @@ def test_layered_is_optimal_where_capacity_is_no_limit(seed):
     assert cost(document, "layered", virtual_links=True) == min(one_link_costs(document).values())
 
 
+def constrained_paths(document):
+    """Section 5.4.2: each round of Bellman-Ford keeps the cheapest feasible path to a server."""
+    servers = [node["server"] for node in document["network"]["nodes"]]
+    links = {
+        frozenset((int(link["a"][1:]), int(link["b"][1:]))): link
+        for link in document["network"]["links"]
+    }
+    capacity = {index: server["cpu"] for index, server in enumerate(servers)}
+    capacity |= {ends: link["bandwidth_mbps"] for ends, link in links.items()}
+    (request,) = document["chains"]
+    paths = [(0, (0,), Counter())]
+    for function, rate in zip(request["functions"], request["bandwidth_mbps"], strict=False):
+        offers = defaultdict(list)
+        for (cost, hosts, used), node in product(paths, range(len(servers))):
+            cost += function["cpu"] * servers[node]["cpu_price"]
+            used = used + Counter({node: function["cpu"]})
+            if (ends := frozenset((hosts[-1], node))) in links:
+                cost, used = cost + rate * links[ends]["price"], used + Counter({ends: rate})
+            if all(amount <= capacity[key] for key, amount in used.items()):
+                offers[node].append((cost, (*hosts, node), used))
+        paths = [min(each) for each in offers.values()]
+    return [list(hosts[1:]) for _, hosts, _ in paths]
+
+
+def test_the_constrained_start_of_the_ga_has_a_path_to_each_server():
+    for seed in range(20):
+        document = thesis_instance(seed)
+        scenario = load_scenario(document)
+        task = Task(
+            occupancy=Occupancy(scenario.network),
+            objective=scenario.objective,
+            chains=scenario.chains,
+            settings=None,
+            deadline=math.inf,
+        )
+        assert sorted(best_to_each_server(task)) == sorted(constrained_paths(document)), seed
+
+
 def test_the_constrained_start_of_the_ga_is_never_worse_than_csp():
     for seed in range(10):
         scenario = load_scenario(thesis_instance(seed))
@@ -182,6 +225,28 @@ def test_ffd_fills_the_largest_servers_first_and_keeps_affinity():
     assert place(load_scenario(document), "ffd").placements["web"].nodes == tuple("DDCDC")
     document["chains"] = [chain(functions=functions, together=[["v", "z"]], apart=[["v", "y"]])]
     assert place(load_scenario(document), "ffd").placements["web"].nodes == tuple("DCDCD")
+
+
+def test_ffd_is_first_fit_in_decreasing_order_of_capacity_and_not_of_what_is_left():
+    """Section 5.2. Cores decide, then memory, then storage."""
+    keys = ("cpu", "memory_gb", "storage_gb")
+    for seed in range(20):
+        rng, document = random.Random(seed), ring()
+        sizes = rng.sample(list(product((20.5, 30.5), repeat=3)), 3)
+        for node, size in zip(document["network"]["nodes"][1:], sizes, strict=True):
+            node["server"] |= dict(zip(keys, size, strict=True))
+        order = sorted(zip(sizes, "BCD", strict=True), reverse=True)
+        left, expected = {name: list(size) for size, name in order}, {}
+        for name in "wxyz":
+            demands = [[rng.randint(1, 8) for _ in keys] for _ in range(2)]
+            functions = [{"type": "f", **dict(zip(keys, d, strict=True))} for d in demands]
+            document["chains"].append(chain(name, functions))
+            for demand in demands:
+                host = next(n for n in left if all(map(operator.le, demand, left[n])))
+                left[host] = list(map(operator.sub, left[host], demand))
+                expected[name] = (*expected.get(name, ()), host)
+        placements = place(load_scenario(document), "ffd").placements
+        assert {name: each.nodes for name, each in placements.items()} == expected, seed
 
 
 def test_a_particle_holds_paths_too():
