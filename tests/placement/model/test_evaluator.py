@@ -5,6 +5,7 @@ from itertools import pairwise
 import networkx as nx
 import pytest
 
+from placement.model.evaluator import appraise
 from placement.model.occupancy import Occupancy
 from sfclab import Placement, evaluate, load_scenario, place
 from tests.placement import reference
@@ -92,6 +93,23 @@ def test_both_directions_count(keys, load_mbps, paid):
 def test_each_constraint_is_checked(keys, constraint, excess):
     (violation,) = evaluate(out_and_back(**keys), {"c": OUT_AND_BACK}).violations
     assert (violation.constraint, violation.excess) == (constraint, pytest.approx(excess))
+
+
+def test_a_latency_bound_may_be_met_exactly_but_not_missed_by_a_millionth():
+    latency_ms = evaluate(out_and_back(), {"c": OUT_AND_BACK}).latency_ms
+    for bound_ms, broken in ((latency_ms, []), (latency_ms * (1 - 1e-6), ["latency"])):
+        evaluation = evaluate(out_and_back(max_latency_ms=bound_ms), {"c": OUT_AND_BACK})
+        assert [violation.constraint for violation in evaluation.violations] == broken
+
+
+def test_a_path_over_a_closed_link_is_a_violation():
+    scenario = load_scenario(ring() | {"chains": [chain(functions=[])]})
+    occupancy = Occupancy(scenario.network)
+    occupancy.closed_links = frozenset({scenario.network.link_index["C", "B"]})
+    for path, messages in (("ABC", ["web: the link B - C is down"]), ("ADC", [])):
+        placement = Placement((), (tuple(path),))
+        appraisal = appraise(occupancy, scenario.objective, scenario.chains[0], placement)
+        assert [violation.message for violation in appraisal.violations] == messages
 
 
 def test_a_full_queue_is_allowed_when_only_cost_counts():

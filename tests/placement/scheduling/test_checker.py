@@ -59,6 +59,23 @@ def test_each_fault_is_rejected(index, row, words):
     assert words in violation
 
 
+def test_a_long_function_overlaps_each_that_runs_within_it():
+    runs = {"long": (0, 10), "first": (1, 1), "second": (5, 1)}
+    requests = [
+        {"name": name, "functions": [{"type": "fw", "time_ms": time_ms}]}
+        for name, (_, time_ms) in runs.items()
+    ]
+    problem = load_scheduling_problem({"machines": [{"name": "a"}], "requests": requests})
+    entries = [
+        {"request": name, "position": 0, "machine": "a", "start_ms": start_ms}
+        for name, (start_ms, _) in runs.items()
+    ]
+    assert check_schedule(problem, entries).violations == (
+        "first[0] overlaps long[0] on a",
+        "second[0] overlaps long[0] on a",
+    )
+
+
 def test_a_missing_function_and_a_wrong_end_are_rejected():
     assert check(GOOD[1:]).violations == ("x[0] is not scheduled",)
     assert "ends at 5 ms, not at 3 ms" in check(GOOD, end_ms=3).violations[-1]
