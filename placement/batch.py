@@ -26,7 +26,9 @@ from placement.model.scenario import Scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import Answer, SolverError, SolverOptions, Task
 from placement.solvers.proofs import checked_bound
+from placement.threads import thread_count
 from placement.warm_up import warm_up
+from topologies.reading.errors import InputError
 
 # Of `auto`, for a request that someone waits for. Later rounds gain little.
 _QUICK_ROUNDS = 5
@@ -40,6 +42,8 @@ def place(
     time_limit_s: float = DEFAULT_TIME_LIMIT_S,
     iterations: int | None = None,
     options: Mapping[str, Any] | None = None,
+    gap: float = 0.0,
+    threads: int | None = None,
     on_chain: Callable[[], None] = lambda: None,
 ) -> Result:
     """Admit as many of a scenario's chains as the solver can, at the least objective.
@@ -51,6 +55,9 @@ def place(
         time_limit_s: Seconds, for all the chains together.
         iterations: Ends a heuristic after so many rounds, which with `seed` makes it repeatable.
         options: The solver's own, by name.
+        gap: Stop as soon as the optimality gap is proven to be at most this; 0.01 is 1%.
+        threads: For `auto` on a batch. The default is one for each core, and one in all in a
+            process that `multiprocessing` started.
         on_chain: Called once for each chain, when it is settled.
 
     >>> scenario = sfclab.load_scenario(sfclab.generate("khoshkholghi", chains=1, functions=4))
@@ -60,10 +67,14 @@ def place(
     """
     chosen = SolverOptions(time_limit_s, seed, iterations, options or {})
     SOLVERS.settings(solver, chosen.settings)
+    if not 0 <= gap < 1:
+        raise InputError("gap", f"should be at least 0 and below 1, as 0.01 is for 1%, not {gap}")
+    threads = thread_count(threads)
     together = SOLVERS.find(solver).joint and len(scenario.chains) > 1
     warm_up(solver, scenario, batch=True)
     occupancy = Occupancy(scenario.network)
     task = new_task(occupancy, scenario.objective, scenario.chains, solver, chosen)
+    task = replace(task, gap=gap, threads=threads)
     if not together:
         return _in_turn(scenario, solver, task, on_chain)
     result = _together(scenario, solver, task, time_limit_s)
@@ -159,8 +170,16 @@ def _checked(
     evaluation = evaluate(scenario, placements)
     if evaluation.violations:
         raise SolverError.broke(solver, evaluation.violations[0].message)
+    most = answer.most_admitted
+    if most is not None and not len(placements) <= most <= len(scenario.chains):
+        raise SolverError(
+            f"the solver {solver} placed {len(placements)} of {len(scenario.chains)} chains, "
+            f"and gave {most} as the most that can be admitted"
+        )
+    if answer.optimal or len(placements) == len(scenario.chains):
+        most = len(placements)
     if scenario.chains and not placements:
-        return Result(scenario, solver, "infeasible", None, placements, refusals, evaluation)
+        return Result(scenario, solver, "infeasible", None, placements, refusals, evaluation, most)
     lower_bound = answer.lower_bound
     if lower_bound is not None:
         lower_bound = checked_bound(solver, lower_bound, evaluation.objective)
@@ -172,4 +191,5 @@ def _checked(
         placements=placements,
         refusals=refusals,
         evaluation=evaluation,
+        most_admitted=most,
     )

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
+from placement.threads import core_count
 from topologies.reading.errors import InputError
 
 _JobT = TypeVar("_JobT")
@@ -26,8 +27,7 @@ class Failure:
 
 def worker_count(asked: int | None) -> int:
     if asked is None:
-        affinity = getattr(os, "sched_getaffinity", None)
-        return len(affinity(0)) if affinity else os.cpu_count() or 1
+        return core_count()
     if not 1 <= asked <= _MOST_WORKERS:
         raise InputError("--workers", f"should be from 1 to {_MOST_WORKERS}, not {asked}")
     return asked

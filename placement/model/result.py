@@ -28,6 +28,7 @@ class Result:
         placements: Of the admitted chains, by name.
         refusals: Of the others, by name: each has a `reason`, a `constraint` and a `shortfall`.
         evaluation: The objective, the cost and the latency, term by term.
+        most_admitted: How many chains any placement admits at the most, if that was proven.
     """
 
     scenario: Scenario
@@ -37,6 +38,7 @@ class Result:
     placements: dict[str, Placement]
     refusals: dict[str, Refusal]
     evaluation: Evaluation
+    most_admitted: int | None = None
 
     __repr__ = brief("solver", "status", "evaluation.objective", "gap", "placements", "refusals")
 
@@ -59,6 +61,7 @@ class Result:
             "objective": evaluation.objective,
             "lower_bound": self.lower_bound,
             "gap": self.gap,
+            "most_admitted": self.most_admitted,
             "cost": evaluation.cost,
             "latency_ms": finite(evaluation.latency_ms),
             **dict.fromkeys(("alpha", "cost_scale", "latency_scale_ms")),

@@ -110,11 +110,15 @@ class Task(Run):
         seed: For its random choices; see `generator`.
         iterations: The most rounds that it may do, or None; see `rounds`.
         deadline: In seconds on the clock of `time.monotonic`; see `seconds_left`.
+        gap: The optimality gap at which it may stop; see `close_enough`.
+        threads: How many it may keep busy.
     """
 
     occupancy: Occupancy
     objective: Objective
     chains: tuple[Chain, ...]
+    gap: float = 0.0
+    threads: int = 1
 
     __repr__ = brief("chains", "seconds_left")
 
@@ -128,6 +132,10 @@ class Task(Run):
         """The only chain, for a solver that is not `joint`."""
         (chain,) = self.chains
         return chain
+
+    def close_enough(self, value: float, lower_bound: float) -> bool:
+        """Whether a `gap` was asked for, and the bound proves it of a placement's value."""
+        return self.gap > 0 and value * (1 - self.gap) <= lower_bound and value < math.inf
 
     def appraise(self, chain: Chain, placement: Placement) -> Appraisal:
         """The `violations` and `added_objective` of one chain, beside the admitted ones."""
@@ -156,11 +164,13 @@ class Answer:
 
     `lower_bound` is on what any placement of as many of the task's chains adds to the objective.
     `optimal` says that no placement admits more, and that none of as many adds less.
+    `most_admitted` is an upper bound on how many of the task's chains any placement admits.
     """
 
     placements: Mapping[str, Placement] = field(default_factory=dict)
     lower_bound: float | None = None
     optimal: bool = False
+    most_admitted: int | None = None
 
 
 class Settings(Schema):

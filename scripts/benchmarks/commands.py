@@ -19,7 +19,12 @@ print(os.wait4(child.pid, 0)[2].ru_maxrss, file=sys.stderr)
 _SAMPLE_EVERY_S = 2
 
 
-def command(name: str, document: dict[str, Any], *arguments: object) -> tuple[Any, float, float]:
+def command(
+    name: str,
+    document: dict[str, Any],
+    *arguments: object,
+    environment: dict[str, str] | None = None,
+) -> tuple[Any, float, float]:
     """What it prints for `document`, its seconds, and its peak resident megabytes."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "input.json"
@@ -27,7 +32,11 @@ def command(name: str, document: dict[str, Any], *arguments: object) -> tuple[An
         argv = [sys.executable, "-m", "sfclab", name, str(path), "--json", *map(str, arguments)]
         started = time.perf_counter()
         done = subprocess.run(
-            [sys.executable, "-c", _LAUNCHER, *argv], capture_output=True, cwd=folder, check=True
+            [sys.executable, "-c", _LAUNCHER, *argv],
+            capture_output=True,
+            cwd=folder,
+            env=environment,
+            check=True,
         )
         seconds = time.perf_counter() - started
     *said, peak_kb = done.stderr.decode().splitlines()

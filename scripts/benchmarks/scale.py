@@ -1,24 +1,27 @@
 """A long simulation and a large batch, each as the whole command, with its peak memory.
 
 The targets: 100,000 requests with `csph` in a minute and flat memory, and 1,000 chains on 500
-nodes with `auto` in a minute and 2 GB.
+nodes with `auto` in a minute and 2 GB. If the servers cannot hold them all, the proven gap must be
+at most 15%, with a bound on how many can be admitted. The release's figures are shown beside.
 """
 
 import argparse
 import sys
 
-from commands import command
+from commands import Targets, command
+from release import release_environment
 
 import sfclab
-from placement.warm_up import warm_up
 
 TARGET_S = 60
 TARGET_MB = 2000
 # Ten times the requests may take this much more memory.
 FLAT_MB = 5
+TARGET_OVERLOADED_GAP = 0.15
+PARTS = ("simulation", "scaled", "overloaded")
 
 
-def simulation(requests: int, rate: float, seed: int) -> bool:
+def simulation(requests: int, rate: float, seed: int, targets: Targets) -> None:
     scenario = sfclab.generate("ikhelef-csph", chains=0, seed=seed)
     options = "--solver", "csph", "--option", "k=10", "--rate", rate, "--requests"
     _, _, short_mb = command("simulate", scenario, *options, requests // 10)
@@ -29,38 +32,60 @@ def simulation(requests: int, rate: float, seed: int) -> bool:
         f"{megabytes:.0f} MB, and {short_mb:.0f} MB for a tenth",
         flush=True,
     )
-    return seconds <= TARGET_S and megabytes <= short_mb + FLAT_MB
+    targets.at_most(f"seconds to simulate at rate {rate:g}", seconds, TARGET_S)
+    targets.at_most(f"megabytes to simulate at rate {rate:g}", megabytes, short_mb + FLAT_MB)
 
 
-def batch(load: float | None, limit_s: float, seed: int) -> bool:
+def batch(load: float | None, limit_s: float, seed: int, targets: Targets) -> None:
     scenario = sfclab.generate(
         "khoshkholghi", chains=1000, topology="gabriel/500/0", load=load, seed=seed
     )
-    for solver in ("csph", "auto"):
-        result, seconds, megabytes = command(
-            "place", scenario, "--solver", solver, "--time-limit", limit_s
-        )
+    case, gaps = f"load {load or 'as drawn'}, limit {limit_s:g} s", []
+    for name, solver, environment in (
+        ("csph", "csph", None),
+        ("the release's auto", "auto", release_environment()),
+        ("auto", "auto", None),
+    ):
+        options = "--solver", solver, "--time-limit", limit_s
+        result, seconds, megabytes = command("place", scenario, *options, environment=environment)
+        gaps.append(1.0 if result["gap"] is None else result["gap"])
         gap = "no bound" if result["gap"] is None else f"gap {result['gap']:.1%}"
+        admitted, most = (
+            sum(row["accepted"] for row in result["chains"]),
+            result.get("most_admitted"),
+        )
         print(
-            f"{solver}, load {load or 'as drawn'}, limit {limit_s:g} s: "
-            f"{sum(row['accepted'] for row in result['chains'])} of 1000 chains, objective "
-            f"{result['objective']:.4f}, {gap}; {seconds:.1f} s, {megabytes:.0f} MB",
+            f"{name}, {case}: {admitted} of 1000 chains{f' (at most {most})' if most else ''}, "
+            f"objective {result['objective']:.4f}, {gap}; {seconds:.1f} s, {megabytes:.0f} MB",
             flush=True,
         )
-    return seconds <= TARGET_S and megabytes <= TARGET_MB
+    targets.at_most(f"seconds for {case}", seconds, TARGET_S)
+    targets.at_most(f"megabytes for {case}", megabytes, TARGET_MB)
+    if load is None:
+        name = f"gap for {case} (the release's is {gaps[1]:.1%})"
+        targets.at_most(name, gaps[2], TARGET_OVERLOADED_GAP, ".1%")
+        claim = f"{admitted} are admitted, of at most {most}; the release has no such bound"
+        targets.holds(claim, most is not None and admitted <= most < 1000)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--requests", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
 
-    warm_up("auto", sfclab.load_scenario(sfclab.generate("khoshkholghi")), batch=True)
-    met = [simulation(args.requests, rate, args.seed) for rate in (1, 3)]
-    met += [batch(load, limit_s, args.seed) for load, limit_s in ((0.6, 10), (0.6, 50), (None, 50))]
-    print("Targets:", "met" if all(met) else "MISSED")
-    return 0 if all(met) else 1
+    small, targets = sfclab.generate("khoshkholghi"), Targets()
+    for environment in (None, release_environment()):  # so that no timed command compiles
+        command("place", small, "--iterations", 1, environment=environment)
+    command("place", small, "--solver", "csph")
+    for rate in (1, 3) if "simulation" in args.only else ():
+        simulation(args.requests, rate, args.seed, targets)
+    for limit_s in (10, 50) if "scaled" in args.only else ():
+        batch(0.6, limit_s, args.seed, targets)
+    if "overloaded" in args.only:
+        batch(None, 50, args.seed, targets)
+    return targets.report()
 
 
 if __name__ == "__main__":

@@ -90,6 +90,13 @@ def parse_figures(text: str | None, option: str) -> list[float] | None:
         raise InputError(option, f"should be numbers between commas, not {quoted(text)}") from None
 
 
+def parse_share(text: str, option: str) -> float:
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise InputError(option, f"should be such as 0.01 or 1%, not {quoted(text)}") from None
+
+
 def parse_options(given: list[str] | None) -> dict[str, str]:
     """The solver checks the values. Keys are read in lower case, with `-` as `_`."""
     options: dict[str, str] = {}

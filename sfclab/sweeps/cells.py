@@ -95,7 +95,9 @@ def only_testbed() -> Iterator[None]:
 
 
 def _place(cell: Cell, scenario: Scenario) -> _Rows:
-    document = place(scenario, cell.solver, **cell.arguments).document()
+    arguments = dict(cell.arguments)
+    gap = arguments.pop("target_gap", 0.0)
+    document = place(scenario, cell.solver, gap=gap, threads=1, **arguments).document()
     chains = [
         {key: row.get(key) for key in ("name", "accepted", "latency_ms", "idle_latency_ms")}
         | {"route": route_text(row) if row["accepted"] else None, "reason": row.get("reason")}

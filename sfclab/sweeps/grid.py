@@ -186,7 +186,10 @@ def _arguments(sweep: SweepFile, chosen: dict[str, Any]) -> dict[str, Any]:
         if arguments.load == "idle":  # so that a sweep may have both loads and a dilation
             arguments = arguments.model_copy(update={"dilation": None})
         plan_for(arguments.load, arguments.duration_s, arguments.dilation)
-    return arguments.model_dump(mode="json")
+    dumped = arguments.model_dump(mode="json")
+    if not dumped.get("target_gap"):  # a cell is known by its arguments, and older ones lack it
+        dumped.pop("target_gap", None)
+    return dumped
 
 
 def _part(chosen: dict[str, Any], kind: str) -> dict[str, Any]:

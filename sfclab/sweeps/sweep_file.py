@@ -75,19 +75,23 @@ class SweepFile(Schema):
     config: _Text | None = None
 
 
-class PlaceArguments(Schema):
+class SolverArguments(Schema):
     time_limit_s: Positive = DEFAULT_TIME_LIMIT_S
     iterations: Annotated[int, Field(ge=1, le=10**9), NUMBER] | None = None
 
 
-class SimulateArguments(PlaceArguments):
+class PlaceArguments(SolverArguments):
+    target_gap: Annotated[float, Field(ge=0, lt=1), NUMBER] = 0  # `gap` is a metric
+
+
+class SimulateArguments(SolverArguments):
     requests: Annotated[int, Field(ge=1), NUMBER] = DEFAULT_REQUESTS
     warm_up_requests: Annotated[int, Field(ge=0), NUMBER] | None = None
     rate: Positive | None = None
     lifetime: Positive | tuple[Positive, Positive] | None = None
 
 
-class MeasureArguments(PlaceArguments):
+class MeasureArguments(SolverArguments):
     load: Literal["idle", "declared"] = "idle"
     duration_s: Positive | None = None
     dilation: Positive | None = None
@@ -95,7 +99,7 @@ class MeasureArguments(PlaceArguments):
     datapath: Literal["auto", "xdp", "userspace", "kernel"] = "auto"
 
 
-ARGUMENTS: dict[Command, type[PlaceArguments]] = {
+ARGUMENTS: dict[Command, type[SolverArguments]] = {
     "place": PlaceArguments,
     "simulate": SimulateArguments,
     "measure": MeasureArguments,

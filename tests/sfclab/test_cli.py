@@ -68,6 +68,13 @@ def test_a_refusal_is_status_1_with_the_result(tmp_path):
     assert "web is refused: latency" in sfclab("place", path).stdout
 
 
+def test_place_says_how_many_chains_could_be_admitted(tmp_path):
+    chains = [chain(), chain("mail", source="D", max_latency_ms=0.01)]
+    path = write(tmp_path / "s.json", ring() | {"chains": chains})
+    text = sfclab("place", path, "--gap", "5%", "--threads", 2).stdout
+    assert "no placement admits more than 1 of the chains" in text
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -76,6 +83,8 @@ def test_a_refusal_is_status_1_with_the_result(tmp_path):
         ("place typo.json", 'chains[0].source: no node "a"; did you mean "A"?'),
         ("place ring.json --solver exatc", 'did you mean "exact"'),
         ("place ring.json --time-limit nan", "time limit"),
+        ("place ring.json --gap tight", "--gap: should be such as 0.01 or 1%"),
+        ("place ring.json --gap 100%", "below 1, as 0.01 is for 1%, not 1.0"),
         ("place ring.json --frobnicate", "--frobnicate"),
         ("measure exotic.json", "chains[0].functions[0].type: the controller cannot start"),
         ("measure ring.json --duration 0", "--duration"),

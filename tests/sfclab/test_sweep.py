@@ -82,6 +82,13 @@ def test_an_edit_changes_the_ids_of_just_the_cells_that_it_touches(tmp_path):
     assert again[1:] == [first[1], first[0]]
     assert again[0] not in first
     assert ids(solvers="ffd", parameters={"chains[*].functions[0].cpu": 2})[0] != first[0]
+    no_gap, gap = ids(solvers="ffd", parameters={"target_gap": [0, 0.01]})
+    assert no_gap == first[0] != gap
+
+
+def test_a_cell_without_a_gap_has_the_arguments_that_finished_cells_have(tmp_path):
+    (point,) = load_grid(sweep_file(tmp_path)).points
+    assert point.cell.arguments.keys() == {"time_limit_s", "iterations", "seed", "options"}
 
 
 @pytest.mark.parametrize(
@@ -104,6 +111,7 @@ def test_an_edit_changes_the_ids_of_just_the_cells_that_it_touches(tmp_path):
         ({"parameters": {"chains.bandwidth_mbps": 1}}, r"choose from a list"),
         ({"parameters": {"chains[mial].symmetric": True}}, 'did you mean "mail"'),
         ({"parameters": {"chains[": 1}}, "keys between dots"),
+        ({"parameters": {"target_gap": 5}}, "parameters.target_gap"),
         ({"parameters": {"time_limit_s": 0}}, "parameters.time_limit_s"),
         ({"command": "measure", "parameters": {"load": "declared", "dilation": 0.5}}, "from 1"),
         ({"seeds": list(range(400)), "parameters": {"iterations": list(range(400))}}, "limit"),

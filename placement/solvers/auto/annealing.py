@@ -1,10 +1,11 @@
 """Simulated annealing over all functions' servers. It repacks what single chains cannot."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from placement.compiled import Array
 from placement.model.chain import Placement
 from placement.solvers.auto.moves import (
     DISTANCE,
@@ -17,7 +18,7 @@ from placement.solvers.auto.moves import (
     set_hosts,
 )
 from placement.solvers.interface import Task
-from placement.solvers.kernels.arrays import new_routes, new_state, placements_of
+from placement.solvers.kernels.arrays import Routes, new_routes, new_state, placements_of
 from placement.solvers.kernels.rng import new_rng
 from placement.solvers.kernels.scoring import place_what_fits, set_up
 
@@ -35,25 +36,25 @@ _LAST_PENALTY = 30
 
 
 class Annealer:
-    def __init__(self, task: Task, rng: np.random.Generator) -> None:
+    def __init__(
+        self, task: Task, rng: np.random.Generator, like: "Annealer | None" = None
+    ) -> None:
+        """It shares the tables of `like`, which has the same task and may run beside it."""
         self._task, self._state = task, new_state(task)
         state, nodes = self._state, len(task.network.nodes)
-        self._routes = new_routes(state)
+        self._routes: Routes = new_routes(state)
         set_up(state, self._routes)
-        distances = np.zeros((nodes, nodes), DISTANCE)
-        servers = np.flatnonzero(state.allowed.any(axis=0))
-        near = np.zeros((nodes, min(_NEAR, len(servers))), int)
-        for end in range(nodes):
-            if task.seconds_left:
-                measure_distances(state, self._routes, end, distances[end])
-                row = self._routes.table[end, servers]
-                near[end] = servers[np.lexsort((row["latency"], row["weight"]))[:_NEAR]]
+        if like is None:
+            distances, near = self._measure()
+        else:
+            distances, near = like._annealing.distances, like._annealing.near
+            self._routes = self._routes._replace(table=like._routes.table, known=like._routes.known)
 
         leaders = state.functions["leader"]
         marks = np.zeros(len(leaders), MEMBER)
         marks["grouped"] = np.bincount(leaders)[leaders] > 1
         cpus = np.concatenate([state.functions["cpu"], state.kinds["cpu"]])
-        self._annealing = Annealing(
+        self._annealing: Annealing = Annealing(
             run=np.array([(0, 0, 0, cpus[cpus > 0].mean() if cpus.any() else 1, 0)], RUN)[0],
             rng=new_rng(rng),
             distances=distances,
@@ -65,10 +66,30 @@ class Annealer:
             moving=np.empty(len(leaders), int),
         )
 
-    def run(self, start: Mapping[str, Placement], moves: int, heat: float) -> dict[str, Placement]:
+    def _measure(self) -> tuple[Array, Array]:
+        state, nodes = self._state, len(self._state.servers)
+        distances = np.zeros((nodes, nodes), DISTANCE)
+        servers = np.flatnonzero(state.allowed.any(axis=0))
+        near = np.zeros((nodes, min(_NEAR, len(servers))), int)
+        for end in range(nodes):
+            if self._task.seconds_left:
+                measure_distances(state, self._routes, end, distances[end])
+                row = self._routes.table[end, servers]
+                near[end] = servers[np.lexsort((row["latency"], row["weight"]))[:_NEAR]]
+        return distances, near
+
+    def run(
+        self,
+        start: Mapping[str, Placement],
+        moves: int,
+        heat: float,
+        strictness: float = 1.0,
+        stop: Callable[[], bool] = lambda: False,
+    ) -> dict[str, Placement]:
         """Cool from `heat` times the size of a move. Returns the chains that then fit.
 
-        `start` must keep each chain's own rules, and may overload servers.
+        `start` must keep each chain's own rules, and may overload servers. With less `strictness`,
+        overloads cost less at first.
         """
         task, state = self._task, self._state
         hosts, index = np.full(len(state.functions), -1), task.network.node_index
@@ -85,10 +106,13 @@ class Annealer:
 
         stages = max(_LEAST_STAGES, moves // _MOST_MOVES_PER_STAGE)
         temperatures = np.geomspace(heat, _COLDEST, stages) * size
-        penalties = np.geomspace(_FIRST_PENALTY, _LAST_PENALTY, stages) * size
+        penalties = (
+            np.geomspace(_FIRST_PENALTY * strictness, _LAST_PENALTY * strictness**0.5, stages)
+            * size
+        )
         stage, started, allowed_s = 0, time.monotonic(), _TIME_SHARE * task.seconds_left + 1e-9
         while stage < stages:
-            if not task.seconds_left:
+            if not task.seconds_left or stop():
                 return {}
             anneal(state, annealing, moves // stages, temperatures[stage], penalties[stage])
             # When time is short it cools faster, since a run that ends warm is worth nothing.

@@ -131,11 +131,27 @@ def _choose(s: State, a: Annealing, index: int, there: int) -> int:
         for position in range(s.servers[there].hosted if draw < 0.015 else 0):
             _list(s, a, a.hosted[there, position])
         return int(leaving)
+    if draw < 0.12 and s.functions[index].kind >= 0:
+        _list_pool(s, a, index)
+        leaving = a.run.moved
+        if draw < 0.1 and s.servers[there].hosted:
+            _list_pool(s, a, a.hosted[there, below(a.rng, s.servers[there].hosted)])
+        return int(leaving)
     _list_run(s, a, index)
     leaving = a.run.moved
     if draw < 0.7 and s.servers[there].hosted:
         _list_run(s, a, a.hosted[there, below(a.rng, s.servers[there].hosted)])
     return int(leaving)
+
+
+@kernel
+def _list_pool(s: State, a: Annealing, index: int) -> None:
+    """A function, with those that share its instances. Only all together free the cores."""
+    function = s.functions[index]
+    _list(s, a, index)
+    for position in range(s.servers[function.host].hosted if function.kind >= 0 else 0):
+        if s.functions[a.hosted[function.host, position]].kind == function.kind:
+            _list(s, a, a.hosted[function.host, position])
 
 
 @inlined

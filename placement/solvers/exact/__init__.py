@@ -42,7 +42,7 @@ def solve(task: Task) -> Answer:
             return Answer(optimal=trial.finished)
         search.offer(first, task.appraise(chain, first).added_objective)
 
-    search.run(task.deadline, steps - 1)
+    search.run(task.deadline, steps - 1, gap=task.gap)
     placement = search.placement()
     assert placement is not None
     return Answer({chain.name: placement}, search.lower_bound, search.finished)

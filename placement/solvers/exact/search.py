@@ -86,9 +86,13 @@ class Search:
         self._best["cost"] = weight
         self._best["cutoff"] = weight - PRECISION * abs(weight)
 
-    def run(self, deadline: float, steps: float = math.inf, *, until_found: bool = False) -> None:
+    def run(
+        self, deadline: float, steps: float = math.inf, *, until_found: bool = False, gap: float = 0
+    ) -> None:
         """Take `steps`, or stop at the first that ends after `deadline` on `time.monotonic`."""
         while self._open and steps > 0 and not (until_found and self.found):
+            if gap and self.found and self.lower_bound >= self._best["cost"] * (1 - gap):
+                return
             self.step(deadline)
             steps -= 1
             if time.monotonic() >= deadline:

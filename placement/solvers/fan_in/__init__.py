@@ -38,7 +38,7 @@ def solve(task: Task) -> Answer:
     if first.optimal or not task.seconds_left:
         return first
     value = task.added_objective(first.placements) if first.placements else math.inf
-    if (first.lower_bound or 0) >= value * (1 - _WIDE_GAP):
+    if (first.lower_bound or 0) >= value * (1 - (task.gap or _WIDE_GAP)):
         return first
     # Imported late, since most chains need not wait for HiGHS to load.
     from placement.solvers.papers import milp

@@ -105,7 +105,9 @@ class FanIn:
                 self._unproven = min(self._unproven, bound)
             elif raised < math.inf:
                 heapq.heappush(self._open, (max(bound, raised), entering_ms, root, steps))
-            if time.monotonic() >= deadline:
+            if time.monotonic() >= deadline or self._task.close_enough(
+                self._value, self.lower_bound
+            ):
                 return
 
     def _explore(self, root: int) -> Iterator[float]:

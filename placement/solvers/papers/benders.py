@@ -132,7 +132,7 @@ def solve(task: Task) -> Answer:
         state.proof.add_bound(outcome.bound)
         if outcome.values is not None:
             state.examine(outcome.values)
-        if state.proof.is_over(PRECISION) or not outcome.finished:
+        if state.proof.is_over(max(PRECISION, task.gap)) or not outcome.finished:
             break
     if task.settings.restricted:
         return Answer(state.best)

@@ -76,9 +76,9 @@ def optimise(task: Task, settings: ThesisSettings, best: Mapping[str, Placement]
 
     proof = Proof(task.added_objective(best) if best else math.inf)
     start = formulation.as_start(best) if best else None
-    while not proof.is_over(PRECISION):
+    while not proof.is_over(max(PRECISION, task.gap)):
         outcome = program.solve(
-            task.seconds_left, ceiling=proof.least, start=start, nodes=task.iterations
+            task.seconds_left, ceiling=proof.least, start=start, nodes=task.iterations, gap=task.gap
         )
         proof.add_bound(outcome.bound)
         if start is not None:

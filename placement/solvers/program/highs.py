@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,11 @@ from placement.solvers.program.scaling import Arrays, scale
 # HiGHS stops when its bound is within this share of its answer.
 _GAP = 1e-9
 _OVERTIME_S = 0.5
-_SOLVED = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible)
+_SOLVED = (
+    highspy.HighsModelStatus.kOptimal,
+    highspy.HighsModelStatus.kInfeasible,
+    highspy.HighsModelStatus.kInterrupt,
+)
 
 
 @dataclass(frozen=True)
@@ -70,11 +75,13 @@ class Program:
         start: tuple[Array, Array] | None = None,
         nodes: int | None = None,
         relaxed: bool = False,
+        gap: float = 0.0,
     ) -> Outcome:
         """`cost` and `upper` stand in for the columns' own. `start` is binaries and their values.
 
         Solutions that cost more than `ceiling` may be passed over. The bound is lowered by a
         billionth of the ceiling, or else of the largest cost, so a tight one needs a tight ceiling.
+        It counts as finished once its bound is within the share `gap` of a solution or the ceiling.
         """
         if seconds <= 0:
             return Outcome(None, -math.inf, False)
@@ -100,7 +107,13 @@ class Program:
             highs.setSolution(len(start[0]), start[0].astype(np.int32), start[1].astype(float))
         seconds = max(deadline - time.monotonic(), 1e-3)
         highs.setOptionValue("time_limit", seconds)
-        if unfinished := _run(highs, seconds, scaled.units):
+
+        def close_enough(bound: float, best: float) -> bool:
+            # Unlike HiGHS's own option, this prunes nothing, so the bound holds as it is.
+            value = min(scaled.bound(best), ceiling)
+            return gap > 0 and scaled.bound(bound) >= value * (1 - 0.999 * gap)
+
+        if unfinished := _run(highs, seconds, scaled.units, close_enough):
             return unfinished
 
         status, info = highs.getModelStatus(), highs.getInfo()
@@ -140,7 +153,9 @@ def _pass(highs: Any, program: Arrays, relaxed: bool) -> None:
     )
 
 
-def _run(highs: Any, seconds: float, units: Array) -> Outcome | None:
+def _run(
+    highs: Any, seconds: float, units: Array, close_enough: Callable[[float, float], bool]
+) -> Outcome | None:
     """Returns what HiGHS had found, if it has to be left running.
 
     It has a thread of its own, since some of its steps pass the time limit by many seconds, and
@@ -152,15 +167,17 @@ def _run(highs: Any, seconds: float, units: Array) -> Outcome | None:
     def note(event: Any) -> None:
         so_far[0] = Outcome(np.array(event.data_out.mip_solution) * units, -math.inf, False)
 
-    def stop_if_left(event: Any) -> None:
-        event.data_in.user_interrupt = left.is_set()
+    def interrupt(event: Any) -> None:
+        bounds = event.data_out.mip_dual_bound, event.data_out.mip_primal_bound
+        event.data_in.user_interrupt = left.is_set() or close_enough(*bounds)
 
     highs.cbMipImprovingSolution.subscribe(note)
-    highs.cbMipInterrupt.subscribe(stop_if_left)
+    highs.cbMipInterrupt.subscribe(interrupt)
     runner = threading.Thread(target=highs.run, name=LEFT_RUNNING, daemon=False)
     runner.start()
     try:
         runner.join(min(seconds + _OVERTIME_S, threading.TIMEOUT_MAX))
+        late = runner.is_alive()
     finally:
         left.set()
-    return so_far[0] if runner.is_alive() else None
+    return so_far[0] if late else None

@@ -1,6 +1,6 @@
 """`sfclab place`."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
@@ -15,6 +15,7 @@ from sfclab.cli.options import (
     Solver,
     TotalTimeLimit,
     parse_options,
+    parse_share,
 )
 from sfclab.cli.scenario_input import Custom, IpBase, Link, ScenarioFile, ScenarioInput, Topo
 from sfclab.cli.tables import print_chains, print_json
@@ -33,6 +34,14 @@ def place(
     seed: Seed = 0,
     time_limit: TotalTimeLimit = DEFAULT_TIME_LIMIT_S,
     iterations: Iterations = None,
+    gap: Annotated[
+        str,
+        typer.Option(metavar="G", help="Stop once the optimality gap is at most this: 0.01 or 1%."),
+    ] = "0",
+    threads: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="For auto on a batch. The default is one for each core."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Place a scenario's chains offline, and say how good the placement is."""
@@ -51,6 +60,8 @@ def place(
             time_limit_s=time_limit,
             iterations=iterations,
             options=parse_options(option),
+            gap=parse_share(gap, "--gap"),
+            threads=threads,
             on_chain=advance,
         )
     warn_of_overlaps(loaded.network, result.admitted)
@@ -66,6 +77,8 @@ def _print_placement(document: dict[str, Any]) -> None:
         f"\n{document['status']}: {accepted} of {len(document['chains'])} chains placed by "
         f"{document['solver']}, objective {document['objective']:.6g}{gap_text(document)}"
     )
+    if accepted < len(document["chains"]) and document["most_admitted"] is not None:
+        print(f"no placement admits more than {document['most_admitted']} of the chains")
     for title, total, terms in (
         ("cost", document["cost"], document["cost_terms"]),
         ("latency ms", document["latency_ms"], document["latency_terms_ms"]),
