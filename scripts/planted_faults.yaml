@@ -14,9 +14,9 @@ bound-of-open-subproblems-times-1.05:
   tests:
     - tests/placement/solvers/test_proofs.py::test_the_bound_of_exact_holds_when_it_is_cut_short
 bound-of-a-large-batch-raises:
-  file: placement/solvers/auto/bound.py
-  old: 'per_core = ('
-  new: 'per_core = 1 / 0 * ('
+  file: placement/solvers/auto/core_prices.py
+  old: 'in range(_MOST_ROUTINGS):'
+  new: 'in range(_MOST_ROUTINGS // 0):'
   tests:
     - tests/placement/solvers/test_proofs.py::test_the_bound_of_a_batch_holds_without_the_integer_program
 
