@@ -317,12 +317,14 @@ def with_appliances(rng, scenario):
 def with_wide_figures(rng, scenario):
     """Change some units, so that what was tight stays tight, and then some single figures.
 
-    Each figure stays 0, or from 1e-4 to 1e9.
+    One kind of price or delay is often so high that it forbids. Each figure stays 0, or from
+    1e-4 to 1e9.
     """
     units = {"mbps": 1, "cpu": 1, "_gb": 1, "_ms": 1, "price": 1, "watts": 1, "cost_scale": 1}
     for key in units:
         units[key] = 10.0 ** rng.choice([0, 0, rng.randint(-3, 6)])
-    chance = rng.choice([0.03, 0.1, 0.3])
+    chance = rng.choice([0, 0.1, 0.3])
+    forbidding = rng.choice(["price", "price", "delay_ms", "cpu_price", "site_price", None, None])
     # The integer program has a column for each instance, so their number must stay small.
     pooled = "shared_instances" in scenario["network"]
 
@@ -334,6 +336,8 @@ def with_wide_figures(rng, scenario):
         unit = next((unit for ending, unit in units.items() if key.endswith(ending)), None)
         if unit is None:
             return value
+        if key == forbidding and rng.random() < 0.4:
+            return rng.choice([1e8, 1e9])
         if rng.random() < chance and not (pooled and key.endswith("mbps")):
             return float(f"{10 ** rng.uniform(-4, 9):.2g}")
         return value and min(max(value * unit, 1e-4), 1e9)

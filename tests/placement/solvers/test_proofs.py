@@ -60,7 +60,7 @@ class Case(NamedTuple):
 
 def draw(rng):
     """A scenario, the chains in it that are already admitted, and the links that are closed."""
-    waiting, before = rng.choice([1, 1, 1, 2, 2, 3]), rng.choice([0, 1])
+    waiting, before = rng.choice([1, 1, 1, 1, 1, 2, 2, 3]), rng.choice([0, 1])
     sizes = (rng.choice([3, 4]), 1, 3) if waiting == 1 else (3, 1, 2)
     document = reference.with_asgari(rng, reference.random_scenario(rng, *sizes, before + waiting))
     if rng.random() < 0.4:
