@@ -14,7 +14,7 @@ from placement.model.chain import Placement
 from placement.model.occupancy import Occupancy
 from placement.model.refusal import Refusal
 from placement.solvers import SOLVERS
-from placement.solvers.auto import bound, improvement
+from placement.solvers.auto import bound, core_prices, improvement
 from placement.solvers.exact import search
 from placement.solvers.interface import Answer, SolverOptions
 from sfclab import Scenario, load_scenario
@@ -109,6 +109,7 @@ def judge(seed, solver, **options):
     placed = {name: (p.nodes, p.segments, p.branches) for name, p in answer.placements.items()}
     value = reference.score(given.document, admitted | placed)
     assert value is not None, seed
+    assert answer.most_admitted is None or answer.most_admitted >= max(least), seed
     if not placed:
         assert not (answer.optimal and max(least)), seed
         return "missed" if max(least) else "refused"
@@ -167,6 +168,8 @@ def test_the_bound_of_a_batch_holds_without_the_integer_program(monkeypatch, lar
     monkeypatch.setattr(improvement, "_SMALL", -1)
     if large:
         monkeypatch.setattr(bound, "_MOST_MULTIPLIERS", 0)
+        monkeypatch.setattr(improvement, "_BOUND_ROUNDS", 8)
+        monkeypatch.setattr(core_prices, "_STEPS", 10)
     seen = claims("auto", is_batch, iterations=1)
     assert seen["bounded"] > 10
     assert seen["optimal"] > 0
