@@ -24,6 +24,8 @@ TARDINESS = record_type("mark", "lateness trial")
 RUN = record_type("serial moved probed", "usual_cpu roughness")
 # A violation counts this much however small it is, and then by its size.
 _ANY_VIOLATION = 0.3
+# The same for cores that shared instances overload. An instance holds several functions.
+_ANY_OVERFLOW, _PER_INSTANCE = 0.1, 3.0
 
 
 class Annealing(NamedTuple):
@@ -227,7 +229,15 @@ def _overload(s: State, a: Annealing, node: int) -> float:
     cores = -terms.room(queue)
     if terms.must_not_fill(s.params, queue, 0.0):
         cores = max(cores, queue.load - queue.spare + 4 * ROOM)
-    total = _ANY_VIOLATION + cores / a.run.usual_cpu if cores > 0 else 0.0
+    total = 0.0
+    if cores > 0:
+        # An instance that is nearly empty is nearly gone, which gives the search a slope to follow.
+        unused = 0.0
+        for number in range(len(s.kinds)):
+            kind, mbps = s.kinds[number], s.pools[number, node]
+            unused = max(unused, kind.cpu * (terms.instances(kind, mbps) - mbps / kind.capacity))
+        size = max(cores - unused, 0.0) / a.run.usual_cpu
+        total = _ANY_VIOLATION + size if unused == 0 else _ANY_OVERFLOW + _PER_INSTANCE * size
     for needed, free in terms.capacities(server, server):
         if needed > free + ROOM:
             total += _ANY_VIOLATION + server.hosted * (1 - free / needed)
