@@ -26,7 +26,7 @@ _MOMENTUM = 0.8
 # Of the objective for each core.
 _FIRST_BOX = 0.01
 # A routing counts as a round for so many functions times nodes.
-_PAIRS_PER_ROUND = 25_000
+_PAIRS_PER_ROUND = 20_000
 
 
 class CorePrices:

@@ -112,11 +112,13 @@ class Improvement:
             ended[position] = runs[position][1](stop)
 
         def raise_bound() -> None:
-            turn = task.share(0.5 if self._bound.value is None else 0.3)
-            rounds = _BOUND_ROUNDS * (len(numbers) if task.iterations else 1)
-            self._bound.improve(task if task.iterations else turn, *goal, rounds, stop)
-            if wave and task.threads > len(runs) and not task.iterations:
+            if task.iterations:
+                self._bound.improve(task.share(0.5), *goal, _BOUND_ROUNDS * len(numbers), stop)
+            elif wave and 0 < len(runs) < task.threads:  # on a thread of its own, it delays nothing
                 self._bound.improve(task, *goal, 10**9, lambda: len(ended) == len(runs) or stop())
+            else:
+                turn = task.share(0.5 if self._bound.value is None else 0.3)
+                self._bound.improve(turn, *goal, _BOUND_ROUNDS, stop)
 
         def abandon() -> None:
             self._stopping = True
