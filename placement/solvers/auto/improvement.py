@@ -123,7 +123,8 @@ class Improvement:
         def abandon() -> None:
             self._stopping = True
 
-        jobs = [raise_bound, *(partial(anneal, position) for position in range(len(runs)))]
+        jobs: list[Callable[[], None]] = [raise_bound]
+        jobs += [partial(anneal, position) for position in range(len(runs))]
         side_by_side(jobs, task.threads, abandon)
         return [] if stop() else [(start, ended[at]) for at, (start, _) in enumerate(runs)]
 

@@ -140,7 +140,7 @@ class RelaxedBatch:
         enough = np.searchsorted(
             np.cumsum(cores[order]), self.capacity.smallest(self.cpus, admitted)
         )
-        dearest = (prices + shares)[order[min(enough, len(order) - 1)]]
+        dearest = (prices + shares)[order[min(int(enough), len(order) - 1)]]
         return np.maximum(shares, dearest - prices) * (cores > 1e-8)
 
     def first_multipliers(self, admitted: int) -> Array:
