@@ -30,7 +30,7 @@ from placement.budget import DEFAULT_TIME_LIMIT_S
 from placement.model.scenario import Scenario, load_scenario
 from placement.solvers import SOLVERS
 from placement.solvers.interface import SolverOptions
-from placement.warm_up import warm_up
+from placement.warm_up import warm_up_controller
 from topologies.network import Network
 from topologies.reading.errors import InputError, quoted
 
@@ -96,8 +96,7 @@ def running(settings: ServiceSettings) -> Iterator[Service]:
     with contextlib.ExitStack() as held:
         api = held.enter_context(listen(settings.api, "--api"))
         openflow = settings.openflow and held.enter_context(listen(settings.openflow, "--openflow"))
-        for solver in {settings.solver, "auto"}:  # `auto` does the repairs
-            warm_up(solver, scenario)
+        warm_up_controller(settings.solver, scenario)
         if settings.start_agents and openflow:
             own = settings.start_agents(scenario.network, catalogue, Address.of(openflow))
             agents |= held.enter_context(own)

@@ -122,8 +122,7 @@ def conclude(solver: str, task: Task) -> Decision | Refusal:
     """`admit`, with the cause of a refusal."""
     answer, appraisal = admit(solver, task)
     if appraisal is None:
-        seconds = min(max(task.seconds_left, LEAST_EXPLAINING_S), MOST_EXPLAINING_S)
-        return refusal_for(solver, task, answer, not task.seconds_left, seconds)
+        return explain(solver, task, answer)
     added = appraisal.added_objective
     lower_bound = added if answer.optimal else answer.lower_bound
     return Decision(answer.placements[task.chain.name], added, lower_bound, answer.optimal)
@@ -137,6 +136,12 @@ def decide(
     if isinstance(outcome, Decision):
         occupancy.remove(chain.name)
     return outcome
+
+
+def explain(solver: str, task: Task, answer: Answer) -> Refusal:
+    """`refusal_for`, in the time that the task has left."""
+    seconds = min(max(task.seconds_left, LEAST_EXPLAINING_S), MOST_EXPLAINING_S)
+    return refusal_for(solver, task, answer, not task.seconds_left, seconds)
 
 
 def refusal_for(

@@ -11,6 +11,7 @@ from placement.admission import (
     Decision,
     ask,
     conclude,
+    explain,
     new_task,
     propose,
     refusal_for,
@@ -75,9 +76,12 @@ def place(
     occupancy = Occupancy(scenario.network)
     task = new_task(occupancy, scenario.objective, scenario.chains, solver, chosen)
     task = replace(task, gap=gap, threads=threads)
-    if not together:
+    if len(scenario.chains) == 1:
+        result = _alone(scenario, solver, task)
+    elif together:
+        result = _together(scenario, solver, task, time_limit_s)
+    else:
         return _in_turn(scenario, solver, task, on_chain)
-    result = _together(scenario, solver, task, time_limit_s)
     for _ in scenario.chains:
         on_chain()
     return result
@@ -105,6 +109,13 @@ def place_beside(
     if len(quick.placements) == len(chains) or quick.optimal or not task.seconds_left:
         return quick.placements
     return max(quick.placements, propose(solver, task).placements, key=len)
+
+
+def _alone(scenario: Scenario, solver: str, task: Task) -> Result:
+    """No chain comes after it, so the final evaluation is the only one that it needs."""
+    answer = ask(solver, task)
+    refusals = {} if answer.placements else {task.chain.name: explain(solver, task, answer)}
+    return _checked(scenario, solver, answer, refusals)
 
 
 def _in_turn(scenario: Scenario, solver: str, task: Task, on_chain: Callable[[], None]) -> Result:

@@ -1,4 +1,3 @@
-import multiprocessing
 import os
 import shutil
 import signal
@@ -9,37 +8,15 @@ import pytest
 from selenium import webdriver
 
 from emulation.machine import check_machine
-from emulation.network import EmulatedNetwork
-from placement.warm_up import _warm_up, warm_up
-from sfclab import load_scenario
+from placement.warm_up import warm_up
 from sfclab.cli import app
 from sfclab.cli.exits import reporting_errors
-from tests.samples import OS_KEN_3, ring, sfclab
+from tests.samples import OS_KEN_3, sfclab
 
 
 def pytest_configure():
     """A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def compile_solvers(*names):
-    for name in names:
-        _warm_up(name, batch=name == "auto", shared=False)
-
-
-@pytest.hookimpl(optionalhook=True)
-def pytest_xdist_setupnodes():
-    """Each worker would otherwise compile the same kernels. These two lists share none at first."""
-    lists = ("exact", "auto"), ("layered", "bcha", "exhaustive", "ffd")
-    fork = multiprocessing.get_context("fork")
-    processes = [fork.Process(target=compile_solvers, args=names) for names in lists]
-    for process in processes:
-        process.start()
-    if not _lacking("testbed"):
-        with EmulatedNetwork(load_scenario(ring()).network) as testbed:
-            testbed.build()  # compiles the delay line and `ids`
-    for process in processes:
-        process.join()
 
 
 def find_browser():

@@ -222,11 +222,17 @@ class Network:
         return nx.freeze(graph)
 
     @cached_property
+    def neighbours(self) -> dict[str, dict[str, Link]]:
+        """By node, its links by their far ends."""
+        found: dict[str, dict[str, Link]] = {name: {} for name in self.node_index}
+        for (a, b), index in self.link_index.items():
+            found[a][b] = self.links[index]
+        return found
+
+    @cached_property
     def components(self) -> list[list[str]]:
         """The parts that no link joins, each in the order of a breadth-first walk."""
-        neighbours: dict[str, list[str]] = {name: [] for name in self.node_index}
-        for a, b in self.link_index:
-            neighbours[a].append(b)
+        neighbours = self.neighbours
         parts: list[list[str]] = []
         seen: set[str] = set()
         for first in (name for name in neighbours if name not in seen):

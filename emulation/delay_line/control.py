@@ -7,6 +7,7 @@ them, and the arrays hold them multiplied by the dilation.
 import contextlib
 import ctypes
 import gc
+import mmap
 import os
 import random
 import socket
@@ -17,11 +18,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import typeof
 
 from emulation.delay_line import libc
 from emulation.delay_line.loop import PMD_SLACKS, keep_awake, run
-from emulation.delay_line.packet_sockets import dropped_frames, open_ring
+from emulation.delay_line.packet_sockets import dropped_frames, open_ring, slot_bytes_for
 from emulation.delay_line.protocol import (
     FATES,
     HEAD_BYTES,
@@ -41,6 +41,7 @@ from emulation.delay_line.state import (
     new_network,
     new_traffic,
 )
+from placement.compiled import load_entry_point
 
 _MOST_QUEUES_LISTED = 200
 _LEAST_PATIENCE_S = 1.0
@@ -107,7 +108,7 @@ class DelayLine:
         woken_by, self._status["spinner"] = os.pipe()
         os.set_blocking(self._status["spinner"], False)
         arguments = self._net.status, woken_by, np.zeros(1, libc.TIMESPEC)
-        keep_awake.compile(tuple(map(typeof, arguments)))  # type: ignore[attr-defined]
+        load_entry_point(keep_awake, *arguments)
         spinner = threading.Thread(target=keep_awake, args=arguments, daemon=True)
         spinner.start()
         time.sleep(0.01)  # so that it has let go of Python's lock
@@ -307,6 +308,14 @@ class DelayLine:
     def _socket_drops(self) -> int:
         """At the hosts, since it was last asked."""
         return sum(map(dropped_frames, self._hosts.values()))
+
+
+def compile_loops(mtu: int = 1500) -> None:
+    """Ahead of use, and without root. A ring's slots are part of the type, and grow with `mtu`."""
+    size = slot_bytes_for(mtu)
+    net, waited_for = new_network(mmap.mmap(-1, 2 * size), size), np.zeros(2, libc.POLLFD)
+    load_entry_point(run, net, new_traffic(size), waited_for, PMD_SLACKS)
+    load_entry_point(keep_awake, net.status, 0, net.scratch)
 
 
 def _run_ahead() -> None:

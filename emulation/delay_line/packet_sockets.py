@@ -24,9 +24,13 @@ _PACKET_TYPE, _INTERFACE, _TAG = (0xFFFFF000 + offset for offset in (4, 8, 44))
 NOTHING = [(_RETURN, 0, 0, 0)]
 
 
+def slot_bytes_for(mtu: int) -> int:
+    return 1 << (mtu + _SLOT_EXTRA_BYTES).bit_length()
+
+
 def open_ring(mtu: int) -> tuple[socket.socket, mmap.mmap, int]:
     """A socket on every interface of this namespace, its receive ring, and the size of a slot."""
-    slot_bytes = 1 << (mtu + _SLOT_EXTRA_BYTES).bit_length()
+    slot_bytes = slot_bytes_for(mtu)
     ring_bytes = _RING_BYTES * max(slot_bytes // 4096, 1)
     opened = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ALL_PROTOCOLS))
     _enlarge(opened, _SO_SNDBUFFORCE)

@@ -1,7 +1,6 @@
 """Scores and checks any placement, term by term. Every solver's answer passes through here."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import groupby, pairwise
@@ -168,24 +167,24 @@ def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluat
         violations += malformed or _rule_violations(scenario.network, chains[name], placement)
         if not malformed:
             occupancy.add(chains[name], placement)
-    violations += _load_violations(occupancy, scenario.objective, range(len(occupancy.load)))
+    loaded = {queue for taken in occupancy.footprints.values() for queue in taken.load}
+    violations += _load_violations(occupancy, scenario.objective, sorted(loaded))
 
     scores = {name: score_chain(occupancy, name) for name in occupancy.footprints}
-    used = np.flatnonzero(occupancy.functions).tolist()
-    cost = Counter[str]()
-    latency_ms = Counter[str]()
-    cost.update(_server_costs(occupancy, used))
+    used = occupancy.functions.nonzero()[0].tolist()
+    cost, latency_ms = _server_costs(occupancy, used), dict.fromkeys(LATENCY_TERMS, 0.0)
     for score in scores.values():
-        cost.update(score.cost_terms)
-        latency_ms.update(score.latency_terms_ms)
+        for total, terms in ((cost, score.cost_terms), (latency_ms, score.latency_terms_ms)):
+            for term, amount in terms.items():
+                total[term] += amount
     utilisation = sum(taken.utilisation for taken in occupancy.footprints.values())
     totals = sum(cost.values()), sum(latency_ms.values())
     return Evaluation(
         objective=scenario.objective.value(
             *totals, len(used), utilisation, latency_ms["propagation"]
         ),
-        cost_terms={term: float(cost[term]) for term in COST_TERMS},
-        latency_terms_ms={term: float(latency_ms[term]) for term in LATENCY_TERMS},
+        cost_terms=cost,
+        latency_terms_ms=latency_ms,
         chains=scores,
         violations=tuple(violations),
         servers_used=len(used),
@@ -304,6 +303,8 @@ def _rule_violations(network: Network, chain: Chain, placement: Placement) -> It
             yield fault("types", f"server {name} does not run the type {function.type}")
         if function.allowed_nodes is not None and name not in function.allowed_nodes:
             yield fault("allowed_nodes", f"{function.name} is not allowed on {name}")
+    if not (chain.together or chain.apart):
+        return
     names = [function.name for function in chain.functions]
     for a, b in chain.pairs(chain.together):
         if nodes[a] != nodes[b]:

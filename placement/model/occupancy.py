@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,18 @@ class Pool(NamedTuple):
         return max(math.ceil(self.load_mbps / self.shared.capacity_mbps - TOLERANCE), 1)
 
 
+def _capacities(network: Network) -> NDArray[np.float64]:
+    """By queue. Kept with the network, as its cached properties are."""
+    found: NDArray[np.float64] | None = vars(network).get("_capacities")
+    if found is None:
+        found = vars(network)["_capacities"] = np.array(
+            [node.server.cpu if node.server else 0 for node in network.nodes]
+            + [link.bandwidth_mbps for link in network.links for _direction in range(2)],
+            dtype=np.float64,
+        )
+    return found
+
+
 class Occupancy:
     """Arrays by queue and by node. It checks nothing; `placement.model.evaluator` does."""
 
@@ -40,23 +52,17 @@ class Occupancy:
         self.network = network
         # Positions in `network.links` that no further chain may cross. Admitted ones may stay.
         self.closed_links: frozenset[int] = frozenset()
-        self.layouts: dict[frozenset[int], Any] = {}  # `kernels.layout` keeps its arrays here
         self.footprints: dict[str, Footprint] = {}
         network = host_links(network).network
-        self.capacity = np.array(
-            [node.server.cpu if node.server else 0 for node in network.nodes]
-            + [link.bandwidth_mbps for link in network.links for _direction in range(2)],
-            dtype=np.float64,
-        )
-        self.load = np.zeros_like(self.capacity)
-        self.numerator = np.zeros_like(self.capacity)
-        self.memory_gb = np.zeros(len(network.nodes))
-        self.storage_gb = np.zeros(len(network.nodes))
-        self.functions = np.zeros(len(network.nodes), dtype=np.int64)  # how many, by node
+        self.capacity = _capacities(network).copy()
+        queues, nodes = len(self.capacity), len(network.nodes)
+        self.load, self.numerator = np.zeros(queues), np.zeros(queues)
+        self.memory_gb, self.storage_gb = np.zeros(nodes), np.zeros(nodes)
+        self.functions = np.zeros(nodes, np.int64)  # how many, by node
         self.pools: dict[int, list[Pool]] = {}  # by node
         self._latest: Footprint | None = None
         # Load, numerator, memory and storage by queue; Mbit/s by node and type.
-        self._totals = tuple([0] * len(array) for array in self._arrays())
+        self._totals = tuple([[0] * size for size in (queues, queues, nodes, nodes)])
         self._pooled: dict[int, dict[str, int]] = {}
 
         self._bounds = Bounds()
@@ -77,7 +83,7 @@ class Occupancy:
     def copy(self) -> "Occupancy":
         twin = copy.copy(self)
         for key, value in vars(self).items():
-            if isinstance(value, np.ndarray | dict) and key != "layouts":
+            if isinstance(value, np.ndarray | dict):
                 setattr(twin, key, value.copy())
         twin._totals = tuple(totals.copy() for totals in self._totals)
         twin._bounds = Bounds(self._bounds.arrays())
@@ -133,6 +139,8 @@ class Occupancy:
 
     def slack_ms(self) -> NDArray[np.float64]:
         """For each slot of `bounded`, its bound less its latency."""
+        if not self.bounded:
+            return np.empty(0)
         spare = self.capacity - self.load
         inverse = np.divide(1, spare, out=np.full_like(spare, np.inf), where=spare > TOLERANCE)
         waits_ms = self.waits["numerator"] * inverse[self.waits["queue"]]

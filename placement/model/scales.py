@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from itertools import pairwise
 from statistics import fmean
 
 from placement.model.chain import Chain, Function
 from placement.model.footprint import demands, link_queue_count
-from placement.model.host_links import Path, extended, host_links, terminals
+from placement.model.host_links import extended, host_links, terminals
 from placement.model.objective import AsgariSpec, Objective, ObjectiveSpec
 from topologies.network import Link, Network
+from topologies.quickest import quickest_path
 
 
 def resolve_objective(spec: ObjectiveSpec, network: Network, chains: Sequence[Chain]) -> Objective:
@@ -50,15 +50,10 @@ def _asgari_objective(spec: AsgariSpec, network: Network, chains: Sequence[Chain
 
 def _quickest_routes(network: Network, chain: Chain) -> list[list[Link]]:
     """One for each source."""
-    import networkx as nx
-
     (sources, last), model = terminals(network, chain), host_links(network).network
-    paths: dict[str, Path] = {}
-    for node in {source.node for source in sources}:
-        with suppress(nx.NetworkXNoPath):
-            paths[node] = tuple(nx.shortest_path(network.graph, node, last.node, "delay_ms"))
+    paths = {node: quickest_path(network, node, last.node) for node in {s.node for s in sources}}
     walks = (
-        extended(paths[source.node], source.leaf, last.leaf) if source.node in paths else ()
+        extended(path, source.leaf, last.leaf) if (path := paths[source.node]) else ()
         for source in sources
     )
     return [[model.link(a, b) for a, b in pairwise(walk)] for walk in walks]

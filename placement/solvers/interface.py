@@ -81,7 +81,7 @@ class Run:
         """Whether even a chain that has had no turn must go without."""
         return time.monotonic() > self.deadline + GRACE_S
 
-    def generator(self) -> np.random.Generator:
+    def generator(self) -> "np.random.Generator":
         """A new random generator, from the seed."""
         return np.random.default_rng(self.seed % 2**64)
 

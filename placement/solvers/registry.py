@@ -1,7 +1,8 @@
-"""The solvers of one problem. Each is imported when first used, since numba is slow to load."""
+"""The solvers of one problem. Each is imported when first used, since some are slow to load."""
 
 import time
 from collections.abc import Callable, Mapping
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,10 @@ class Registry:
         self._found: dict[str, Solver] = {}
         self._warm: set[str] = set()
 
+    @property
+    def built_in(self) -> list[str]:
+        return list(self._built_in)
+
     def names(self) -> list[str]:
         return [*self._built_in, *sorted(self._plugins())]
 
@@ -37,7 +42,9 @@ class Registry:
     def settings(self, name: str, given: Mapping[str, Any]) -> Settings:
         """Raises `InputError` for an unknown solver, or an option that it does not take."""
         schema = self.find(name).settings
-        if given and not schema.model_fields:
+        if not given:
+            return _defaults(schema)
+        if not schema.model_fields:
             raise InputError(f"option {next(iter(given))}", f"{name} has no options")
         return validate(schema, given, "option")
 
@@ -84,6 +91,11 @@ class Registry:
 
         entries = entry_points(group=self._group) if self._group else ()
         return {entry.name: entry for entry in entries if entry.name not in self._built_in}
+
+
+@cache
+def _defaults(schema: type[Settings]) -> Settings:
+    return validate(schema, {}, "option")
 
 
 WARMING_UP = SolverOptions(time_limit_s=600, iterations=1)

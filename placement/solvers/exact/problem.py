@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -66,10 +67,12 @@ def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
     network, layout = occupancy.network, layout_of(occupancy)
     queues, servers = free_queues(occupancy), free_servers(occupancy)
     bounds = np.zeros(len(occupancy.bounded), BOUND)
-    bounds["slack"] = occupancy.slack_ms()
+    if len(bounds):
+        bounds["slack"] = occupancy.slack_ms()
     chains, functions, segments = chain_arrays(network, chain)
     kinds = list(dict.fromkeys(chain.segment_mbps))
-    segments["kind"] = [kinds.index(mbps) for mbps in chain.segment_mbps]
+    if len(kinds) > 1:
+        segments["kind"] = [kinds.index(mbps) for mbps in chain.segment_mbps]
 
     if easing.own_bound:
         chains["max_latency"] = np.inf
@@ -93,7 +96,7 @@ def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
         segments=segments,
         allowed=allowed_nodes(occupancy, chain),
         pins=np.empty(len(functions), np.int64),
-        cpu_from_here=functions["cpu"][::-1].cumsum()[::-1].copy(),
+        cpu_from_here=np.array(list(accumulate(functions["cpu"].tolist()[::-1]))[::-1], float),
         first_waiter=np.zeros(len(queues) + 1, np.int64),
         waiters=np.empty(len(occupancy.waits), WAITER),
         bounds=bounds,

@@ -31,6 +31,7 @@ _ROUNDS_BELOW = 15
 _MOST_DOUBLINGS = 24
 # Subproblems start from a copy of their parent's multipliers, until the copies come to this.
 _MULTIPLIER_BYTES = 2**28
+_NO_EASING = Easing()
 
 
 @dataclass(frozen=True, order=True)
@@ -42,6 +43,10 @@ class _Subproblem:
     pins: tuple[int, ...] = field(default=(), compare=False)  # by function; empty if there are none
     multipliers: tuple[Array, float] | None = field(default=None, compare=False)
     searched: bool = field(default=False, compare=False)
+
+
+# A chain can lower the cost, on a server that draws less at its peak than when idle.
+_ROOT = _Subproblem(0, -math.inf, 0)
 
 
 class Search:
@@ -56,13 +61,12 @@ class Search:
         cutoff: float = math.inf,
     ) -> None:
         self._network = occupancy.network
-        self._problem = build_problem(occupancy, chain, weights, easing or Easing())
+        self._problem = build_problem(occupancy, chain, weights, easing or _NO_EASING)
         prepare(self._problem, occupancy.waits)
         self._work = new_workspace(self._problem, cutoff)
         self._best = self._work.router.best
         self._serials = count(1)
-        # A chain can lower the cost, on a server that draws less at its peak than when idle.
-        self._open = [_Subproblem(0, -math.inf, 0)]
+        self._open = [_ROOT]
         self._offered: Placement | None = None
         self._effort_per_s = math.inf
         self._copied_bytes = 0
@@ -130,17 +134,13 @@ class Search:
         if not self._best["found"]:
             return self._offered
         router, nodes = self._work.router, self._network.nodes
-        hosts = router.best_hosts.tolist()
-        heads = self._problem.arcs["head"]
-        starts = [int(self._problem.chain["source"]), *hosts]
-        paths = (
-            [start, *heads[arcs[:hops][::-1]].tolist()]
-            for start, arcs, hops in zip(starts, router.best_arcs, router.best_hops, strict=True)
-        )
-        return Placement(
-            nodes=tuple(nodes[host].name for host in hosts),
-            segments=tuple(tuple(nodes[node].name for node in path) for path in paths),
-        )
+        heads, arcs = self._problem.arcs["head"], router.best_arcs
+        hosts = [nodes[host].name for host in router.best_hosts.tolist()]
+        stops, segments = [nodes[self._problem.chain["source"]].name, *hosts], []
+        for segment, hops in enumerate(router.best_hops.tolist()):
+            back = [nodes[heads.item(arcs.item(segment, hop))].name for hop in range(hops)]
+            segments.append((stops[segment], *reversed(back)))
+        return Placement(tuple(hosts), tuple(segments))
 
     def _explore(self, part: _Subproblem, deadline: float) -> tuple[bool, float]:
         problem, tables = self._problem, self._work.tables

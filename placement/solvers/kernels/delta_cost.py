@@ -202,10 +202,26 @@ def latency_ms(s: State, number: int) -> float:
     return float(total)
 
 
+@kernel
+def _waits_for_ever(s: State, number: int) -> bool:
+    """`latency_ms` is finite even at a full queue, and little work there could pass a bound."""
+    chain, full = s.chains[number], False
+    for index in range(chain.first, chain.end):
+        function = s.functions[index]
+        if function.host >= 0 and function.work > 0:
+            full |= terms.wait_per_unit(s.queues[function.host]) == FULL
+    for index in range(chain.first + number, chain.end + number + 1):
+        for hop in range(s.segments[index].hops):
+            full |= terms.wait_per_unit(s.queues[s.arcs[s.crossed[index, hop]].queue]) == FULL
+    return full
+
+
 @inlined
 def is_late(s: State, number: int) -> bool:
     bound = s.chains[number].max_latency
-    return bool(bound < inf and latency_ms(s, number) > bound + ROOM)
+    if bound == inf:
+        return False
+    return bool(latency_ms(s, number) > bound + ROOM or _waits_for_ever(s, number))
 
 
 @kernel

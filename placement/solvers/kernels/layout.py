@@ -10,6 +10,7 @@ from placement.model.footprint import link_queue
 from placement.model.host_links import host_links
 from placement.model.occupancy import Occupancy
 from placement.solvers.kernels.terms import ARC, QUEUE, SERVER, deduct_admitted, server_row
+from topologies.network import Network
 
 _MOST_LAYOUTS = 8
 
@@ -22,41 +23,47 @@ class Layout(NamedTuple):
 
 
 def layout_of(occupancy: Occupancy) -> Layout:
-    """Closed links have no arcs."""
-    closed = occupancy.closed_links
-    layout: Layout | None = occupancy.layouts.get(closed)
+    """Closed links have no arcs. It is kept with the network, so nothing may change its arrays."""
+    closed, network = occupancy.closed_links, occupancy.network
+    layouts: dict[frozenset[int], Layout] = vars(network).setdefault("_layouts", {})
+    layout = layouts.get(closed)
     if layout is None:
-        network = occupancy.network
-        index, leaves = network.node_index, host_links(network).switch
-        ends = sorted(
-            (pair for pair, link in network.link_index.items() if link not in closed),
-            key=lambda pair: index[pair[0]],
-        )
-        number = {pair: arc for arc, pair in enumerate(ends)}
-        rows = []
-        for a, b in ends:
-            link = network.link(a, b)
-            switching_ms, share = network.switching_ms(link), 1 / link.bandwidth_mbps
-            if link.b in leaves:
-                switching_ms = share = 0
-            delay_ms = link.delay_ms + switching_ms + network.sending_ms(link)
-            figures = (delay_ms, link.price, link.delay_ms, share)
-            rows.append((index[a], index[b], number[b, a], link_queue(network, a, b), *figures))
-        arcs = np.array(rows, ARC)
-        first_arc = np.searchsorted(arcs["tail"], np.arange(len(network.nodes) + 1))
-        servers = [server_row(node.server, network.watt_price) for node in network.nodes]
-        layout = Layout(first_arc, arcs, np.array(servers, SERVER), {})
-        if len(occupancy.layouts) >= _MOST_LAYOUTS:
-            occupancy.layouts.clear()
-        occupancy.layouts[closed] = layout
+        if len(layouts) >= _MOST_LAYOUTS:
+            layouts.clear()
+        layout = layouts[closed] = _new_layout(network, closed)
     return layout
+
+
+def _new_layout(network: Network, closed: frozenset[int]) -> Layout:
+    index, leaves = network.node_index, host_links(network).switch
+    ends = [(a, b) for a, links in network.neighbours.items() for b in links]
+    if closed:
+        ends = [pair for pair in ends if network.link_index[pair] not in closed]
+    number = {pair: arc for arc, pair in enumerate(ends)}
+    figures = []
+    for link in network.links:
+        switching_ms, share = network.switching_ms(link), 1 / link.bandwidth_mbps
+        if link.b in leaves:
+            switching_ms = share = 0
+        delay_ms = link.delay_ms + switching_ms + network.sending_ms(link)
+        figures.append((delay_ms, link.price, link.delay_ms, share))
+    rows = [
+        (index[a], index[b], number[b, a], link_queue(network, a, b), *figures[position])
+        for a, b in ends
+        for position in [network.link_index[a, b]]
+    ]
+    arcs = np.array(rows, ARC)
+    first_arc = np.searchsorted(arcs["tail"], np.arange(len(network.nodes) + 1))
+    servers = [server_row(node.server, network.watt_price) for node in network.nodes]
+    return Layout(first_arc, arcs, np.array(servers, SERVER), {})
 
 
 def free_servers(occupancy: Occupancy) -> Array:
     """A new SERVER for each node, with what the admitted chains leave of it."""
     # Copied as bytes, since numpy copies records one field at a time.
     servers = layout_of(occupancy).servers.view(np.uint8).copy().view(SERVER)
-    deduct_admitted(servers, occupancy)
+    if occupancy.footprints:
+        deduct_admitted(servers, occupancy)
     return servers
 
 
