@@ -49,7 +49,7 @@ class Fault:
 
     @contextmanager
     def planted(self, tree: Path) -> Iterator[None]:
-        """The file gets its time back afterwards, since numba's cache is keyed by it."""
+        """The file gets its time back afterwards, since cached bytecode is keyed by it."""
         path = tree / self.file
         text, before = path.read_text(), path.stat()
         path.write_text(text.replace(self.old, self.new))
