@@ -7,6 +7,7 @@ from itertools import product
 
 import pytest
 
+from placement.solvers import SOLVERS
 from placement.solvers.program.highs import Program
 from sfclab import assign, load_assignment_problem, load_scenario, place
 from tests.samples import chain
@@ -52,6 +53,19 @@ def test_a_bound_from_highs_that_a_placement_disproves_is_no_proof(monkeypatch, 
     monkeypatch.setattr(Program, "solve", overstate)
     result = place(with_a_forbidding_link(1), solver, options=options)
     assert (result.status, result.lower_bound, result.evaluation.cost) == ("feasible", None, 1)
+
+
+@pytest.mark.parametrize("solver", SOLVERS.names())
+def test_a_full_queue_breaks_even_a_generous_latency_bound(solver):
+    request = {"functions": ["nat"], "source": "A", "destination": "A", "bandwidth_mbps": 10_000}
+    scenario = cheapest(
+        {"A": {"cpu": 2, "site_price": 1}, "B": {"cpu": 1.5, "site_price": 100}},
+        [link("A", "B")],
+        [chain("a", **request), chain("b", max_latency_ms=1e7, **request)],
+    )
+    result = place(scenario, solver, iterations=5)
+    nodes = [placement.nodes for placement in result.placements.values()]
+    assert 0 < len(nodes) == len(set(nodes))
 
 
 @pytest.mark.parametrize(("cores", "constraint"), [(3, "solver"), (1, "cpu")])
