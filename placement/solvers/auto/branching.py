@@ -60,20 +60,18 @@ class Branching:
     def search(self) -> Iterator[int]:
         batch, progress, priced = self._batch, self._progress, self._priced
         batch.x.multipliers[:] = batch.first_multipliers(progress.admitted)
-        parts = [
-            _Part(
-                0.0,
-                0,
-                int(priced.sum()),
-                np.where(priced, _FREE, _OPEN),
-                np.zeros(self._alone.shape, np.bool_),
-                self._saved(),
-            )
-        ]
-        for ascent in range(min(_MOST_ASCENTS, _MOST_KEPT // (batch.x.multipliers.size + 1))):
+        fixed, barred = np.where(priced, _FREE, _OPEN), np.zeros(self._alone.shape, np.bool_)
+        parts: list[_Part] = []
+        admitted = -1
+        for _ in range(min(_MOST_ASCENTS, _MOST_KEPT // (batch.x.multipliers.size + 1))):
+            ascent = _BELOW
+            if admitted != progress.admitted:
+                # One more chain needs other prices than the short steps below the root can reach.
+                admitted, ascent, bound = progress.admitted, _AT_THE_ROOT, max(progress.bound, 0.0)
+                parts = [_Part(bound, 0, int(priced.sum()), fixed, barred, self._saved())]
             part = heapq.heappop(parts)
             others = parts[0].bound if parts else math.inf
-            part, opened = yield from self._ascend(part, others, _BELOW if ascent else _AT_THE_ROOT)
+            part, opened = yield from self._ascend(part, others, ascent)
             for each in self._split(part, opened):
                 heapq.heappush(parts, each)
 
