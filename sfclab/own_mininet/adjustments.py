@@ -1,7 +1,6 @@
 """What a stock Mininet needs changed before chains carry TCP, and how to change it back."""
 
 import contextlib
-import ctypes
 import fcntl
 import logging
 import socket
@@ -11,6 +10,12 @@ from collections.abc import Callable, Iterator, Mapping
 from ipaddress import IPv4Network
 from pathlib import Path
 
+from controller_app.functions.linux.bridge import (
+    GET_TX_CHECKSUM,
+    SET_TX_CHECKSUM,
+    ethtool,
+    finish_checksums,
+)
 from controller_app.functions.linux.namespaces import CommandError, run_command
 from sfclab.own_mininet.survey import HostFinder, Port, Switch
 from topologies.network import Network
@@ -18,7 +23,7 @@ from topologies.reading.errors import Tally, collected
 from topologies.wiring import wiring_of
 
 _LOG = logging.getLogger(__name__)
-_ETHTOOL, _GET_TX_CHECKSUM, _SET_TX_CHECKSUM, _GET_MTU = 0x8946, 0x16, 0x17, 0x8921
+_GET_MTU = 0x8921
 _TAG_BYTES, _USUAL_MTU = 4, 1500
 _CHECKSUMS = "turned transmit checksum offload off, since the userspace datapath would break TCP"
 
@@ -40,8 +45,8 @@ class Adjustments:
 
         def adjust_host(name: str, switch: Switch, port: Port, interface: str) -> None:
             mtus.append(_mtu(interface))
-            if switch.in_userspace and _ethtool(interface, _GET_TX_CHECKSUM):
-                _ethtool(interface, _SET_TX_CHECKSUM, 0)
+            if switch.in_userspace and ethtool(interface, GET_TX_CHECKSUM):
+                finish_checksums(interface)
                 self._offloaded.add(port.index)
                 done.add(_CHECKSUMS, name)
             if port.peer_nsid is not None and _lacks_route(self._nats):
@@ -70,7 +75,7 @@ class Adjustments:
     def undo(self, switches: Mapping[str, Switch]) -> None:
         def restore_host(name: str, switch: Switch, port: Port, interface: str) -> None:
             if port.index in self._offloaded:
-                _ethtool(interface, _SET_TX_CHECKSUM, 1)
+                ethtool(interface, SET_TX_CHECKSUM, 1)
             if port.index in self._routed:
                 _ip("route", "del", str(self._nats), "dev", interface)
 
@@ -119,11 +124,3 @@ def _mtu(interface: str) -> int:
     with socket.socket() as control:
         answer = fcntl.ioctl(control, _GET_MTU, struct.pack("16s24x", interface.encode()))
     return int(struct.unpack_from("16xi", answer)[0])
-
-
-def _ethtool(interface: str, command: int, value: int = 0) -> int:
-    request = (ctypes.c_uint32 * 2)(command, value)
-    with socket.socket() as control:
-        pointer = ctypes.addressof(request)
-        fcntl.ioctl(control, _ETHTOOL, struct.pack("16sP16x", interface.encode(), pointer))
-    return int(request[1])

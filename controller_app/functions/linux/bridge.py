@@ -19,7 +19,7 @@ from controller_app.functions.linux.namespaces import (
 DEFAULT_FAIL_MODE = "standalone"
 _TIMEOUT_S = 50
 _MARK = "external_ids:sfclab=function"
-_ETHTOOL, _SET_TX_CHECKSUM = 0x8946, 0x17
+_ETHTOOL, GET_TX_CHECKSUM, SET_TX_CHECKSUM = 0x8946, 0x16, 0x17
 # A function's cable is never the narrowest part of a path.
 _MTU = 9000
 
@@ -126,7 +126,13 @@ class VethCabling:
 
 def finish_checksums(interface: str) -> None:
     """Turn transmit offloads off. The userspace datapath would pass such packets on unfinished."""
-    request = ctypes.create_string_buffer(struct.pack("II", _SET_TX_CHECKSUM, 0))
+    ethtool(interface, SET_TX_CHECKSUM, 0)
+
+
+def ethtool(interface: str, command: int, value: int = 0) -> int:
+    """Gets or sets one of the interface's settings."""
+    request = (ctypes.c_uint32 * 2)(command, value)
     with socket.socket() as control:
         pointer = ctypes.addressof(request)
         fcntl.ioctl(control, _ETHTOOL, struct.pack("16sP16x", interface.encode(), pointer))
+    return int(request[1])

@@ -72,7 +72,9 @@ class ErrorRelay:
     def _sendings(self, node: str, error: _Error) -> list[tuple[str, int, Fields]]:
         pipeline = Pipeline(self._tables, node)
         hits, sent = _follow(pipeline, node, error.link | (error.reply or error.own))
-        taken = next((hit.rule for hit in hits if error.reply and self._is_two_way(hit)), None)
+        if not error.reply:
+            return sent
+        taken = next((hit.rule for hit in hits if self._is_two_way(hit)), None)
         # After a shared function, a forged quotation could lead into another chain.
         if taken and (not reclassifies(taken) or error.identity in self._relayed):
             self._relayed[error.identity] = None
@@ -80,7 +82,7 @@ class ErrorRelay:
                 del self._relayed[next(iter(self._relayed))]
             return sent
         hits, sent = _follow(pipeline, node, error.link | error.own)
-        if error.reply and not any(hit.chains for hit in hits):
+        if not any(hit.chains for hit in hits):
             for trap in pipeline.hits(ENTRY_TABLE, error.link | error.own):
                 for deployment in filter(None, map(self._deployment_of, trap.chains)):
                     if back := self._way_back(deployment, node, error):
@@ -94,14 +96,14 @@ class ErrorRelay:
         self, deployment: Deployment, node: str, error: _Error
     ) -> tuple[str, int, Fields] | None:
         """A one-way chain has no rules for it, so it is handed to each translator in turn."""
+        if deployment.chain.symmetric:
+            return None
         network, reply, at = self._network(), error.reply or {}, (node, error.link["in_port"])
         insides = [(each.node, each.inside_port) for each in deployment.instances]
         position = insides.index(at) if at in insides else None
         ahead = [each for each in deployment.instances[:position] if each.translates]
         senders = deployment.chain.ends(network).senders
         host = host_for(ip_address(reply.get("ipv4_dst") or reply["ipv6_dst"]), senders)
-        if deployment.chain.symmetric:
-            return None
         if position is not None:
             is_own = host or deployment.translation(position).source == reply.get("ipv4_dst", "")
             if deployment.instances[position].shared and not is_own:
