@@ -42,15 +42,17 @@ def new_task(
     chains: tuple[Chain, ...],
     solver: str,
     options: SolverOptions,
+    gap: float = 0.0,
+    threads: int = 1,
 ) -> Task:
     """Its time starts now."""
-    return Task(occupancy, objective, chains, **SOLVERS.budget(solver, options))
+    return Task(occupancy, objective, chains, gap, threads, **SOLVERS.budget(solver, options))
 
 
 def for_solvers(task: Task) -> Task:
     """The task as solvers get it: see `host_links`."""
-    occupancy = task.occupancy.with_leaves()
-    chains = tuple(between_nodes(task.network, chain) for chain in task.chains)
+    occupancy, network = task.occupancy.with_leaves(), task.network
+    chains = tuple([between_nodes(network, chain) for chain in task.chains])
     if occupancy is task.occupancy and chains == task.chains:
         return task
     leaves = host_links(task.network).switch
@@ -73,7 +75,7 @@ def ask(solver: str, task: Task) -> Answer:
     answer = found.solve(task)
     if not isinstance(answer, Answer):
         raise SolverError(f"the solver {solver} gave {type(answer).__name__}, not an Answer")
-    if unknown := set(answer.placements) - {chain.name for chain in task.chains}:
+    if unknown := answer.placements.keys() - [chain.name for chain in task.chains]:
         raise SolverError(f"the solver {solver} placed {min(unknown)}, which it was not asked for")
     if answer.placements and not math.isfinite(answer.lower_bound or 0):
         raise SolverError(f"the solver {solver} gave {answer.lower_bound} as its lower bound")

@@ -74,8 +74,7 @@ def place(
     together = SOLVERS.find(solver).joint and len(scenario.chains) > 1
     warm_up(solver, scenario, batch=True)
     occupancy = Occupancy(scenario.network)
-    task = new_task(occupancy, scenario.objective, scenario.chains, solver, chosen)
-    task = replace(task, gap=gap, threads=threads)
+    task = new_task(occupancy, scenario.objective, scenario.chains, solver, chosen, gap, threads)
     if len(scenario.chains) == 1:
         result = _alone(scenario, solver, task)
     elif together:

@@ -75,6 +75,11 @@ def entry_point(function: _F) -> _F:
     return cast(_F, _EntryPoint(function))
 
 
+def fixed_entry_point(function: _F) -> _F:
+    """An entry point that is always given the same types. Only its first call looks."""
+    return cast(_F, _FixedEntryPoint(function))
+
+
 def load_entry_point(entry: Callable[..., Any], *arguments: object) -> None:
     """Have an entry point ready for arguments like these, without calling it."""
     cast(_EntryPoint, entry).code_for(arguments)
@@ -134,6 +139,15 @@ class _EntryPoint(_Kernel):
                 raise NotCompiledError(self.py_func.__name__)
             code = self._loaded[types] = loader.link(content or file.create(build))
         return code
+
+
+class _FixedEntryPoint(_EntryPoint):
+    _code: Callable[[tuple[Any, ...]], Any] | None = None
+
+    def __call__(self, *arguments: object) -> Any:
+        if self._code is None:
+            self._code = self.code_for(arguments)
+        return self._code(arguments)
 
 
 def _types(values: tuple[Any, ...], array: Any = np.ndarray) -> tuple[object, ...]:

@@ -205,7 +205,7 @@ class Chain(Schema):
     def total_mbps(self, network: Network) -> tuple[float, ...]:
         """`segment_mbps` of all its sources together."""
         count = self.count_sources(network)
-        return tuple(count * mbps for mbps in self.segment_mbps)
+        return self.segment_mbps if count == 1 else tuple(count * x for x in self.segment_mbps)
 
     def work_ms(self, packet_kbit: float, sources: int = 1) -> list[float]:
         """Each function's work per packet. By default the traffic uses just the CPU reserved."""

@@ -12,13 +12,14 @@ from placement.model.chain import Chain, Placement
 from placement.model.footprint import Footprint, Walk, charge, link_queue_count, queue_name
 from placement.model.host_links import terminals
 from placement.model.objective import Objective
-from placement.model.occupancy import TOLERANCE, Occupancy, Pool
+from placement.model.occupancy import TOLERANCE, Occupancy, Pool, wait_ms
 from placement.model.scenario import Scenario
 from topologies.network import Network
 from topologies.reading.errors import require_known
 
 COST_TERMS = ("cpu", "memory", "storage", "license", "site", "energy", "bandwidth")
 LATENCY_TERMS = ("propagation", "link_queue", "virtualization", "server_queue", "switching")
+_NO_LATENCY = dict.fromkeys(LATENCY_TERMS, 0.0)
 
 Constraint = Literal[
     "path",
@@ -172,7 +173,7 @@ def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluat
 
     scores = {name: score_chain(occupancy, name) for name in occupancy.footprints}
     used = occupancy.functions.nonzero()[0].tolist()
-    cost, latency_ms = _server_costs(occupancy, used), dict.fromkeys(LATENCY_TERMS, 0.0)
+    cost, latency_ms = _server_costs(occupancy, used), _NO_LATENCY.copy()
     for score in scores.values():
         for total, terms in ((cost, score.cost_terms), (latency_ms, score.latency_terms_ms)):
             for term, amount in terms.items():
@@ -244,20 +245,21 @@ def score_chain(occupancy: Occupancy, name: str) -> ChainScore:
     taken = occupancy.footprints[name]
     servers = len(occupancy.network.nodes)
 
-    def latency_terms(way: Footprint | Walk, *, idle: bool) -> dict[str, float]:
-        terms = dict.fromkeys(LATENCY_TERMS, 0.0) | way.fixed_ms
+    def latency_terms(way: Footprint | Walk) -> tuple[dict[str, float], dict[str, float]]:
+        """Under the load, and idle."""
+        loaded = _NO_LATENCY | way.fixed_ms
+        idle = loaded.copy()
         for queue, numerator in way.numerator.items():
             term = "server_queue" if queue < servers else "link_queue"
-            terms[term] += occupancy.wait_ms(queue, numerator, idle=idle)
-        return terms
+            capacity = occupancy.capacity.item(queue)
+            loaded[term] += wait_ms(numerator, capacity - occupancy.load.item(queue))
+            idle[term] += wait_ms(numerator, capacity)
+        return loaded, idle
 
-    means = latency_terms(taken, idle=False), latency_terms(taken, idle=True)
-    sources = []
-    for walk in taken.walks:
-        own = means
-        if len(taken.walks) > 1:
-            own = latency_terms(walk, idle=False), latency_terms(walk, idle=True)
-        sources.append(SourceScore(walk.source, *own))
+    means, alone = latency_terms(taken), len(taken.walks) == 1
+    sources = [
+        SourceScore(walk.source, *(means if alone else latency_terms(walk))) for walk in taken.walks
+    ]
     return ChainScore(taken.cost, *means, tuple(sources))
 
 
@@ -266,6 +268,10 @@ def shape_violations(network: Network, chain: Chain, placement: Placement) -> It
 
     def fault(constraint: Constraint, message: str) -> Violation:
         return Violation(constraint, chain.name, f"{chain.name}: {message}")
+
+    def astray(index: int, message: str) -> Violation:
+        path = f"segment {index}" if index <= count else f"branch {index - count - 1}"
+        return fault("path", f"{path} {message}")
 
     count = len(chain.functions)
     if len(placement.nodes) != count or len(placement.segments) != count + 1:
@@ -282,14 +288,14 @@ def shape_violations(network: Network, chain: Chain, placement: Placement) -> It
     stops = (sources[0].node, *placement.nodes, destination.node)
     ends = [*pairwise(stops), *((source.node, stops[1]) for source in sources[1:])]
     for index, (path, (start, end)) in enumerate(zip(placement.paths, ends, strict=True)):
-        kind, number = ("segment", index) if index <= count else ("branch", index - count - 1)
-        if not path or (path[0], path[-1]) != (start, end):
-            yield fault("path", f"{kind} {number} must go {start} to {end}")
-        if len(set(path)) < len(path):
-            yield fault("path", f"{kind} {number} has a loop")
-        for a, b in pairwise(path):
-            if (a, b) not in network.link_index:
-                yield fault("path", f"{kind} {number} needs a link from {a} to {b}")
+        if not path or path[0] != start or path[-1] != end:
+            yield astray(index, f"must go {start} to {end}")
+        if len(path) > 1:
+            if len(set(path)) < len(path):
+                yield astray(index, "has a loop")
+            for pair in pairwise(path):
+                if pair not in network.link_index:
+                    yield astray(index, f"needs a link from {pair[0]} to {pair[1]}")
 
 
 def _rule_violations(network: Network, chain: Chain, placement: Placement) -> Iterator[Violation]:
@@ -327,10 +333,10 @@ def _load_violations(
     occupancy: Occupancy, objective: Objective, queues: Iterable[int]
 ) -> Iterator[Violation]:
     """Those at `queues`, and every broken latency bound."""
-    network = occupancy.network
+    network, servers = occupancy.network, len(occupancy.network.nodes)
     for queue in queues:
         capacity, load = occupancy.capacity.item(queue), occupancy.load.item(queue)
-        server = network.nodes[queue].server if queue < len(network.nodes) else None
+        server = network.nodes[queue].server if queue < servers else None
         if load > 0 and capacity - load <= TOLERANCE:
             constraint: Constraint = "cpu" if server else "bandwidth"
             unit, subject = "cores" if server else "Mbit/s", queue_name(network, queue)

@@ -5,8 +5,8 @@ numbered with the servers first, by node, and then two for each link, one a dire
 are those of the network with its `host_links`. A chain's latency is the mean over its sources.
 """
 
+import math
 from collections import defaultdict
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
@@ -27,6 +27,45 @@ def _queue(network: Network, a: str, b: str) -> int:
     index = network.link_index[a, b]
     backward = network.duplex == "full" and network.links[index].a != a
     return len(network.nodes) + 2 * index + backward
+
+
+class _Crossing(NamedTuple):
+    """One direction of a link. Going to an appliance or a host reaches no switch."""
+
+    queue: int | None  # None where there is no limit to the bandwidth
+    back: int
+    switches: int
+    delay_ms: float
+    sending_ms: float
+    price: float
+    counted_mbps: float  # infinite if the link has no part in the utilisation
+
+
+class _Crossings(dict[tuple[str, str], _Crossing]):
+    """By a link's ends, as they are first asked for."""
+
+    def __init__(self, network: Network) -> None:
+        self._links = host_links(network)
+
+    def __missing__(self, ends: tuple[str, str]) -> _Crossing:
+        (a, b), (model, _, leaves) = ends, self._links
+        link = model.link(a, b)
+        self[ends] = crossing = _Crossing(
+            None if link.bandwidth_mbps == UNLIMITED_MBPS else _queue(model, a, b),
+            _queue(model, b, a),
+            link.b not in leaves and link.b not in model.appliance_named,
+            *(link.delay_ms, model.sending_ms(link), link.price),
+            math.inf if link.b in leaves else link.bandwidth_mbps,
+        )
+        return crossing
+
+
+def _crossings(network: Network) -> _Crossings:
+    """Kept with the network, as its cached properties are."""
+    found: _Crossings | None = vars(network).get("_crossings")
+    if found is None:
+        found = vars(network)["_crossings"] = _Crossings(network)
+    return found
 
 
 def link_queue_count(network: Network) -> int:
@@ -69,21 +108,30 @@ class Demand(NamedTuple):
         return Demand(cpu, memory_gb, storage_gb, price, self.work_ms, self.mbps, None)
 
 
-def demands(network: Network, chain: Chain) -> list[Demand]:
+def demands(network: Network, chain: Chain) -> tuple[Demand, ...]:
+    """The network keeps the last chain's, since the evaluator asks again after the solver."""
+    latest: tuple[Chain, tuple[Demand, ...]] | None = vars(network).get("_demands")
+    if latest is None or latest[0] is not chain:
+        latest = vars(network)["_demands"] = chain, _demands(network, chain)
+    return latest[1]
+
+
+def _demands(network: Network, chain: Chain) -> tuple[Demand, ...]:
     listed = []
     kbit, directions = network.packet_kbit, 2 if chain.symmetric else 1
     sources = chain.count_sources(network)
-    works = chain.work_ms(kbit, sources)
+    works, types = chain.work_ms(kbit, sources), network.shared_types
+    appliances = network.appliance_types
     for f, mbps, work_ms in zip(chain.functions, chain.segment_mbps, works, strict=False):
         own = (f.cpu, f.memory_gb, f.storage_gb, f.license_price)
-        if shared := network.shared_types.get(f.type):
+        if shared := types.get(f.type):
             own = (0, 0, 0, 0)
             if f.work_ms is None:  # a full instance uses just its cores
                 work_ms = shared.cpu * kbit / shared.capacity_mbps
-        elif f.type in network.appliance_types:
+        elif f.type in appliances:
             own, work_ms = (0, 0, 0, f.license_price), 0
         listed.append(Demand(*own, work_ms, mbps * sources * directions, shared))
-    return listed
+    return tuple(listed)
 
 
 class Walk(NamedTuple):
@@ -94,8 +142,7 @@ class Walk(NamedTuple):
     fixed_ms: dict[str, float]
 
 
-@dataclass(frozen=True)
-class Footprint:
+class Footprint(NamedTuple):
     chain: Chain
     placement: Placement
     load: dict[int, float]  # cores or Mbit/s, by queue
@@ -135,32 +182,32 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
         charge(cost, server, demand)
         fixed_ms["virtualization"] += server.virtualization_delay_ms
 
-    model, _, leaves = host_links(network)
+    crossings, symmetric = _crossings(network), chain.symmetric
     utilisation, kbit = 0.0, network.queued_kbit
 
     def cross(path: Path, mbps: float, waits: dict[int, float], terms_ms: dict[str, float]) -> int:
-        """Returns how many switches it reaches. Going to an appliance counts with its function."""
+        """Returns how many switches it reaches."""
         nonlocal utilisation
         switches = 0
-        for a, b in pairwise(path):
-            link, queue = model.link(a, b), _queue(model, a, b)
-            switches += link.b not in leaves and link.b not in model.appliance_named
-            terms_ms["propagation"] += link.delay_ms
-            if link.bandwidth_mbps == UNLIMITED_MBPS:
+        for ends in pairwise(path):
+            queue, back, reached, delay_ms, sending_ms, price, counted_mbps = crossings[ends]
+            switches += reached
+            terms_ms["propagation"] += delay_ms
+            if queue is None:
                 continue
-            terms_ms["link_queue"] += model.sending_ms(link)
+            terms_ms["link_queue"] += sending_ms
             waits[queue] += kbit
-            for loaded in (queue, _queue(model, b, a)) if chain.symmetric else (queue,):
+            for loaded in (queue, back) if symmetric else (queue,):
                 load[loaded] += mbps
-                cost["bandwidth"] += mbps * link.price
-                utilisation += 0 if link.b in leaves else mbps / link.bandwidth_mbps
+                cost["bandwidth"] += mbps * price
+                utilisation += mbps / counted_mbps
         return switches
 
     sources, destination = terminals(network, chain)
     trunk, rates = list(placement.segments[1:]), chain.segment_mbps
     if trunk:
         trunk[-1] = extended(trunk[-1], None, destination.leaf)
-    own, entered = list[Walk](), list[int]()
+    own, entered = [], []
     for source, entry in zip(sources, placement.entries, strict=True):
         walk = Walk(source.name, numerator, fixed_ms)
         if len(sources) > 1:

@@ -66,10 +66,8 @@ class Terminal(NamedTuple):
 
 def terminals(network: Network, chain: Chain) -> tuple[list[Terminal], Terminal]:
     """Its sources and its destination. In a solver's chain, a node may be a source many times."""
-    names, nodes = chain.source, network.node_index
-    if isinstance(names, str):
-        names = (names,)
-    if chain.destination in nodes and all(name in nodes for name in names):
+    if _between_nodes_already(network, chain):
+        names = (chain.source,) if isinstance(chain.source, str) else chain.source
         return [Terminal(n, n) for n in names], Terminal(chain.destination, chain.destination)
     ends, leaf = chain.ends(network), host_links(network).leaf
 
@@ -79,8 +77,17 @@ def terminals(network: Network, chain: Chain) -> tuple[list[Terminal], Terminal]
     return list(map(terminal, ends.sources)), terminal(ends.destination)
 
 
+def _between_nodes_already(network: Network, chain: Chain) -> bool:
+    source, nodes = chain.source, network.node_index
+    return chain.destination in nodes and (
+        source in nodes if isinstance(source, str) else all(name in nodes for name in source)
+    )
+
+
 def between_nodes(network: Network, chain: Chain) -> Chain:
     """The chain as solvers get it. Its `source` is a tuple only if it has several."""
+    if isinstance(chain.source, str) and _between_nodes_already(network, chain):
+        return chain
     sources, last = terminals(network, chain)
     nodes = tuple(source.leaf or source.node for source in sources)
     ends = {"source": nodes if len(nodes) > 1 else nodes[0], "destination": last.leaf or last.node}

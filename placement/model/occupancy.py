@@ -33,6 +33,12 @@ class Pool(NamedTuple):
         return max(math.ceil(self.load_mbps / self.shared.capacity_mbps - TOLERANCE), 1)
 
 
+def wait_ms(numerator: float, spare: float) -> float:
+    if numerator == 0:
+        return 0.0
+    return numerator / spare if spare > TOLERANCE else math.inf
+
+
 def _capacities(network: Network) -> NDArray[np.float64]:
     """By queue. Kept with the network, as its cached properties are."""
     found: NDArray[np.float64] | None = vars(network).get("_capacities")
@@ -54,7 +60,7 @@ class Occupancy:
         self.closed_links: frozenset[int] = frozenset()
         self.footprints: dict[str, Footprint] = {}
         network = host_links(network).network
-        self.capacity = _capacities(network).copy()
+        self.capacity = _capacities(network)
         queues, nodes = len(self.capacity), len(network.nodes)
         self.load, self.numerator = np.zeros(queues), np.zeros(queues)
         self.memory_gb, self.storage_gb = np.zeros(nodes), np.zeros(nodes)
@@ -62,7 +68,7 @@ class Occupancy:
         self.pools: dict[int, list[Pool]] = {}  # by node
         self._latest: Footprint | None = None
         # Load, numerator, memory and storage by queue; Mbit/s by node and type.
-        self._totals = tuple([[0] * size for size in (queues, queues, nodes, nodes)])
+        self._totals: tuple[list[int], ...] = ([0] * queues, [0] * queues, [0] * nodes, [0] * nodes)
         self._pooled: dict[int, dict[str, int]] = {}
 
         self._bounds = Bounds()
@@ -131,11 +137,8 @@ class Occupancy:
     def users(self, queue: int) -> list[str]:
         return [name for name, taken in self.footprints.items() if queue in taken.load]
 
-    def wait_ms(self, queue: int, numerator: float, *, idle: bool = False) -> float:
-        if numerator == 0:
-            return 0.0
-        spare: float = self.capacity.item(queue) - (0 if idle else self.load.item(queue))
-        return numerator / spare if spare > TOLERANCE else math.inf
+    def wait_ms(self, queue: int, numerator: float) -> float:
+        return wait_ms(numerator, self.capacity.item(queue) - self.load.item(queue))
 
     def slack_ms(self) -> NDArray[np.float64]:
         """For each slot of `bounded`, its bound less its latency."""
@@ -151,13 +154,15 @@ class Occupancy:
 
     def _count(self, taken: Footprint, sign: int) -> None:
         amounts = taken.load, taken.numerator, taken.memory_gb, taken.storage_gb
+        parts, pooling = sign * _PARTS, self.network.shared_instances
         for array, totals, by_queue in zip(self._arrays(), self._totals, amounts, strict=True):
             for queue, amount in by_queue.items():
-                totals[queue] += sign * int(amount * _PARTS)
-                array[queue] = totals[queue] / _PARTS
+                if amount or pooling:  # the pools' part is added afresh below
+                    totals[queue] = total = totals[queue] + int(amount * parts)
+                    array[queue] = total / _PARTS
         for node, count in taken.functions.items():
             self.functions[node] += sign * count
-            if self.network.shared_instances:
+            if pooling:
                 self._count_pools(node, taken.pooled_mbps.get(node, {}), sign)
 
     def _count_pools(self, node: int, pooled_mbps: dict[str, float], sign: int) -> None:

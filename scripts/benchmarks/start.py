@@ -35,7 +35,7 @@ SCENARIO = {
 }
 # For each line that it reads, it prints the medians of some calls, in ms, and their answer.
 CALLER = """
-import json, statistics, sys, time, sfclab
+import dataclasses, json, statistics, sys, time, sfclab
 
 def timed(scenario):
     started = time.perf_counter()
@@ -46,7 +46,8 @@ scenario = sfclab.load_scenario("scenario.json")
 result = sfclab.place(scenario)
 answer = result.status, result.evaluation.objective, result.placements["web"].segments
 for _ in sys.stdin:
-    again = statistics.median(timed(scenario) for _ in range(50))
+    chains = [scenario.chains[0].model_copy() for _ in range(50)]  # so that each is new to it
+    again = statistics.median([timed(dataclasses.replace(scenario, chains=(c,))) for c in chains])
     new = statistics.median(map(timed, [sfclab.load_scenario("scenario.json") for _ in range(5)]))
     print(json.dumps([again, new, answer]), flush=True)
 """

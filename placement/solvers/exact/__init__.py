@@ -45,7 +45,9 @@ def solve(task: Task) -> Answer:
     search.run(task.deadline, steps - 1, gap=task.gap)
     placement = search.placement()
     assert placement is not None
-    return Answer({chain.name: placement}, search.lower_bound, search.finished)
+    answer = Answer({chain.name: placement}, search.lower_bound, search.finished)
+    search.close()
+    return answer
 
 
 SOLVER = Solver(

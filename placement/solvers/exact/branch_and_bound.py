@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placement.compiled import Array, Record, entry_point, inlined, kernel, record_type
+from placement.compiled import Array, Record, fixed_entry_point, inlined, kernel, record_type
 from placement.solvers.exact.multipliers import Ascent, new_ascent, raise_bound, share_out_sites
 from placement.solvers.exact.problem import Problem
-from placement.solvers.exact.routing import Router, new_router, route, trial_router
+from placement.solvers.exact.routing import Router, new_router, restart, route, trial_router
 from placement.solvers.exact.runs import host_run, price_runs, remove_all
 from placement.solvers.exact.tables import (
     COST,
@@ -36,6 +36,7 @@ _LEVEL = record_type("first end")
 _ROW_KEY = record_type("origin", "per_ms")
 _SITES = record_type(floats="largest cheapest")
 _MOST_CACHED_DISTANCES = 2**22
+_MOST_SPARE, _MOST_SPARE_BYTES = 32, 2**18
 
 
 class Stack(NamedTuple):
@@ -57,7 +58,29 @@ class Workspace(NamedTuple):
     stack: Stack
 
 
-def new_workspace(p: Problem, cutoff: float) -> Workspace:
+# By `_shape`. Making a workspace takes longer than an easy chain's search.
+_SPARE: dict[tuple[int, ...], Workspace] = {}
+
+
+def take_workspace(p: Problem, cutoff: float) -> Workspace:
+    w = _SPARE.pop(_shape(p), None) or _new_workspace(p)
+    w.stack.row_keys["origin"] = 0
+    restart(w.router, cutoff)
+    return w
+
+
+def give_back(p: Problem, w: Workspace) -> None:
+    if w.stack.rows.nbytes + w.router.decisions.nbytes <= _MOST_SPARE_BYTES:
+        if len(_SPARE) >= _MOST_SPARE:
+            _SPARE.clear()
+        _SPARE[_shape(p)] = w
+
+
+def _shape(p: Problem) -> tuple[int, ...]:
+    return len(p.functions), len(p.servers), *p.crossings.shape
+
+
+def _new_workspace(p: Problem) -> Workspace:
     count, nodes = len(p.functions), len(p.servers)
     slots = min(len(p.crossings) * nodes, max(1, _MOST_CACHED_DISTANCES // nodes))
     stack = Stack(
@@ -69,7 +92,7 @@ def new_workspace(p: Problem, cutoff: float) -> Workspace:
         row_keys=np.zeros((3, slots), _ROW_KEY),
         sites=np.zeros(1, _SITES)[0],
     )
-    router = new_router(p, cutoff)
+    router = new_router(p)
     return Workspace(
         new_paths(nodes, len(p.arcs)),
         new_tables(p),
@@ -80,7 +103,7 @@ def new_workspace(p: Problem, cutoff: float) -> Workspace:
     )
 
 
-@entry_point
+@fixed_entry_point
 def explore(
     p: Problem, w: Workspace, hosts: Array, fresh: bool, rounds: int, effort: int
 ) -> tuple[bool, float]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from placement.compiled import Array, inlined, kernel, record_type
 from placement.solvers.exact.problem import Problem
-from placement.solvers.exact.tables import DUAL, Tables, route_so_far, sweep
+from placement.solvers.exact.tables import COST, DUAL, Tables, route_so_far, sweep
 from placement.solvers.kernels import terms
 from placement.solvers.kernels.delta_cost import price_queue
 from placement.solvers.kernels.paths import Paths, next_stop
@@ -63,9 +63,13 @@ def raise_bound(
 ) -> tuple[float, float]:
     """Improve the multipliers for `rounds`, and leave the DUAL tables filled for the best.
 
-    Returns the bound's two parts: that of what is fixed, and that of the path from there.
+    The COST tables must be filled. Returns the bound's two parts: that of what is fixed, and that of the path from there.
     """
     focus = t.focus
+    if rounds == 0 and focus.placed == 0 and focus.per_ms == 0 and not _any(t.multipliers):
+        _copy(t.entering[COST], t.entering[DUAL])
+        _copy(t.leaving[COST], t.leaving[DUAL])
+        return focus.server_cost, t.leaving[DUAL, 0, focus.node]
     best, best_per_ms, per_ms_direction, pace, stalled = -inf, focus.per_ms, 0.0, 1.5, 0
     # Measured in this unit, a broken latency bound pulls about as hard as a misplaced function.
     unit_ms = p.chain.max_latency / 8
@@ -100,6 +104,15 @@ def raise_bound(
         _copy(a.best_multipliers, t.multipliers)
     fixed, rest, _ = _evaluate(p, paths, t, a)
     return fixed, rest
+
+
+@inlined
+def _any(table: Array) -> bool:
+    found = False
+    for index in range(table.shape[0]):
+        for node in range(table.shape[1]):
+            found |= table[index, node] != 0
+    return found
 
 
 @inlined

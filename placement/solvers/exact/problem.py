@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +95,7 @@ def build_problem(occupancy: Occupancy, chain: Chain, weights: Weights, easing: 
         segments=segments,
         allowed=allowed_nodes(occupancy, chain),
         pins=np.empty(len(functions), np.int64),
-        cpu_from_here=np.array(list(accumulate(functions["cpu"].tolist()[::-1]))[::-1], float),
+        cpu_from_here=np.empty(len(functions)),
         first_waiter=np.zeros(len(queues) + 1, np.int64),
         waiters=np.empty(len(occupancy.waits), WAITER),
         bounds=bounds,

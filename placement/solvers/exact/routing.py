@@ -40,7 +40,7 @@ class Router(NamedTuple):
     best_hops: Array
 
 
-def new_router(p: Problem, cutoff: float) -> Router:
+def new_router(p: Problem) -> Router:
     segments, arcs, nodes = len(p.segments), len(p.arcs), len(p.servers)
     return Router(
         marks=np.zeros((segments, arcs), np.int8),
@@ -48,11 +48,16 @@ def new_router(p: Problem, cutoff: float) -> Router:
         decisions=np.empty(segments * arcs + 1, _DECISION),
         arcs=np.empty((segments, nodes), np.int64),
         hops=np.zeros(segments, np.int64),
-        best=np.array([(0, False, inf, cutoff)], _BEST)[0],
+        best=np.zeros(1, _BEST)[0],
         best_hosts=np.zeros(len(p.functions), np.int64),
         best_arcs=np.empty((segments, nodes), np.int64),
         best_hops=np.zeros(segments, np.int64),
     )
+
+
+def restart(router: Router, cutoff: float) -> None:
+    best = router.best
+    best["found"], best["cost"], best["cutoff"] = 0, inf, cutoff
 
 
 def trial_router(router: Router) -> Router:

@@ -7,7 +7,7 @@ that. Site prices are the exception, and are kept apart.
 
 from math import inf
 
-from placement.compiled import Array, entry_point, inlined, kernel
+from placement.compiled import Array, fixed_entry_point, inlined, kernel
 from placement.solvers.exact.problem import Problem
 from placement.solvers.kernels import terms
 from placement.solvers.kernels.delta_cost import load_queue, may_host, price_crossing, price_hosting
@@ -86,11 +86,15 @@ def remove_all(p: Problem) -> None:
         bound.rise = 0.0
 
 
-@entry_point
+@fixed_entry_point
 def prepare(p: Problem, waits: Array) -> None:
     """Finish a new problem. `waits` is `Occupancy.waits`."""
     _index_waiters(p, waits)
     terms.price_sites(p.params, p.servers)
+    cpu = 0.0
+    for index in range(len(p.functions) - 1, -1, -1):
+        cpu += p.functions[index].cpu
+        p.cpu_from_here[index] = cpu
     kind = 0
     for segment in p.segments:
         if segment.kind == kind:  # kinds are numbered as they first appear

@@ -16,11 +16,12 @@ import numpy as np
 from placement.compiled import Array
 from placement.model.chain import Chain, Placement
 from placement.model.occupancy import Occupancy
-from placement.solvers.exact.branch_and_bound import explore, new_workspace
+from placement.solvers.exact.branch_and_bound import explore, give_back, take_workspace
 from placement.solvers.exact.problem import Easing, build_problem
 from placement.solvers.exact.routing import PRECISION
 from placement.solvers.exact.runs import prepare
 from placement.solvers.exact.tables import COST
+from placement.solvers.kernels.layout import layout_of
 from placement.solvers.kernels.terms import Weights
 
 # The effort of one branch and bound, counted in sweeps of the tables.
@@ -60,10 +61,11 @@ class Search:
         easing: Easing | None = None,
         cutoff: float = math.inf,
     ) -> None:
-        self._network = occupancy.network
+        self._heads = layout_of(occupancy).heads
+        self._source = chain.source if isinstance(chain.source, str) else chain.source[0]
         self._problem = build_problem(occupancy, chain, weights, easing or _NO_EASING)
         prepare(self._problem, occupancy.waits)
-        self._work = new_workspace(self._problem, cutoff)
+        self._work = take_workspace(self._problem, cutoff)
         self._best = self._work.router.best
         self._serials = count(1)
         self._open = [_ROOT]
@@ -82,7 +84,7 @@ class Search:
 
     @property
     def lower_bound(self) -> float:
-        return min([float(self._best["cost"]), *(part.bound for part in self._open)])
+        return min([float(self._best["cost"]), *[part.bound for part in self._open]])
 
     def offer(self, placement: Placement, weight: float) -> None:
         """Start from a placement that was found another way, while this search has none."""
@@ -120,6 +122,11 @@ class Search:
         for new in parts:
             heapq.heappush(self._open, new)
 
+    def close(self) -> None:
+        """Let a later search have this one's memory."""
+        give_back(self._problem, self._work)
+        del self._work, self._best
+
     def floors(self) -> Array:
         """By node, a lower bound on the chain from its first function on, if that is there.
 
@@ -133,14 +140,12 @@ class Search:
     def placement(self) -> Placement | None:
         if not self._best["found"]:
             return self._offered
-        router, nodes = self._work.router, self._network.nodes
-        heads, arcs = self._problem.arcs["head"], router.best_arcs
-        hosts = [nodes[host].name for host in router.best_hosts.tolist()]
-        stops, segments = [nodes[self._problem.chain["source"]].name, *hosts], []
+        router, node, segments = self._work.router, self._source, []
         for segment, hops in enumerate(router.best_hops.tolist()):
-            back = [nodes[heads.item(arcs.item(segment, hop))].name for hop in range(hops)]
-            segments.append((stops[segment], *reversed(back)))
-        return Placement(tuple(hosts), tuple(segments))
+            arcs = router.best_arcs[segment, hops - 1 :: -1].tolist() if hops else ()
+            segments.append(path := (node, *map(self._heads.__getitem__, arcs)))
+            node = path[-1]
+        return Placement(tuple([path[0] for path in segments[1:]]), tuple(segments))
 
     def _explore(self, part: _Subproblem, deadline: float) -> tuple[bool, float]:
         problem, tables = self._problem, self._work.tables
@@ -152,7 +157,7 @@ class Search:
         rounds = 0
         if part.searched:
             rounds = _ROUNDS_BELOW if part.multipliers else _ROUNDS_AT_THE_ROOT
-        started, effort_before = time.monotonic(), problem.params["effort"]
+        started, effort_before = time.monotonic(), int(problem.params["effort"])
         # The kernels cannot read a clock, so turn the time left into effort. A second at most
         # keeps Ctrl-C prompt, except for routing, which cannot be resumed.
         seconds = max(deadline - started, 1e-3)
@@ -161,7 +166,7 @@ class Search:
 
         hosts = np.array(part.hosts, np.int64)
         result = explore(problem, self._work, hosts, part.multipliers is None, rounds, effort)
-        spent = problem.params["effort"] - effort_before
+        spent = int(problem.params["effort"]) - effort_before
         if spent > sweep_effort * _SWEEPS_PER_SEARCH / 2:
             self._effort_per_s = spent / max(time.monotonic() - started, 1e-6)
         return result

@@ -19,7 +19,7 @@ from placement.compiled import Array
 from placement.model.chain import Chain
 from placement.model.host_links import Path
 from placement.model.occupancy import Occupancy
-from placement.solvers.exact.branch_and_bound import explore, new_workspace
+from placement.solvers.exact.branch_and_bound import explore, take_workspace
 from placement.solvers.exact.problem import Easing, build_problem
 from placement.solvers.exact.runs import prepare
 from placement.solvers.exact.tables import COST
@@ -63,7 +63,7 @@ class Entries:
         self._cost = np.maximum(prices["cost"] - absent * delay, 0)
 
         # Nothing is below this cutoff, so a search ends once it has its table.
-        self._problem, self._work = problem, new_workspace(problem, cutoff=-math.inf)
+        self._problem, self._work = problem, take_workspace(problem, cutoff=-math.inf)
         problem.crossings["latency"] = 0
         self._first_arc = problem.first_arc.tolist()
         self._heads, self._twins = problem.arcs["head"].tolist(), problem.arcs["twin"].tolist()

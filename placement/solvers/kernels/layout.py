@@ -18,7 +18,8 @@ _MOST_LAYOUTS = 8
 class Layout(NamedTuple):
     first_arc: Array  # [node + 1]: the arcs out of a node are contiguous
     arcs: Array
-    servers: Array  # as if empty
+    heads: list[str]  # by arc
+    servers: bytes  # SERVER records, as if empty; numpy would copy those one field at a time
     runs_type: dict[str, Array]
 
 
@@ -55,13 +56,12 @@ def _new_layout(network: Network, closed: frozenset[int]) -> Layout:
     arcs = np.array(rows, ARC)
     first_arc = np.searchsorted(arcs["tail"], np.arange(len(network.nodes) + 1))
     servers = [server_row(node.server, network.watt_price) for node in network.nodes]
-    return Layout(first_arc, arcs, np.array(servers, SERVER), {})
+    return Layout(first_arc, arcs, [b for _, b in ends], np.array(servers, SERVER).tobytes(), {})
 
 
 def free_servers(occupancy: Occupancy) -> Array:
     """A new SERVER for each node, with what the admitted chains leave of it."""
-    # Copied as bytes, since numpy copies records one field at a time.
-    servers = layout_of(occupancy).servers.view(np.uint8).copy().view(SERVER)
+    servers = np.frombuffer(bytearray(layout_of(occupancy).servers), SERVER)
     if occupancy.footprints:
         deduct_admitted(servers, occupancy)
     return servers
@@ -70,8 +70,10 @@ def free_servers(occupancy: Occupancy) -> Array:
 def free_queues(occupancy: Occupancy) -> Array:
     """A new QUEUE for each of the occupancy's. A server's has its node's number."""
     queues = np.zeros(len(occupancy.capacity), QUEUE)
-    queues["spare"] = occupancy.capacity - occupancy.load
-    queues["others"] = occupancy.numerator
+    queues["spare"] = occupancy.capacity
+    if occupancy.footprints:
+        queues["spare"] -= occupancy.load
+        queues["others"] = occupancy.numerator
     return queues
 
 
