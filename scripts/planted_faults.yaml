@@ -19,6 +19,12 @@ bound-of-a-large-batch-raises:
   new: 'in range(_MOST_ROUTINGS // 0):'
   tests:
     - tests/placement/solvers/test_proofs.py::test_the_bound_of_a_batch_holds_without_the_integer_program
+bound-of-a-trunk-times-1.05:
+  file: placement/solvers/fan_in/search.py
+  old: 'easing).floors()'
+  new: 'easing).floors() * 1.05'
+  tests:
+    - tests/placement/solvers/test_several_sources.py::test_the_search_without_the_integer_program_is_honest_and_nearly_always_best
 
 # The papers' operators
 wheel-inverted-for-bcha:
@@ -107,6 +113,24 @@ osvnfp-ignores-its-own-best:
   new: '(leader[function] - here)'
   tests:
     - tests/placement/assignment/test_osvnfp.py
+knapsack-forgets-the-bonus-of-a-pair:
+  file: placement/solvers/auto/knapsacks.py
+  old: 'x.pairs[index, node] if follows else 0.0'
+  new: '0.0 if follows else 0.0'
+  tests:
+    - tests/placement/solvers/test_batches.py::test_the_bound_on_runs_of_functions_reaches_the_optimum
+annealing-climbs-and-never-descends:
+  file: placement/solvers/auto/moves.py
+  old: 'uniform(a.rng)) - change -'
+  new: 'uniform(a.rng)) + change -'
+  tests:
+    - tests/placement/solvers/test_batches.py::test_annealing_finds_the_optimum_from_a_poor_start
+second-nearest-end-is-never-used:
+  file: placement/solvers/kernels/paths.py
+  old: 'node, 1 if stays else 0]'
+  new: 'node, 0 if stays else 0]'
+  tests:
+    - tests/placement/solvers/test_batches.py::test_the_bound_on_runs_of_functions_reaches_the_optimum
 
 # The evaluator and the checkers
 evaluator-forgets-idle-power:

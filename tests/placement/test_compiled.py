@@ -13,12 +13,12 @@ from tests.samples import ROOT
 from topologies.reading.errors import InputWarning
 
 DIGESTS = """
+from placement.solvers.auto.ascent import ascend
 from placement.solvers.auto.moves import anneal
-from placement.solvers.auto.relaxation import fill_servers
 from placement.solvers.exact.branch_and_bound import explore
 from placement.solvers.kernels.scoring import score_all
 
-for kernel in anneal, fill_servers, explore, score_all:
+for kernel in anneal, ascend, explore, score_all:
     print(kernel.source_digest)
 """
 

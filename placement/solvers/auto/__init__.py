@@ -2,7 +2,8 @@
 
 `incumbent` is the feasible placement that is being improved: by large-neighbourhood search in
 `neighbourhoods`, and by simulated `annealing` with its `moves`. `bound` raises a lower bound on the
-Lagrangian `relaxation`. `improvement` gives each its turn.
+Lagrangian `relaxation`: by `branching` and `ascent` with `knapsacks`, or for a large batch by
+`core_prices`. `improvement` gives each its turn.
 """
 
 from placement.solvers import exact, fan_in

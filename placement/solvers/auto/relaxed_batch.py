@@ -14,11 +14,10 @@ from placement.solvers.auto.relaxation import (
     ALONE,
     FILLER,
     ITEM,
-    POOL,
     Relaxation,
-    fill_servers,
     price_alone,
     route_chains,
+    tabulate,
 )
 from placement.solvers.fan_in.entries import Entries
 from placement.solvers.interface import Task
@@ -32,7 +31,8 @@ MOST_SIZES = 128
 # With more instances of a type on one server, or more functions, they are charged pro rata.
 _MOST_INSTANCES, _MOST_FILLERS = 32, 500
 _PAIRS_PER_CALL = 20_000
-_KNAPSACK_STEPS_PER_CALL = 20_000_000
+# With more nodes, a search of the links is quicker than a table of all pairs.
+_MOST_TABLED_NODES, _MOST_TABLED_PAIRS = 100, 2_000_000
 
 
 @dataclass
@@ -58,19 +58,19 @@ class RelaxedBatch:
     def __init__(self, task: Task, *, knapsacks: bool) -> None:
         self.task, self.capacity = task, Capacity(task)
         self.state = state = new_state(task)
-        self._routes = new_routes(state)
-        set_up(state, self._routes)
+        self.routes = new_routes(state)
+        set_up(state, self.routes)
         functions, nodes, chains = len(state.functions), len(state.servers), len(state.chains)
         self.sites = state.servers["opening"].copy()
         self._room = np.maximum(state.queues["limit"][:nodes], 0) + 1e-9
 
         least = np.array([amounts(each) for each in self.capacity.least], float).reshape(-1, 4)
         self.cpus, self.works = least[:, 0].copy(), state.functions["work"].copy()
-        pools, pooled = np.zeros(len(state.kinds), POOL), np.full(functions, -1)
+        pools, pooled = np.zeros(len(state.kinds), int), np.full(functions, -1)
         if knapsacks and not state.pools.any():
-            pools["most"] = [self._most_instances(kind) for kind in range(len(pools))]
+            pools[:] = [self._most_instances(kind) for kind in range(len(pools))]
             kinds = state.functions["kind"]
-            pooled = np.where(np.isin(kinds, np.flatnonzero(pools["most"])), kinds, -1)
+            pooled = np.where(np.isin(kinds, np.flatnonzero(pools)), kinds, -1)
         self._in_instances = least * (pooled >= 0)[:, np.newaxis]
         for column, name in enumerate(["cpu", *AMOUNTS.split()]):
             state.functions[name] = least[:, column] * (pooled < 0)
@@ -78,35 +78,55 @@ class RelaxedBatch:
         if not knapsacks:
             state.functions["work"] = 0
 
-        sizes = np.concatenate([state.functions["cpu"], state.kinds["cpu"][pools["most"] > 0]])
+        sizes = np.concatenate([state.functions["cpu"], state.kinds["cpu"][pools > 0]])
         unit, room = common_unit(sizes), self._room
         layers = max(len(chain.functions) for chain in task.chains) + 1
         self._several = several = np.array([isinstance(c.source, tuple) for c in task.chains])
-        items = functions + int(pools["most"].sum()) + 1
+        items = functions + int(pools.sum()) + 1
+        flat = np.zeros(2 * functions * nodes + chains + len(pools))
+        by_node, per_ms, per_instance = np.split(flat, np.cumsum([2 * functions * nodes, chains]))
+        tabled = self._table_rows() if knapsacks else np.full(len(state.segments), -1)
         self.x = Relaxation(
             alone=np.empty((functions, nodes), ALONE),
-            multipliers=np.empty((functions, nodes)),
-            per_ms=np.zeros(chains),
+            flat=flat,
+            multipliers=by_node.reshape(2, functions, nodes)[0],
+            pairs=by_node.reshape(2, functions, nodes)[1],
+            per_ms=per_ms,
+            per_instance=per_instance,
             fan_in=np.where(several, np.cumsum(several) - 1, -1),
             entries=np.empty((several.sum(), nodes), PRICE),
+            tabled=tabled,
+            distances=np.empty((tabled.max() + 1, nodes, nodes)),
+            delays=np.empty((tabled.max() + 1, nodes, nodes)),
             pooled=pooled,
             pools=pools,
             cost=np.empty(chains),
             latency=np.empty(chains),
             hosts=np.zeros(functions, int),
             units=np.where(room <= unit * MOST_SIZES, unit, room / MOST_SIZES + 1e-8),
-            profit=np.empty(nodes),
-            shares=np.empty((nodes, functions)),
+            profit=np.zeros(nodes),
+            shares=np.zeros((nodes, functions)),
             crowding=np.empty((nodes, functions)),
-            started=np.empty((nodes, len(pools)), int),
+            started=np.zeros((nodes, len(pools)), int),
             nearest=np.empty((layers, nodes, 2), LABEL),
             lengths=np.empty((layers, nodes), int),
+            entering=np.empty((layers, nodes)),
+            leaving=np.empty((layers, nodes)),
             items=np.empty(items, ITEM),
             fillers=np.empty(functions, FILLER),
-            packed=np.empty(MOST_SIZES + 2),
+            packed=np.empty((items + 1 if knapsacks else 0, MOST_SIZES + 2)),
+            with_last=np.empty((items + 1 if knapsacks else 0, MOST_SIZES + 2)),
             ceilings=np.empty(MOST_SIZES + 2),
-            taken=np.empty((items, MOST_SIZES + 2), np.bool_),
+            sizes=np.zeros(nodes, int),
         )
+
+    def _table_rows(self) -> Array:
+        """Segments that load links alike share one."""
+        segments, nodes = self.state.segments, len(self.sites)
+        loads = segments["mbps"] * (1 - 2 * self.state.chains["symmetric"][segments["chain"]])
+        kinds, rows = np.unique(loads, return_inverse=True)
+        fit = nodes <= _MOST_TABLED_NODES and len(kinds) * nodes**2 <= _MOST_TABLED_PAIRS
+        return np.where(fit & ~self._several[segments["chain"]], rows, -1)
 
     def _most_instances(self, number: int) -> int:
         functions, kind = self.state.functions, self.state.kinds[number]
@@ -162,6 +182,10 @@ class RelaxedBatch:
         for first in range(0, functions, step):
             price_alone(self.state, x, first, min(first + step, functions))
             yield 0
+        for row, segment in zip(*np.unique(x.tabled, return_index=True), strict=True):
+            if row >= 0:
+                tabulate(self.state, self.routes, x, segment)
+                yield 0
 
     def route(self) -> Iterator[int]:
         x, chains = self.x, len(self.state.chains)
@@ -169,13 +193,8 @@ class RelaxedBatch:
         for first in range(0, chains, step):
             if first:
                 yield 0
-            route_chains(self.state, self._routes, x, first, min(first + step, chains))
+            route_chains(self.state, self.routes, x, first, min(first + step, chains))
 
-    def fill(self) -> Iterator[int]:
-        x, nodes = self.x, len(self.sites)
-        sizes = int((self._room / x.units).max()) + 1
-        step = _KNAPSACK_STEPS_PER_CALL // (len(x.items) * sizes**2 // 2 + 1) + 1
-        for first in range(0, nodes, step):
-            if first:
-                yield 0
-            fill_servers(self.state, x, first, min(first + step, nodes))
+    def knapsack_steps(self) -> int:
+        """About the most that one server takes."""
+        return len(self.x.items) * (int((self._room / self.x.units).max()) + 1) ** 2 // 2 + 1

@@ -63,7 +63,8 @@ def raise_bound(
 ) -> tuple[float, float]:
     """Improve the multipliers for `rounds`, and leave the DUAL tables filled for the best.
 
-    The COST tables must be filled. Returns the bound's two parts: that of what is fixed, and that of the path from there.
+    The COST tables must be filled. Returns the bound's two parts: that of what is fixed, and that
+    of the path from there.
     """
     focus = t.focus
     if rounds == 0 and focus.placed == 0 and focus.per_ms == 0 and not _any(t.multipliers):

@@ -84,7 +84,7 @@ class Search:
 
     @property
     def lower_bound(self) -> float:
-        return min([float(self._best["cost"]), *[part.bound for part in self._open]])
+        return min([float(self._best["cost"]), *(part.bound for part in self._open)])
 
     def offer(self, placement: Placement, weight: float) -> None:
         """Start from a placement that was found another way, while this search has none."""

@@ -19,7 +19,7 @@ class Layout(NamedTuple):
     first_arc: Array  # [node + 1]: the arcs out of a node are contiguous
     arcs: Array
     heads: list[str]  # by arc
-    servers: bytes  # SERVER records, as if empty; numpy would copy those one field at a time
+    servers: Array  # as if empty
     runs_type: dict[str, Array]
 
 
@@ -56,12 +56,14 @@ def _new_layout(network: Network, closed: frozenset[int]) -> Layout:
     arcs = np.array(rows, ARC)
     first_arc = np.searchsorted(arcs["tail"], np.arange(len(network.nodes) + 1))
     servers = [server_row(node.server, network.watt_price) for node in network.nodes]
-    return Layout(first_arc, arcs, [b for _, b in ends], np.array(servers, SERVER).tobytes(), {})
+    empty = np.frombuffer(np.array(servers, SERVER).tobytes(), SERVER)
+    return Layout(first_arc, arcs, [b for _, b in ends], empty, {})
 
 
 def free_servers(occupancy: Occupancy) -> Array:
     """A new SERVER for each node, with what the admitted chains leave of it."""
-    servers = np.frombuffer(bytearray(layout_of(occupancy).servers), SERVER)
+    # Copied as bytes, since numpy copies records one field at a time.
+    servers = np.frombuffer(bytearray(layout_of(occupancy).servers.base), SERVER)
     if occupancy.footprints:
         deduct_admitted(servers, occupancy)
     return servers

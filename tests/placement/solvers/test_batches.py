@@ -5,18 +5,20 @@ import sys
 import threading
 from collections import Counter
 from functools import cache
+from itertools import pairwise, product
 from types import SimpleNamespace
 
+import networkx as nx
 import pytest
 
 from placement import threads
 from placement.admission import new_task
 from placement.model.occupancy import Occupancy
-from placement.solvers.auto import bound, branching, improvement
+from placement.solvers.auto import bound, branching, improvement, relaxed_batch
 from placement.solvers.auto.annealing import Annealer
 from placement.solvers.auto.capacity import Capacity
 from placement.solvers.interface import SolverOptions
-from sfclab import InputError, generate, load_scenario, place
+from sfclab import InputError, Placement, evaluate, generate, load_scenario, place
 from sfclab.workers import run_jobs
 from tests.placement import reference
 
@@ -56,7 +58,7 @@ def crowded(seed):
 def test_the_bound_holds_wherever_it_is_cut_short(monkeypatch, multipliers, stages):
     monkeypatch.setattr(bound, "_MOST_MULTIPLIERS", multipliers)
     for name in ("_AT_THE_ROOT", "_BELOW"):  # so that it soon branches
-        monkeypatch.setattr(branching, name, branching._AT_THE_ROOT._replace(rounds=20))
+        monkeypatch.setattr(branching, name, branching._AT_THE_ROOT._replace(steps=20))
     tight = Counter()
     for seed in SEEDS:
         task, most, least = crowded(seed)
@@ -69,6 +71,68 @@ def test_the_bound_holds_wherever_it_is_cut_short(monkeypatch, multipliers, stag
         assert max(values, default=0) <= least * (1 + 1e-9) + 1e-12, seed
         tight[seed % 2] += bool(most) and values[-1] > 0.95 * least
     assert min(tight.values()) >= (12 if multipliers > 0 else 3)
+
+
+@cache
+def long_chains(seed):
+    """Two chains of three functions, which need most of the cores, and sites that cost."""
+    rng = random.Random(seed)
+    servers = [{"cpu": rng.randint(8, 11), "site_price": rng.choice([5, 30])} for _ in "ABC"]
+    document = {
+        "network": {
+            "nodes": [{"name": n, "server": s} for n, s in zip("ABC", servers, strict=True)],
+            "links": [
+                {"a": a, "b": b, "delay_ms": rng.uniform(1, 9), "bandwidth_mbps": 1e6}
+                for a, b in ("AB", "BC")
+            ],
+        },
+        "chains": [
+            {
+                "name": name,
+                "source": rng.choice("ABC"),
+                "destination": rng.choice("ABC"),
+                "bandwidth_mbps": 10,
+                "functions": [{"type": kind, "cpu": rng.randint(2, 4)} for kind in "fgh"],
+            }
+            for name in "ab"
+        ],
+        "objective": {"alpha": 0.5, "cost_scale": 1, "latency_scale_ms": 1},
+    }
+    scenario = load_scenario(document)
+    hosts = product(product("ABC", repeat=3), repeat=2)
+    least = min(
+        evaluation.objective
+        for both in hosts
+        for placements in [dict(zip("ab", map(along_the_line, scenario.chains, both), strict=True))]
+        if not (evaluation := evaluate(scenario, placements)).violations
+    )
+    occupancy, options = Occupancy(scenario.network), SolverOptions(10**6)
+    return new_task(occupancy, scenario.objective, scenario.chains, "auto", options), least
+
+
+def along_the_line(chain, hosts):
+    stops = pairwise((chain.source, *hosts, chain.destination))
+    paths = (nx.shortest_path(nx.path_graph("ABC"), *ends) for ends in stops)
+    return Placement(hosts, tuple(map(tuple, paths)))
+
+
+@pytest.mark.parametrize("tabled_nodes", [3, 0])
+def test_the_bound_on_runs_of_functions_reaches_the_optimum(monkeypatch, tabled_nodes):
+    monkeypatch.setattr(relaxed_batch, "_MOST_TABLED_NODES", tabled_nodes)
+    for seed in range(8):
+        task, least = long_chains(seed)
+        search = bound.LowerBound(task)
+        search.improve(task, 2, 1.02 * least, 400)
+        assert 0.998 * least <= search.value <= least * (1 + 1e-9), seed
+
+
+def test_annealing_finds_the_optimum_from_a_poor_start():
+    for seed in range(8):
+        task, least = long_chains(seed)
+        start = {chain.name: along_the_line(chain, ("A", "C", "B")) for chain in task.chains}
+        found = Annealer(task, task.generator()).run(start, 100_000, 0.5)
+        assert len(found) == 2
+        assert task.added_objective(found) == pytest.approx(least), seed
 
 
 def test_no_placement_admits_more_than_the_capacities_allow():
