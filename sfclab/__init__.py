@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from placement.scheduling.solving import Schedule, schedule
     from placement.solvers.interface import Answer, Settings, Solver, Task
     from sfclab.measuring.results import Measurement
-    from sfclab.testbed import Probes, RefusedError, Testbed, measure, open_testbed
+    from sfclab.testbed import measure, open_testbed
+    from sfclab.testbed.handle import Probes, RefusedError, Testbed
     from topologies.reading.errors import InputError, InputWarning
     from topologies.summary import TopologySummary, load_topology
 
@@ -94,7 +95,8 @@ _EXPORTS = {
     "placement.scheduling.solving": "Schedule schedule",
     "placement.solvers.interface": "Answer Settings Solver Task",
     "sfclab.measuring.results": "Measurement",
-    "sfclab.testbed": "Probes RefusedError Testbed measure open_testbed",
+    "sfclab.testbed": "measure open_testbed",
+    "sfclab.testbed.handle": "Probes RefusedError Testbed",
     "topologies.reading.errors": "InputError InputWarning",
     "topologies.summary": "TopologySummary load_topology",
 }

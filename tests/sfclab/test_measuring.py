@@ -17,7 +17,7 @@ from sfclab.measuring.loaded import layers, least_dilation
 from sfclab.measuring.losses import by_chance, lost_on_links
 from sfclab.measuring.plan import check_plan, plan_for, warn_of_unreserved_work
 from sfclab.measuring.validity import machine_faults
-from sfclab.testbed import _translating_errors
+from sfclab.testbed.handle import _translating_errors
 from tests.samples import chain, on, ring, write
 
 OFFER = Offer(dilation=1, window_s=10, gave_up=False, sent_late_ms=0.01, socket_drops=0)
