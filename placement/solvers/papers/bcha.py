@@ -59,22 +59,26 @@ class _Colony:
             moved = x + r1 * (x - self.sources[others, axes]) + r2 * (x - elite[axes])
             new[rows, axes] = (moved + 0.5) % population.ranges[axes] - 0.5
             scores = population.score(np.rint(new).astype(int) % population.ranges)
-            feasible = scores["violations"] == 0
-
-            old = self.fitness()
-            values = fitness(population.task.objective, scores, self.scores)
-            for row, bee in zip(rows[feasible].tolist(), bees[feasible].tolist(), strict=True):
-                if values[row] >= old[bee]:
-                    self.failures[bee] += 1
-                elif population.task.settings.reset:
-                    self.failures[bee] = 0
-                if values[row] <= old[bee]:
-                    self.sources[bee], self.scores[bee] = new[row], scores[row]
-                    old[bee] = values[row]
-            bees = bees[~feasible]
+            infeasible = scores["violations"] > 0
+            if feasible := [row for row, each in enumerate(infeasible.tolist()) if not each]:
+                self._keep_the_better(bees.tolist(), new, scores, feasible)
+                bees = bees[infeasible]
             if not len(bees) or not population.task.seconds_left:
                 return
         np.add.at(self.failures, bees, 1)
+
+    def _keep_the_better(self, bees: list[int], new: Array, scores: Array, rows: list[int]) -> None:
+        task, old = self.population.task, self.fitness().tolist()
+        values = fitness(task.objective, scores, self.scores).tolist()
+        for row in rows:
+            bee = bees[row]
+            if values[row] >= old[bee]:
+                self.failures[bee] += 1
+            elif task.settings.reset:
+                self.failures[bee] = 0
+            if values[row] <= old[bee]:
+                self.sources[bee], self.scores[bee] = new[row], scores[row]
+                old[bee] = values[row]
 
     def scout(self, limit: int) -> None:
         tired = self.failures.argmax()

@@ -1,7 +1,5 @@
 """The fitness and the roulette wheel that BCHA and GAHA share (Khoshkholghi et al. 2020)."""
 
-import numpy as np
-
 from placement.compiled import Array
 from placement.model.objective import Objective
 
@@ -26,5 +24,6 @@ def roulette_wheel(values: Array) -> Array:
 
 def _scaled(values: Array, among: Array) -> Array:
     """Where all are equal the paper divides by 0; a small share of their value stands in."""
-    least = among.min()
-    return (values - least) / max(np.ptp(among), 1e-6 * abs(least), 1e-12)
+    listed = among.tolist()  # numpy is slow to start on so few
+    least = min(listed)
+    return (values - least) / max(max(listed) - least, 1e-6 * abs(least), 1e-12)

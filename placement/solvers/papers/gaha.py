@@ -17,7 +17,7 @@ from pydantic import Field
 from placement.compiled import Array
 from placement.solvers.interface import Answer, Settings, Solver, Task
 from placement.solvers.papers.fitness import fitness, roulette_wheel
-from placement.solvers.papers.population import Population
+from placement.solvers.papers.population import Population, joined
 
 
 class GahaSettings(Settings):
@@ -58,7 +58,7 @@ def _next_generation(population: Population, parents: Array, scores: Array) -> t
     _vary(population, mutation, children, child_scores)
     return (
         np.concatenate([parents[elites], children]),
-        np.concatenate([scores[elites], child_scores]),
+        joined(scores[elites], child_scores),
     )
 
 
@@ -69,8 +69,9 @@ def _vary(population: Population, make: Callable[..., Array], kept: Array, score
         made = make(rows)
         made_scores = population.score(made)
         feasible = made_scores["violations"] == 0
-        kept[rows[feasible]], scores[rows[feasible]] = made[feasible], made_scores[feasible]
-        rows = rows[~feasible]
+        if len(done := rows[feasible]):
+            kept[done], scores[done] = made[feasible], made_scores[feasible]
+            rows = rows[~feasible]
         if not len(rows) or not population.task.seconds_left:
             return
 

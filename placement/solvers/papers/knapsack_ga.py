@@ -17,7 +17,7 @@ from pydantic import BeforeValidator, Field
 from placement.compiled import Array
 from placement.solvers.interface import Answer, Settings, Solver, Task
 from placement.solvers.kernels.k_paths import best_to_each_server
-from placement.solvers.papers.population import Population
+from placement.solvers.papers.population import Population, joined
 
 _GENERATIONS = 100
 # The fitness of an individual with one violation, as a share of the fittest feasible one's.
@@ -33,7 +33,7 @@ class KnapsackSettings(Settings):
 
 
 def solve(task: Task) -> Answer:
-    population, settings = Population(task, virtual=True), task.settings
+    population, settings = Population(task, virtual=True, counting=True), task.settings
     rng, size = population.rng, settings.population
     parents = rng.integers(population.ranges, size=(size, len(population.ranges)))
     if settings.variant[0] == "C":
@@ -50,7 +50,7 @@ def solve(task: Task) -> Answer:
         fitness = _fitness(scores, power)
         children = _breed(population, parents, fitness / fitness.sum(), settings.mutation)
         everyone = np.concatenate([parents, children])
-        scores = np.concatenate([scores, population.score(children)])
+        scores = joined(scores, population.score(children))
         fitness = _fitness(scores, power)
         if settings.variant[1] == "B":
             survivors = np.argsort(-fitness, kind="stable")[:size]

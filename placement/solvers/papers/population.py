@@ -10,7 +10,7 @@ from placement.solvers.interface import Answer, Task
 from placement.solvers.kernels.arrays import new_routes, new_state, placements_of
 from placement.solvers.kernels.rng import new_rng
 from placement.solvers.kernels.sampling import Sampler, fit_chains
-from placement.solvers.kernels.scoring import SCORE, score_all, set_up
+from placement.solvers.kernels.scoring import SCORE, Scorer, score_all, set_up
 
 _MOST_FIRST_STARTS = 40
 _MOST_STARTS = 10
@@ -27,7 +27,10 @@ class Population:
     segments, which take shortest paths. Every individual holds the same chains, the `members`.
     """
 
-    def __init__(self, task: Task, *, ways: int = 0, virtual: bool = False) -> None:
+    def __init__(
+        self, task: Task, *, ways: int = 0, virtual: bool = False, counting: bool = False
+    ) -> None:
+        """Without `counting`, a score only tells whether there are violations."""
         self.task, self.rng = task, task.generator()
         self.state = state = new_state(task, virtual=virtual)
         self.routes = new_routes(state)
@@ -40,6 +43,8 @@ class Population:
         )
         self.members = np.arange(len(task.chains))
         self._sampler = Sampler(new_rng(self.rng), max(ways, 1), np.empty(len(state.servers), int))
+        scratch = np.empty(self._functions, int), np.zeros(self._segments, int)
+        self._scorer = Scorer(self._nodes, counting, *scratch, np.empty(len(state.servers)))
         self.best_objective = math.inf
         self._best: Array | None = None
 
@@ -49,18 +54,16 @@ class Population:
     def score(self, individuals: Array) -> Array:
         """A SCORE for each row. A row that time ran out for counts as infeasible."""
         scores = np.zeros(len(individuals), SCORE)
-        scores["violations"] = 1
+        individuals = np.ascontiguousarray(individuals, np.int64)
         step = _SEGMENTS_PER_CALL // self._segments + 1
         for start in range(0, len(individuals), step):
             if start and not self.task.seconds_left:
+                scores["violations"][start:] = 1
                 break
-            hosts, ways = self._decode(individuals[start : start + step])
-            rows = scores[start : start + step]
-            score_all(self.state, self.routes, self.members, hosts, ways, rows)
-        objectives = np.where(scores["violations"] == 0, scores["objective"], np.inf)
-        if len(objectives) and objectives.min() < self.best_objective:
-            self.best_objective = objectives.min()
-            self._best = individuals[objectives.argmin()].copy()
+            genes, rows = individuals[start : start + step], scores[start : start + step]
+            best = score_all(self.state, self.routes, self._scorer, self.members, genes, rows)
+            if best >= 0 and (objective := rows["objective"][best]) < self.best_objective:
+                self.best_objective, self._best = objective, genes[best].copy()
         return scores
 
     def populate(self, size: int) -> Array:
@@ -115,17 +118,12 @@ class Population:
         self.score(self._best[np.newaxis])
         return Answer(placements_of(self.task, self.state))
 
-    def _decode(self, individuals: Array) -> tuple[Array, Array]:
-        hosts = np.ascontiguousarray(self._nodes[individuals[:, : self._functions]])
-        if len(self.ranges) == self._functions:
-            return hosts, np.zeros((len(individuals), self._segments), int)
-        return hosts, individuals[:, self._functions :].copy()
-
     def _fit(self, genes: Array | None, order: Array) -> tuple[Array, Array]:
         """The genes, and for each chain in `order` whether it was placed."""
         hosts, ways = np.zeros(self._functions, int), np.full(self._segments, -1)
         if genes is not None:
-            (hosts,), (ways,) = self._decode(genes[np.newaxis])
+            hosts, ways = self._nodes[genes[: self._functions]], np.zeros(self._segments, int)
+            ways[: len(genes) - self._functions] = genes[self._functions :]
         step = _DRAWS_PER_CALL * len(self.task.chains) // (self.state.allowed.size + 1) + 1
         for start in range(0, len(order), step):
             if start and not self.task.seconds_left:
@@ -134,3 +132,8 @@ class Population:
             fit_chains(self.state, self.routes, self._sampler, chains, hosts, ways, start == 0)
         genes = np.concatenate([self.genes_for(hosts), ways.clip(0)])[: len(self.ranges)]
         return genes, self.state.chains["placed"][order] > 0
+
+
+def joined(scores: Array, more: Array) -> Array:
+    """As bytes, since numpy is slow to find a common type for records."""
+    return np.frombuffer(bytearray(scores.tobytes() + more.tobytes()), SCORE)

@@ -9,10 +9,12 @@ from itertools import combinations, count, pairwise, product
 
 import pytest
 
+from placement.admission import new_task
 from placement.model.occupancy import Occupancy
-from placement.solvers.interface import Task
+from placement.solvers.interface import SolverOptions, Task
 from placement.solvers.kernels.k_paths import best_to_each_server
-from sfclab import load_scenario, place
+from placement.solvers.papers.population import Population
+from sfclab import generate, load_scenario, place
 from tests.samples import chain, ring
 
 
@@ -259,3 +261,16 @@ def test_a_particle_holds_paths_too():
 
     assert paths("random") == {("A", "B", "C"), ("A", "D", "C")}
     assert paths("random", paths=1) == paths("pso") == {("A", "B", "C")}
+
+
+def test_an_individual_s_score_does_not_depend_on_those_before_it():
+    """A bee's move to the same servers must tie, or it would count as a gain or a loss."""
+    scenario = load_scenario(generate("khoshkholghi"))
+    occupancy, options = Occupancy(scenario.network), SolverOptions()
+    population = Population(
+        new_task(occupancy, scenario.objective, scenario.chains, "bcha", options)
+    )
+    individuals = population.populate(20)
+    scores = population.score(individuals)
+    assert not scores["violations"].any()
+    assert population.score(individuals[::-1]).tolist() == scores[::-1].tolist()

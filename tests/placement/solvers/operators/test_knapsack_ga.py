@@ -128,7 +128,7 @@ def test_violations_are_counted_gene_by_gene_and_a_repair_changes_only_what_does
         settings=None,
         deadline=math.inf,
     )
-    population = Population(task, virtual=True)
+    population = Population(task, virtual=True, counting=True)
     individuals = np.array(list(product(range(3), repeat=3)))
     for genes, score in zip(individuals, population.score(individuals), strict=True):
         assert score["violations"] == 3 - len(set(genes))
