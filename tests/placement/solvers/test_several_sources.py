@@ -13,6 +13,7 @@ from placement.model.refusal import Refusal
 from placement.solvers import SOLVERS, fan_in
 from placement.solvers.auto import improvement
 from placement.solvers.auto.bound import LowerBound
+from placement.solvers.fan_in.search import FanIn
 from placement.solvers.interface import SolverOptions
 from sfclab import InputError, Placement, evaluate, load_scenario, place
 from tests.placement import reference
@@ -112,6 +113,7 @@ def test_the_search_without_the_integer_program_is_honest_and_nearly_always_best
             assert answer.lower_bound <= least + 1e-9, seed
             assert best or not answer.optimal, seed
             seen.update(best=best, proven=answer.optimal)
+            assert FanIn(task).lower_bound <= least + 1e-9, seed  # before any root is tried
     assert seen["best"] >= 0.95 * seen["fits"]
     assert seen["proven"] >= 0.7 * seen["fits"]
 
