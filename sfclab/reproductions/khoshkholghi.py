@@ -224,18 +224,12 @@ def _alphas(figure: str, best: Outcomes) -> tuple[list[Table], list[Claim]]:
 
 
 def _front(best: Outcomes) -> tuple[list[Table], list[Claim]]:
+    """The paper does not say how it reads the best balance from its normalised figures."""
     alphas, tables = best.cases(), []
 
     def curves(solver: str, figure: str) -> Sample:
         """A row for each alpha, and a column for each batch."""
         return np.array([best.sample(alpha, solver, figure) for alpha in alphas])
-
-    def balance(costs: Sample, latencies: Sample) -> float:
-        points = {
-            a: (c, d) for a, c, d in zip(alphas, costs, latencies, strict=True) if math.isfinite(d)
-        }
-        front = [list(points)[index] for index in non_dominated(points.values())]
-        return float(front[knee([points[alpha] for alpha in front]) or 0])
 
     for figure, quantity in _QUANTITIES.items():
         bcha, auto = curves("bcha", figure), curves("auto", figure)
@@ -245,20 +239,32 @@ def _front(best: Outcomes) -> tuple[list[Table], list[Claim]]:
             for a, b, c in zip(alphas, bcha, auto, strict=True)
         ]
         tables.append(Table(f"{quantity}, over BCHA's largest", "alpha", rows))
-    knees = [
-        mean(np.array(list(map(balance, curves(s, "cost").T, curves(s, "latency_ms").T))))
-        for s in ("bcha", "auto")
-    ]
-    tables.append(
-        Table("Alpha of the best balance", "batch", [Row(1, "bcha", _BEST_ALPHA, *knees)])
-    )
-    return tables, [
-        Claim(
-            "Alpha 0.3 balances cost and latency best (taken as a knee at 0.2 to 0.4)",
-            shown(knees[0], ".2f"),
-            within(knees[:1], 0.2 - 1e-9, 0.4 + 1e-9),
+    rows, claims = [], []
+    for rule, balance in (("the knee", _knee), ("the least sum", _least_sum)):
+        found = []
+        for solver in ("bcha", "auto"):
+            batches = zip(curves(solver, "cost").T, curves(solver, "latency_ms").T, strict=True)
+            found.append(mean(np.array([alphas[balance(*each)] for each in batches], float)))
+        rows.append(Row(rule, "bcha", _BEST_ALPHA, *found))
+        claims.append(
+            Claim(
+                f"Alpha 0.3 balances cost and latency best (taken as {rule} at 0.2 to 0.4)",
+                shown(found[0], ".2f"),
+                within(found[:1], 0.2 - 1e-9, 0.4 + 1e-9),
+            )
         )
-    ]
+    return [*tables, Table("Alpha of the best balance", "taken as", rows)], claims
+
+
+def _knee(costs: Sample, latencies: Sample) -> int:
+    finite = np.flatnonzero(np.isfinite(latencies)).tolist()
+    front = [finite[at] for at in non_dominated((costs[i], latencies[i]) for i in finite)]
+    return int(front[knee([(costs[i], latencies[i]) for i in front]) or 0])
+
+
+def _least_sum(costs: Sample, latencies: Sample) -> int:
+    """Each is first divided by its largest."""
+    return int(np.nanargmin(costs / np.nanmax(costs) + latencies / np.nanmax(latencies)))
 
 
 def _length_trials(size: Size) -> Trials:
