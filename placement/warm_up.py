@@ -21,6 +21,7 @@ class Use(NamedTuple):
     solver: str
     batch: bool = False
     shared: bool = False
+    plainly: bool = False  # it solves, and so meets its kernels in another order than its warm-up
 
 
 _DIAGNOSIS = Use("exact")  # it finds the cause of any solver's refusals
@@ -48,7 +49,8 @@ def every_use() -> list[Use]:
 
 @cache
 def rehearse(use: Use) -> None:
-    if (prepare := SOLVERS.find(use.solver).warm_up) is not None:
+    solver = SOLVERS.find(use.solver)
+    if (prepare := solver.solve if use.plainly else solver.warm_up) is not None:
         scenario = _tiny(use.batch, use.shared)
         occupancy = Occupancy(scenario.network)
         prepare(new_task(occupancy, scenario.objective, scenario.chains, use.solver, WARMING_UP))
@@ -69,7 +71,8 @@ def _make_ready(*uses: Use) -> None:
                 rehearse(use)
         except NotCompiledError:
             missing.append(use)
-    with _compiling_elsewhere(missing[1:]):
+    alone = missing == [_DIAGNOSIS]
+    with _compiling_elsewhere([_DIAGNOSIS._replace(plainly=True)] if alone else missing[1:]):
         for use in missing:
             rehearse(use)
 

@@ -1,5 +1,7 @@
 """Scores and checks any placement, term by term. Every solver's answer passes through here."""
 
+from __future__ import annotations  # or nested functions would build theirs on each call
+
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -19,7 +21,7 @@ from topologies.reading.errors import require_known
 
 COST_TERMS = ("cpu", "memory", "storage", "license", "site", "energy", "bandwidth")
 LATENCY_TERMS = ("propagation", "link_queue", "virtualization", "server_queue", "switching")
-_NO_LATENCY = dict.fromkeys(LATENCY_TERMS, 0.0)
+_NO_COST, _NO_LATENCY = dict.fromkeys(COST_TERMS, 0.0), dict.fromkeys(LATENCY_TERMS, 0.0)
 
 Constraint = Literal[
     "path",
@@ -168,17 +170,20 @@ def evaluate(scenario: Scenario, placements: Mapping[str, Placement]) -> Evaluat
         violations += malformed or _rule_violations(scenario.network, chains[name], placement)
         if not malformed:
             occupancy.add(chains[name], placement)
-    loaded = {queue for taken in occupancy.footprints.values() for queue in taken.load}
-    violations += _load_violations(occupancy, scenario.objective, sorted(loaded))
 
-    scores = {name: score_chain(occupancy, name) for name in occupancy.footprints}
     used = occupancy.functions.nonzero()[0].tolist()
     cost, latency_ms = _server_costs(occupancy, used), _NO_LATENCY.copy()
-    for score in scores.values():
-        for total, terms in ((cost, score.cost_terms), (latency_ms, score.latency_terms_ms)):
-            for term, amount in terms.items():
-                total[term] += amount
-    utilisation = sum(taken.utilisation for taken in occupancy.footprints.values())
+    loaded: set[int] = set()
+    scores, utilisation = {}, 0.0
+    for name, taken in occupancy.footprints.items():
+        score = scores[name] = score_chain(occupancy, name)
+        for term, amount in score.cost_terms.items():
+            cost[term] += amount
+        for term, amount in score.latency_terms_ms.items():
+            latency_ms[term] += amount
+        loaded.update(taken.load)
+        utilisation += taken.utilisation
+    violations += _load_violations(occupancy, scenario.objective, sorted(loaded))
     totals = sum(cost.values()), sum(latency_ms.values())
     return Evaluation(
         objective=scenario.objective.value(
@@ -265,59 +270,62 @@ def score_chain(occupancy: Occupancy, name: str) -> ChainScore:
 
 def shape_violations(network: Network, chain: Chain, placement: Placement) -> Iterator[Violation]:
     """Faults that leave a placement without a score: it does not describe a walk."""
-
-    def fault(constraint: Constraint, message: str) -> Violation:
-        return Violation(constraint, chain.name, f"{chain.name}: {message}")
-
-    def astray(index: int, message: str) -> Violation:
-        path = f"segment {index}" if index <= count else f"branch {index - count - 1}"
-        return fault("path", f"{path} {message}")
-
-    count = len(chain.functions)
+    count, index, links = len(chain.functions), network.node_index, network.link_index
     if len(placement.nodes) != count or len(placement.segments) != count + 1:
-        yield fault("path", f"needs {count} nodes and {count + 1} segments")
+        yield _fault("path", chain, f"needs {count} nodes and {count + 1} segments")
         return
     for function, name in zip(chain.functions, placement.nodes, strict=True):
-        if name not in network.node_index or network.node(name).server is None:
-            yield fault("server", f"{function.name} is on {name}, which has no server")
+        if name not in index or network.nodes[index[name]].server is None:
+            yield _fault("server", chain, f"{function.name} is on {name}, which has no server")
     sources, destination = terminals(network, chain)
-    if len(placement.entries) != len(sources):
+    if len(placement.branches) != len(sources) - 1:
         counts = f"{len(sources) - 1}, not {len(placement.branches)}"
-        yield fault("path", f"needs one branch for each source after the first: {counts}")
+        yield _fault("path", chain, f"needs one branch for each source after the first: {counts}")
         return
     stops = (sources[0].node, *placement.nodes, destination.node)
-    ends = [*pairwise(stops), *((source.node, stops[1]) for source in sources[1:])]
-    for index, (path, (start, end)) in enumerate(zip(placement.paths, ends, strict=True)):
+    for number, path in enumerate(placement.paths):
+        start, end = (
+            stops[number : number + 2]
+            if number <= count
+            else (sources[number - count].node, stops[1])
+        )
         if not path or path[0] != start or path[-1] != end:
-            yield astray(index, f"must go {start} to {end}")
+            yield _astray(chain, number, f"must go {start} to {end}")
         if len(path) > 1:
             if len(set(path)) < len(path):
-                yield astray(index, "has a loop")
+                yield _astray(chain, number, "has a loop")
             for pair in pairwise(path):
-                if pair not in network.link_index:
-                    yield astray(index, f"needs a link from {pair[0]} to {pair[1]}")
+                if pair not in links:
+                    yield _astray(chain, number, f"needs a link from {pair[0]} to {pair[1]}")
+
+
+def _fault(constraint: Constraint, chain: Chain, message: str) -> Violation:
+    return Violation(constraint, chain.name, f"{chain.name}: {message}")
+
+
+def _astray(chain: Chain, number: int, message: str) -> Violation:
+    branch = number - len(chain.functions) - 1
+    path = f"segment {number}" if branch < 0 else f"branch {branch}"
+    return _fault("path", chain, f"{path} {message}")
 
 
 def _rule_violations(network: Network, chain: Chain, placement: Placement) -> Iterator[Violation]:
-    def fault(constraint: Constraint, message: str) -> Violation:
-        return Violation(constraint, chain.name, f"{chain.name}: {message}")
-
     nodes = placement.nodes
     for function, name in zip(chain.functions, nodes, strict=True):
         server = network.node(name).server
         if server is not None and not server.runs(function.type):
-            yield fault("types", f"server {name} does not run the type {function.type}")
+            yield _fault("types", chain, f"server {name} does not run the type {function.type}")
         if function.allowed_nodes is not None and name not in function.allowed_nodes:
-            yield fault("allowed_nodes", f"{function.name} is not allowed on {name}")
+            yield _fault("allowed_nodes", chain, f"{function.name} is not allowed on {name}")
     if not (chain.together or chain.apart):
         return
     names = [function.name for function in chain.functions]
     for a, b in chain.pairs(chain.together):
         if nodes[a] != nodes[b]:
-            yield fault("together", f"{names[a]} and {names[b]} must share a server")
+            yield _fault("together", chain, f"{names[a]} and {names[b]} must share a server")
     for a, b in chain.pairs(chain.apart):
         if nodes[a] == nodes[b]:
-            yield fault("apart", f"{names[a]} and {names[b]} must not share a server")
+            yield _fault("apart", chain, f"{names[a]} and {names[b]} must not share a server")
 
 
 def _closure_violations(
@@ -326,7 +334,7 @@ def _closure_violations(
     for path in placement.paths if occupancy.closed_links else ():
         for a, b in pairwise(path):
             if occupancy.network.link_index[a, b] in occupancy.closed_links:
-                yield Violation("path", chain.name, f"{chain.name}: the link {a} - {b} is down")
+                yield _fault("path", chain, f"the link {a} - {b} is down")
 
 
 def _load_violations(
@@ -388,7 +396,7 @@ def _overload(
 
 def _server_costs(occupancy: Occupancy, used: Iterable[int]) -> dict[str, float]:
     """The terms that chains share, on some of the servers in use."""
-    cost = dict.fromkeys(COST_TERMS, 0.0)
+    cost = _NO_COST.copy()
     for node in used:
         server = occupancy.network.nodes[node].server
         assert server is not None

@@ -5,6 +5,8 @@ numbered with the servers first, by node, and then two for each link, one a dire
 are those of the network with its `host_links`. A chain's latency is the mean over its sources.
 """
 
+from __future__ import annotations  # or nested functions would build theirs on each call
+
 import math
 from collections import defaultdict
 from itertools import pairwise
@@ -15,7 +17,8 @@ from placement.model.host_links import UNLIMITED_MBPS, Path, extended, host_link
 from topologies.network import Network, Server, SharedType
 
 _K = TypeVar("_K")
-_FIXED_TERMS = ("propagation", "link_queue", "virtualization", "switching")
+_OWN_COST = dict.fromkeys(("cpu", "memory", "storage", "license", "bandwidth"), 0.0)
+_FIXED_MS = dict.fromkeys(("propagation", "link_queue", "virtualization", "switching"), 0.0)
 
 
 def link_queue(network: Network, a: str, b: str) -> int:
@@ -98,7 +101,7 @@ class Demand(NamedTuple):
     mbps: float
     shared: SharedType | None
 
-    def pro_rata(self) -> "Demand":
+    def pro_rata(self) -> Demand:
         """With its share of an instance as its own, which is the least that it can come to."""
         shared = self.shared
         if shared is None:
@@ -165,8 +168,7 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
     memory_gb: dict[int, float] = defaultdict(float)
     storage_gb: dict[int, float] = defaultdict(float)
     pooled_mbps: dict[int, dict[str, float]] = {}
-    cost = dict.fromkeys(("cpu", "memory", "storage", "license", "bandwidth"), 0.0)
-    fixed_ms = dict.fromkeys(_FIXED_TERMS, 0.0)
+    cost, fixed_ms = _OWN_COST.copy(), _FIXED_MS.copy()
 
     for demand, name in zip(demands(network, chain), placement.nodes, strict=True):
         node = network.node_index[name]
@@ -211,7 +213,7 @@ def footprint(network: Network, chain: Chain, placement: Placement) -> Footprint
     for source, entry in zip(sources, placement.entries, strict=True):
         walk = Walk(source.name, numerator, fixed_ms)
         if len(sources) > 1:
-            walk = Walk(source.name, defaultdict(float), dict.fromkeys(_FIXED_TERMS, 0.0))
+            walk = Walk(source.name, defaultdict(float), _FIXED_MS.copy())
         path = extended(entry, source.leaf, None if trunk else destination.leaf)
         entered.append(cross(path, rates[0], walk.numerator, walk.fixed_ms))
         own.append(walk)

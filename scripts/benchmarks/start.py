@@ -46,7 +46,7 @@ scenario = sfclab.load_scenario("scenario.json")
 result = sfclab.place(scenario)
 answer = result.status, result.evaluation.objective, result.placements["web"].segments
 for _ in sys.stdin:
-    chains = [scenario.chains[0].model_copy() for _ in range(50)]  # so that each is new to it
+    chains = [scenario.chains[0].model_copy() for _ in range(20)]  # so that each is new to it
     again = statistics.median([timed(dataclasses.replace(scenario, chains=(c,))) for c in chains])
     new = statistics.median(map(timed, [sfclab.load_scenario("scenario.json") for _ in range(5)]))
     print(json.dumps([again, new, answer]), flush=True)
@@ -105,7 +105,7 @@ def main() -> int:
             environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has bytecode
         first = starts(versions, folder, args.first_runs, cold=True)
         later = starts(versions, folder, args.later_runs, cold=False)
-        rows = calls(versions, folder, turns=20)
+        rows = calls(versions, folder, turns=200)
     again, new = ({n: median(row[i] for row in rows[n]) for n in rows} for i in (0, 1))
 
     targets = Targets()

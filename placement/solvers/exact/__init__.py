@@ -12,7 +12,7 @@ that `search` keeps in order.
 import math
 
 from placement.solvers.exact.problem import Easing
-from placement.solvers.exact.search import Search, any_placement
+from placement.solvers.exact.search import Search, any_placement, load_search
 from placement.solvers.interface import Answer, Solver, Task
 from placement.solvers.kernels.terms import Weights
 from topologies.reading.errors import InputError, quoted
@@ -50,10 +50,16 @@ def solve(task: Task) -> Answer:
     return answer
 
 
+def _warm_up(task: Task) -> None:
+    """The larger kernel comes first, so that another process can compile the smaller meanwhile."""
+    load_search(task.occupancy, task.chain, Weights.of(task.objective))
+    solve(task)
+
+
 SOLVER = Solver(
     solve,
     "Branch and bound for one chain, with a proof",
     "sfclab, on Ikhelef's layered graph",
     iteration="subproblems",
-    warm_up=solve,
+    warm_up=_warm_up,
 )

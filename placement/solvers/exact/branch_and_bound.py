@@ -27,7 +27,7 @@ from placement.solvers.kernels.terms import ROOM, room, site_price, weigh
 
 # A partial placement. `cost`, `latency` and `dual` count its servers exactly and its segments by
 # their separate shortest paths. `bound` and `quickest` are lower bounds on any completion.
-# `guess` orders the steps.
+# `guess` orders the steps. The latencies mean nothing unless the search `_needs_latency`.
 # `paid_cpu` is the room left on servers that need no further site price.
 STEP = record_type(
     "placed node", "cost latency dual server_cost server_latency paid_cpu bound quickest guess"
@@ -126,7 +126,8 @@ def explore(
     bound = root.cost + sweep(p, w.paths, t, COST) + _sites_needed(p, s, root)
     if bound >= best.cutoff:
         return True, bound
-    if root.latency + sweep(p, w.paths, t, LATENCY) > p.chain.max_latency + ROOM:
+    quickest = root.latency + sweep(p, w.paths, t, LATENCY) if _needs_latency(p) else 0.0
+    if quickest > p.chain.max_latency + ROOM:
         return True, inf
     if fresh:
         share_out_sites(p, t)
@@ -139,6 +140,12 @@ def explore(
     if rounds > 0 and _cannot_be_routed(p, w, p.params.effort + effort):
         return True, inf
     return _branch_and_bound(p, w, p.params.effort + effort), root.bound
+
+
+@inlined
+def _needs_latency(p: Problem) -> bool:
+    """For the chain's bound, or to break ties where latency has no price."""
+    return bool(p.chain.max_latency < inf or p.params.latency_weight == 0)
 
 
 @kernel
@@ -283,8 +290,10 @@ def _more_promising(p: Problem, step: Record, other: Record) -> bool:
 def _list_steps(p: Problem, w: Workspace, step: Record, level: Record) -> None:
     t, s, cutoff = w.tables, w.stack, w.router.best.cutoff
     start, max_latency = step.placed, p.chain.max_latency + ROOM
-    costs = duals = s.rows[COST, _distance_slot(p, w.paths, t, s, step, COST)]
-    latencies = s.rows[LATENCY, _distance_slot(p, w.paths, t, s, step, LATENCY)]
+    costs = duals = latencies = s.rows[COST, _distance_slot(p, w.paths, t, s, step, COST)]
+    timed = _needs_latency(p)
+    if timed:
+        latencies = s.rows[LATENCY, _distance_slot(p, w.paths, t, s, step, LATENCY)]
     if t.focus.per_ms > 0:
         duals = s.rows[DUAL, _distance_slot(p, w.paths, t, s, step, DUAL)]
     p.params.effort += 8 + len(p.servers) // 2
@@ -297,7 +306,7 @@ def _list_steps(p: Problem, w: Workspace, step: Record, level: Record) -> None:
             (start > 0 and node == step.node)
             or cost + t.entering[COST, start, node] >= cutoff
             or dual + t.entering[DUAL, start, node] >= cutoff
-            or latency + t.entering[LATENCY, start, node] > max_latency
+            or latency + (t.entering[LATENCY, start, node] if timed else 0.0) > max_latency
         ):
             continue
         paid_cpu = step.paid_cpu + (room(p.queues[node]) if site else 0.0)
@@ -315,7 +324,7 @@ def _list_steps(p: Problem, w: Workspace, step: Record, level: Record) -> None:
             new.dual = dual + tabled.cost + t.focus.per_ms * tabled.latency
             new.server_cost = step.server_cost + run.cost + site
             new.server_latency = step.server_latency + run.latency
-            new.quickest = new.latency + t.leaving[LATENCY, end, node]
+            new.quickest = new.latency + t.leaving[LATENCY, end, node] if timed else 0.0
             new.bound = max(
                 new.cost + t.leaving[COST, end, node] + _sites_needed(p, s, new),
                 new.dual + t.leaving[DUAL, end, node],

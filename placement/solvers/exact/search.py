@@ -13,7 +13,7 @@ from itertools import count
 
 import numpy as np
 
-from placement.compiled import Array
+from placement.compiled import Array, load_entry_point
 from placement.model.chain import Chain, Placement
 from placement.model.occupancy import Occupancy
 from placement.solvers.exact.branch_and_bound import explore, give_back, take_workspace
@@ -209,6 +209,13 @@ class Search:
             for placed, node, bound in steps[["placed", "node", "bound"]].tolist()
             if bound < self._best["cutoff"]
         ]
+
+
+def load_search(occupancy: Occupancy, chain: Chain, weights: Weights) -> None:
+    problem = build_problem(occupancy, chain, weights, _NO_EASING)
+    load_entry_point(
+        explore, problem, take_workspace(problem, 0), np.empty(0, np.int64), True, 0, 0
+    )
 
 
 def any_placement(occupancy: Occupancy, chain: Chain, weights: Weights, easing: Easing) -> Search:
