@@ -15,16 +15,17 @@ assert not app(["doctor", "--compile"], standalone_mode=False)
 assert not app(["doctor", "--compile"], standalone_mode=False)  # loads what the first compiled
 for folder in ["placement", *["emulation"] * (sys.platform == "linux")]:
     for path in pathlib.Path(folder).rglob("*.py"):
-        if "@entry_point" in path.read_text():
+        if "entry_point\\ndef " in path.read_text():
             importlib.import_module(".".join(path.with_suffix("").parts))
-entries = [each for each in gc.get_objects() if type(each) is compiled._EntryPoint]
+entries = [each for each in gc.get_objects() if issubclass(type(each), compiled._EntryPoint)]
 print(json.dumps({each.py_func.__name__: bool(each._loaded) for each in entries}))
 """
 CONTROLLER = """
 import sfclab
-from placement.compiled import loader
+from placement.compiled import _FixedEntryPoint, loader
 from placement.warm_up import warm_up_controller
 
+del _FixedEntryPoint.__call__  # so that other types than its first call's would need other code
 document = sfclab.generate("khoshkholghi", chains=3, functions=3)
 first, second, third = document["chains"]
 shared = [{"type": first["functions"][0]["type"], "capacity_mbps": 500}]
