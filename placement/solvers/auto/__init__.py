@@ -6,6 +6,8 @@ Lagrangian `relaxation`: by `branching` and `ascent` with `knapsacks`, or for a 
 `core_prices`. `improvement` gives each its turn.
 """
 
+from itertools import chain
+
 from placement.solvers import exact, fan_in
 from placement.solvers.interface import Answer, Solver, Task
 
@@ -40,8 +42,12 @@ def _warm_up(task: Task) -> None:
     solve(task)
     if not _suits_exact(task):
         from placement.solvers.auto.improvement import Improvement
+        from placement.solvers.auto.relaxed_batch import RelaxedBatch
 
         Improvement(task).run()
+        large = RelaxedBatch(task, knapsacks=False)  # as a large batch's bound routes
+        for _ in chain(large.prepare(), large.route()):
+            pass
 
 
 SOLVER = Solver(
