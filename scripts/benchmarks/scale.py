@@ -2,11 +2,13 @@
 
 The targets: 100,000 requests with `csph` in a minute and flat memory, and 1,000 chains on 500
 nodes with `auto` in a minute and 2 GB. If the servers cannot hold them all, the proven gap must be
-at most 15%, with a bound on how many can be admitted. The release's figures are shown beside.
+at most 15%, with a bound on how many can be admitted. The release's figures are shown beside,
+and no simulated request may take longer than with it.
 """
 
 import argparse
 import sys
+from statistics import median
 
 from commands import Targets, command
 from release import release_environment
@@ -18,6 +20,7 @@ TARGET_MB = 2000
 # Ten times the requests may take this much more memory.
 FLAT_MB = 5
 TARGET_OVERLOADED_GAP = 0.15
+TURNS = 9
 PARTS = ("simulation", "scaled", "overloaded")
 
 
@@ -34,6 +37,20 @@ def simulation(requests: int, rate: float, seed: int, targets: Targets) -> None:
     )
     targets.at_most(f"seconds to simulate at rate {rate:g}", seconds, TARGET_S)
     targets.at_most(f"megabytes to simulate at rate {rate:g}", megabytes, short_mb + FLAT_MB)
+
+
+def beside_the_release(solver: str, seed: int, targets: Targets) -> None:
+    """In many short turns, so that a change in the machine's speed falls on both."""
+    scenario = sfclab.generate("ikhelef-csph", chains=0, seed=seed)
+    options = "--solver", solver, "--rate", 3, "--requests", 1000
+    shares = []
+    for _ in range(TURNS):
+        now, before = (
+            command("simulate", scenario, *options, environment=each)[0]["time_ms"]["mean"]
+            for each in (None, release_environment())
+        )
+        shares.append(now / before)
+    targets.at_most(f"a request's time with {solver}, of the release's", median(shares), 1, ".2f")
 
 
 def batch(load: float | None, limit_s: float, seed: int, targets: Targets) -> None:
@@ -81,6 +98,8 @@ def main() -> int:
     command("place", small, "--solver", "csph")
     for rate in (1, 3) if "simulation" in args.only else ():
         simulation(args.requests, rate, args.seed, targets)
+    for solver in ("auto", "csph") if "simulation" in args.only else ():
+        beside_the_release(solver, args.seed, targets)
     for limit_s in (10, 50) if "scaled" in args.only else ():
         batch(0.6, limit_s, args.seed, targets)
     if "overloaded" in args.only:

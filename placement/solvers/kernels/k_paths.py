@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placement.compiled import Array, Record, constant, entry_point, inlined, record_type
+from placement.compiled import Array, Record, constant, fixed_entry_point, inlined, record_type
 from placement.solvers.interface import Answer, Task
 from placement.solvers.kernels.arrays import Routes, State, new_routes, new_state, placements_of
 from placement.solvers.kernels.delta_cost import count_late
@@ -90,7 +90,7 @@ def _search(task: Task, state: State, labels: Labels) -> None:
         pass
 
 
-@entry_point
+@fixed_entry_point
 def _extend_paths(s: State, r: Routes, h: CostToGo, q: Labels) -> bool:
     """Returns whether the search is over. If a path reached the goal, it is left placed."""
     if not q.run.started:
