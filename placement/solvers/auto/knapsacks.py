@@ -31,21 +31,19 @@ def fill_server(s: State, x: Relaxation, node: int) -> None:
     largest = max(int((room(queue) + ROOM) / unit + 1e-9), 0)
     x.ceilings[: largest + 1] = inf
     best, best_size, size = 0.0, -1, min(x.sizes[node], largest)
-    while size >= 0:
+    while size <= largest:
         # The wait at one size also bounds the profit of the larger ones, whose wait is longer.
         wait = wait_at(queue.spare - size * unit)
         listed = _list_instances(s, x, node, count, wait)
         _pack(x, listed, largest, wait)
         packed = x.packed[listed]
-        for larger in range(size, largest + 1):
+        for larger in range(size + 1, largest + 1):
             x.ceilings[larger] = min(x.ceilings[larger], packed[larger])
         if packed[size] > best:
             best, best_size = packed[size], size
-        size = 0
+        x.ceilings[size], size = 0.0, 0
         while size <= largest and x.ceilings[size] <= best:
             size += 1
-        if size > largest:
-            break
     x.profit[node] = best - s.servers[node].opening
     if best_size < 0:
         return
@@ -159,9 +157,9 @@ def _pack(x: Relaxation, count: int, size: int, wait: float) -> None:
         for left in range(uint64(own)):
             packed[onto, left], with_last[onto, left] = packed[row, left], -inf
         for rest in range(uint64(size + 1 - own)):
-            left = rest + uint64(own)
+            full = rest + uint64(own)
             taken = _larger(packed[row, rest], with_last[row, rest] + bonus) + profit
-            packed[onto, left], with_last[onto, left] = _larger(packed[row, left], taken), taken
+            packed[onto, full], with_last[onto, full] = _larger(packed[row, full], taken), taken
 
 
 @inlined
