@@ -1,6 +1,8 @@
+import copy
 import dataclasses
 import doctest
 import inspect
+import pickle
 import subprocess
 import sys
 
@@ -81,3 +83,10 @@ def test_the_commands_work_beside_any_of_them(tmp_path):
     own = ["emulation.py", "controller_app.py", "topologies.py", "placement.py"]
     done = run_beside(tmp_path, own, *command("measure", "s.json", "--duration", 0.05))
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
+def test_a_copy_of_a_scenario_that_was_placed_is_placed_alike(copied):
+    scenario = sfclab.load_scenario(sfclab.generate("khoshkholghi", chains=1, functions=4))
+    first = sfclab.place(scenario)
+    assert sfclab.place(copied(scenario)).document() == first.document()

@@ -56,14 +56,13 @@ def _new_layout(network: Network, closed: frozenset[int]) -> Layout:
     arcs = np.array(rows, ARC)
     first_arc = np.searchsorted(arcs["tail"], np.arange(len(network.nodes) + 1))
     servers = [server_row(node.server, network.watt_price) for node in network.nodes]
-    empty = np.frombuffer(np.array(servers, SERVER).tobytes(), SERVER)
-    return Layout(first_arc, arcs, [b for _, b in ends], empty, {})
+    return Layout(first_arc, arcs, [b for _, b in ends], np.array(servers, SERVER), {})
 
 
 def free_servers(occupancy: Occupancy) -> Array:
     """A new SERVER for each node, with what the admitted chains leave of it."""
     # Copied as bytes, since numpy copies records one field at a time.
-    servers = np.frombuffer(bytearray(layout_of(occupancy).servers.base), SERVER)
+    servers = np.frombuffer(bytearray(layout_of(occupancy).servers.tobytes()), SERVER)
     if occupancy.footprints:
         deduct_admitted(servers, occupancy)
     return servers
